@@ -1,0 +1,74 @@
+//! Hypercalls.
+//!
+//! They are SMCCC fast calls made with `hvc #0`: the function in w0, arguments from x1, a
+//! [`Status`] in x0 and any result in x1.
+
+use crate::numbered;
+
+/// SMCCC's Call UID query for the vendor hypervisor range.
+pub const UID_QUERY: u32 = 0x8600_ff01;
+/// The answer to [`UID_QUERY`], in w0 to w3.
+pub const UID: [u32; 4] = [0x9c1f_52e7, 0x4a6b_03d8, 0xb74e_e1a5, 0x6d30_88c2];
+
+/// The HVC immediate that returns to EL0 with the keys named by NZCV (IA, IB, DA, DB) turned off.
+pub const HVC_KEYS_OFF: u16 = 1;
+/// The HVC immediate that turns them on again, at the next exception.
+pub const HVC_KEYS_ON: u16 = 2;
+
+numbered! {
+    /// A hypercall's function number.
+    Call: u32 {
+        /// Lock the kernel down, once and for good. x1 is the virtual address of its Image header.
+        Lockdown = 0xc600_0100,
+        /// Read the [`Query`] item in x1.
+        Query = 0xc600_0101,
+    }
+}
+
+numbered! {
+    /// The outcome of a hypercall.
+    Status: i64 {
+        /// Done.
+        Ok = 0,
+        /// There is no such call or item.
+        NotSupported = -1,
+        /// An argument is out of range, misaligned or names the wrong kind of memory.
+        Invalid = -3,
+        /// The call is not allowed in this state or configuration.
+        Denied = -4,
+        /// The hypervisor's pool is exhausted. Nothing has changed.
+        NoMemory = -5,
+    }
+}
+
+numbered! {
+    /// What [`Call::Query`] can read. Counters are summed over all CPUs.
+    Query: u64 {
+        /// The [`Protection`] bits that are in force now.
+        Protections = 0,
+        /// How many violations were refused.
+        Violations = 1,
+        /// How many bytes of the hypervisor's pool are in use.
+        PoolUsed = 2,
+        /// Exits for an HVC or SMC.
+        ExitsCall = 0x10,
+        /// Exits for a system register.
+        ExitsRegister = 0x11,
+        /// Exits for a stage-2 fault.
+        ExitsAbort = 0x12,
+        /// Exits to turn a task's keys off or on.
+        ExitsUserKeys = 0x13,
+    }
+}
+
+numbered! {
+    /// One bit of [`Query::Protections`].
+    Protection: u64 {
+        /// The guest's CPUs cannot reach the hypervisor's memory.
+        Isolation = 0x1,
+        /// The kernel's keys are in execute-only memory.
+        HiddenKeys = 0x2,
+        /// The MMU's registers are fixed.
+        RegisterLock = 0x4,
+    }
+}

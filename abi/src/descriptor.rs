@@ -1,0 +1,86 @@
+//! The descriptor: how a protected kernel tells the loader where its parts are.
+
+/// Where in the Image header a protected kernel carries [`MARK`].
+pub const MARK_OFFSET: usize = 48;
+/// With [`MAGIC`], one of two marks. A file with either is never treated as a stock kernel.
+pub const MARK: u64 = u64::from_le_bytes(*b"XOMGUEST");
+/// Where the descriptor starts: right after the Image header.
+pub const OFFSET: usize = 64;
+/// The descriptor's first eight bytes.
+pub const MAGIC: u64 = u64::from_le_bytes(*b"XOMVISOR");
+/// The only version so far.
+pub const VERSION: u32 = 1;
+/// The size of a version 1 descriptor.
+pub const SIZE: usize = 84;
+
+/// In [`Descriptor::flags`]: the kernel also runs on a CPU without FEAT_PAuth.
+pub const FLAG_PAUTH_OPTIONAL: u32 = 0x1;
+
+/// In the kernel's boot flags: xomvisor loaded it.
+pub const BOOT_LOADED: u64 = 0x1;
+/// In the kernel's boot flags: the setter holds real keys.
+pub const BOOT_KEYS: u64 = 0x2;
+
+/// A half-open range of offsets from the start of the Image.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Span {
+    /// The first byte.
+    pub start: u32,
+    /// One past the last byte.
+    pub end: u32,
+}
+
+/// A descriptor as stored, not yet checked. Places are offsets from the start of the Image.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Descriptor {
+    /// The format's version.
+    pub version: u32,
+    /// The descriptor's own size in bytes.
+    pub size: u32,
+    /// `FLAG_*` bits.
+    pub flags: u32,
+    /// The size of the whole file.
+    pub file_size: u32,
+    /// Eight bytes of rodata that the loader fills with `BOOT_*` bits.
+    pub boot_flags: u32,
+    /// The setter's page, inside `text`.
+    pub setter: u32,
+    /// A translation table with no valid entry, inside `rodata`.
+    pub empty_table: u32,
+    /// Code that stays.
+    pub text: Span,
+    /// Data that is constant once boot is over.
+    pub rodata: Span,
+    /// Code that is freed before lockdown.
+    pub init_text: Span,
+    /// The code inside `rodata` that starts a CPU with its MMU off.
+    pub idmap_text: Span,
+    /// The static keys' jump table, inside `rodata`.
+    pub jump_table: Span,
+    /// The table of declared sites, inside `rodata`.
+    pub sites: Span,
+}
+
+impl Descriptor {
+    /// Reads the little-endian words that follow [`MAGIC`].
+    pub fn from_bytes(bytes: &[u8; SIZE]) -> Self {
+        let words = bytes[8..].as_chunks::<4>().0;
+        let word = |index: usize| u32::from_le_bytes(words[index]);
+        let span = |index: usize| Span { start: word(index), end: word(index + 1) };
+        Self {
+            version: word(0),
+            size: word(1),
+            flags: word(2),
+            file_size: word(3),
+            boot_flags: word(4),
+            setter: word(5),
+            empty_table: word(6),
+            text: span(7),
+            rodata: span(9),
+            init_text: span(11),
+            idmap_text: span(13),
+            jump_table: span(15),
+            sites: span(17),
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! The interface between xomvisor and its guest, defined once.
+//!
+//! `docs/guest-abi.md` is the manual. The tests hold the guest's C header to these definitions.
+
+#![no_std]
+#![forbid(unsafe_code)]
+
+pub mod call;
+pub mod descriptor;
+pub mod setter;
+
+/// The granule of stage 2, and of a protected kernel.
+pub const PAGE_SIZE: u64 = 4096;
+
+/// Defines an enum of numbers that cross the interface, with the list of its values.
+macro_rules! numbered {
+    ($(#[$doc:meta])* $name:ident: $repr:ident { $($(#[$item_doc:meta])* $item:ident = $value:expr,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[repr($repr)]
+        pub enum $name {
+            $($(#[$item_doc])* $item = $value,)*
+        }
+
+        impl $name {
+            /// Every value.
+            pub const ALL: &[Self] = &[$(Self::$item,)*];
+
+            /// The value with this number, if there is one.
+            pub fn from_number(number: $repr) -> Option<Self> {
+                Self::ALL.iter().copied().find(|item| *item as $repr == number)
+            }
+        }
+    };
+}
+pub(crate) use numbered;

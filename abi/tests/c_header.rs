@@ -1,0 +1,57 @@
+//! The guest's C header says what this crate says, no more and no less.
+
+use std::collections::BTreeMap;
+use std::fmt::Debug;
+
+use xomvisor_abi::call::{self, Call, Protection, Query, Status};
+use xomvisor_abi::{descriptor, setter};
+
+const HEADER: &str = include_str!("../../linux/files/arch/arm64/include/asm/xomvisor-abi.h");
+
+fn c_name(prefix: &str, item: &impl Debug) -> String {
+    let mut name = prefix.to_owned();
+    for letter in format!("{item:?}").chars() {
+        if letter.is_uppercase() {
+            name.push('_');
+        }
+        name.push(letter.to_ascii_uppercase());
+    }
+    name
+}
+
+fn defines() -> BTreeMap<String, i64> {
+    let number = |text: &str| match text.strip_prefix("0x") {
+        Some(hex) => i64::from_str_radix(hex, 16).unwrap(),
+        None => text.trim_matches(['(', ')']).parse().unwrap(),
+    };
+    let define = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        ["#define", name, value] => Some((name.to_owned(), number(value))),
+        _ => None,
+    };
+    HEADER.lines().filter_map(define).collect()
+}
+
+#[test]
+fn the_c_header_matches_the_crate() {
+    let mut expected: BTreeMap<String, i64> = [
+        ("XOM_DESC_MARK", descriptor::MARK as i64),
+        ("XOM_DESC_MAGIC", descriptor::MAGIC as i64),
+        ("XOM_DESC_VERSION", descriptor::VERSION.into()),
+        ("XOM_DESC_OFFSET", descriptor::OFFSET as i64),
+        ("XOM_DESC_SIZE", descriptor::SIZE as i64),
+        ("XOM_DESC_FLAG_PAUTH_OPTIONAL", descriptor::FLAG_PAUTH_OPTIONAL.into()),
+        ("XOM_BOOT_LOADED", descriptor::BOOT_LOADED as i64),
+        ("XOM_BOOT_KEYS", descriptor::BOOT_KEYS as i64),
+        ("XOM_SETTER_EXIT", setter::EXIT as i64),
+        ("XOM_SETTER_VECTORS", setter::VECTORS as i64),
+        ("XOM_HVC_KEYS_OFF", call::HVC_KEYS_OFF.into()),
+        ("XOM_HVC_KEYS_ON", call::HVC_KEYS_ON.into()),
+    ]
+    .map(|(name, value)| (name.to_owned(), value))
+    .into();
+    expected.extend(Call::ALL.iter().map(|item| (c_name("XOM_CALL", item), *item as i64)));
+    expected.extend(Status::ALL.iter().map(|item| (c_name("XOM", item), *item as i64)));
+    expected.extend(Query::ALL.iter().map(|item| (c_name("XOM_QUERY", item), *item as i64)));
+    expected.extend(Protection::ALL.iter().map(|item| (c_name("XOM_PROT", item), *item as i64)));
+    assert_eq!(defines(), expected);
+}

@@ -1,0 +1,23 @@
+//! The bare-metal Rust binaries.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::Result;
+
+use crate::host::process::Run;
+use crate::host::rust::{TARGET, Toolchain};
+use crate::host::{announce, files, packages};
+
+/// Builds a package of the workspace at `project` into the flat binary `out`, and returns its ELF file.
+pub fn build(project: &Path, package: &str, out: &Path) -> Result<PathBuf> {
+    packages::ensure(&[packages::LINK])?;
+    let toolchain = Toolchain::ensure()?;
+    announce(format!("Building {package}"));
+    toolchain.cargo(project, "build", package).run()?;
+    let elf = project.join("target/bare-metal").join(TARGET).join("bare-metal").join(package);
+    let flat = tempfile::NamedTempFile::new()?;
+    Command::new("llvm-objcopy-19").args(["-O", "binary"]).arg(&elf).arg(flat.path()).read()?;
+    files::update(out, &files::read(flat.path())?)?;
+    Ok(elf)
+}

@@ -1,0 +1,98 @@
+//! Initial RAM file systems, written without root or a cpio program.
+
+use std::collections::BTreeSet;
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use anyhow::Result;
+use flate2::Compression;
+use flate2::write::GzEncoder;
+
+use crate::host::debian::{self, Archive};
+use crate::host::files;
+
+const FOLDER: u32 = 0o040_000;
+const FILE: u32 = 0o100_000;
+const LINK: u32 = 0o120_000;
+const CHARACTER_DEVICE: u32 = 0o020_000;
+/// The device number of `/dev/console`.
+const CONSOLE: [u32; 2] = [5, 1];
+
+/// A cpio archive in the `newc` format. The same contents always give the same bytes.
+#[derive(Default)]
+pub struct Cpio {
+    bytes: Vec<u8>,
+    folders: BTreeSet<String>,
+}
+
+impl Cpio {
+    /// Adds a folder, and its parents.
+    pub fn folder(&mut self, name: &str) {
+        if !name.is_empty() && self.folders.insert(name.to_owned()) {
+            self.entry(name, FOLDER | 0o755, [0; 2], &[]);
+        }
+    }
+
+    /// Adds an executable file.
+    pub fn program(&mut self, name: &str, contents: &[u8]) {
+        self.entry(name, FILE | 0o755, [0; 2], contents);
+    }
+
+    /// Adds all that is below `from` on the host, at `prefix`.
+    pub fn tree(&mut self, from: &Path, prefix: &str) -> Result<()> {
+        for file in files::list(from)? {
+            let (path, name) =
+                (from.join(&file), Path::new(prefix).join(&file).display().to_string());
+            match path.read_link() {
+                Ok(target) => {
+                    self.entry(&name, LINK | 0o777, [0; 2], target.as_os_str().as_encoded_bytes())
+                }
+                Err(_) => self.entry(
+                    &name,
+                    FILE | path.metadata()?.permissions().mode() & 0o755,
+                    [0; 2],
+                    &files::read(&path)?,
+                ),
+            }
+        }
+        Ok(())
+    }
+
+    /// The archive, compressed. Linux unpacks several of these that are joined end to end.
+    pub fn finish(mut self) -> Result<Vec<u8>> {
+        self.entry("TRAILER!!!", 0, [0; 2], &[]);
+        let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
+        encoder.write_all(&self.bytes)?;
+        Ok(encoder.finish()?)
+    }
+
+    fn entry(&mut self, name: &str, mode: u32, [major, minor]: [u32; 2], contents: &[u8]) {
+        self.folder(name.rsplit_once('/').map_or("", |(parent, _)| parent));
+        let (inode, size, name_size) =
+            (self.bytes.len() as u32, contents.len() as u32, name.len() as u32 + 1);
+        let fields = [inode, mode, 0, 0, 1, 0, size, 0, 0, major, minor, name_size, 0];
+        let header =
+            format!("070701{}{name}\0", fields.map(|field| format!("{field:08x}")).concat());
+        for part in [header.as_bytes(), contents] {
+            self.bytes.extend(part);
+            self.bytes.resize(self.bytes.len().next_multiple_of(4), 0);
+        }
+    }
+}
+
+/// The demo guest's root file system: Debian's static busybox, and `qemu/rootfs/`.
+pub fn demo(project: &Path) -> Result<Vec<u8>> {
+    let package = debian::unpack(Archive::Arm64, "busybox", &["busybox-static"], false)?;
+    let busybox = Some(package.join("bin/busybox"))
+        .filter(|path| path.exists())
+        .unwrap_or(package.join("usr/bin/busybox"));
+    let mut archive = Cpio::default();
+    for folder in ["dev", "mnt", "proc", "root", "sys", "tmp"] {
+        archive.folder(folder);
+    }
+    archive.entry("dev/console", CHARACTER_DEVICE | 0o600, CONSOLE, &[]);
+    archive.program("bin/busybox", &files::read(&busybox)?);
+    archive.program("init", &files::read(&project.join("qemu/rootfs/init"))?);
+    archive.finish()
+}

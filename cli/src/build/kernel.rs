@@ -1,0 +1,154 @@
+//! Building a kernel, and modules for it.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Result, bail};
+
+use super::source::Source;
+use crate::host::cache::Key;
+use crate::host::process::{self, Run};
+use crate::host::{announce, files};
+
+/// About how many lines `make` prints for each option that is on. It only scales the progress bar.
+const STEPS_PER_OPTION: f64 = 2.4;
+
+/// What to build.
+#[derive(Clone, Debug)]
+pub struct Recipe {
+    /// Names the build tree, which is reused while its configuration changes.
+    pub name: String,
+    /// Each option's value, or `n`. Options that are not here are off.
+    pub options: BTreeMap<String, String>,
+}
+
+impl Recipe {
+    /// The fragments of these names in the project's `linux/config/`, later ones winning.
+    pub fn named(project: &Path, names: &[&str]) -> Result<Self> {
+        let mut options = BTreeMap::new();
+        for name in names {
+            options.extend(parse_config(&files::read_text(
+                &project.join(format!("linux/config/{name}.config")),
+            )?));
+        }
+        Ok(Self { name: names.join("+"), options })
+    }
+
+    fn to_config(&self) -> String {
+        self.options.iter().map(|(option, value)| format!("{option}={value}\n")).collect()
+    }
+}
+
+fn parse_config(text: &str) -> BTreeMap<String, String> {
+    let setting = |line: &str| {
+        let off = line
+            .strip_prefix("# ")
+            .and_then(|line| line.strip_suffix(" is not set"))
+            .map(|option| (option, "n"));
+        let (option, value) =
+            off.or(line.split_once('=')).filter(|(option, _)| option.starts_with("CONFIG_"))?;
+        Some((option.to_owned(), value.to_owned()))
+    };
+    text.lines().filter_map(setting).collect()
+}
+
+/// A built kernel. Nothing else changes its trees while this value lives.
+pub struct Kernel {
+    source: Source,
+    /// The build tree, against which modules are built.
+    pub objects: PathBuf,
+    /// Stands for every input to the build.
+    pub key: Key,
+}
+
+impl Kernel {
+    /// Builds it, or finds it in the cache.
+    pub fn build(project: &Path, recipe: &Recipe) -> Result<Self> {
+        let source = Source::prepare(project)?;
+        let compiler = Command::new("clang-19").arg("--version").read()?;
+        let key = source.key.clone().with(recipe.to_config()).with(compiler);
+        let kernel = Self { objects: source.entry().path.join(&recipe.name), source, key };
+        kernel.source.entry().step(&recipe.name, &kernel.key, || {
+            announce(format!("Building Linux ({}); the first time takes minutes", recipe.name));
+            let options_on = kernel.configure(recipe)?;
+            let expected = (options_on as f64 * STEPS_PER_OPTION) as u64;
+            kernel.make().args(["Image", "modules"]).run_with_progress(expected, is_make_step)
+        })?;
+        Ok(kernel)
+    }
+
+    /// The source tree.
+    pub fn tree(&self) -> PathBuf {
+        self.source.tree()
+    }
+
+    /// Copies `Image` and `vmlinux` to a folder.
+    pub fn install(&self, out: &Path) -> Result<()> {
+        files::update(
+            &out.join("Image"),
+            &files::read(&self.objects.join("arch/arm64/boot/Image"))?,
+        )?;
+        files::update(&out.join("vmlinux"), &files::read(&self.objects.join("vmlinux"))?)
+    }
+
+    /// Builds the out-of-tree modules in `from`, which stays as it is, into `out`.
+    pub fn build_modules(&self, from: &Path, out: &Path) -> Result<()> {
+        let name = format!(
+            "{}-{}",
+            self.objects.file_name().unwrap_or_default().display(),
+            from.file_name().unwrap_or_default().display()
+        );
+        let folder = self.source.entry().path.join(&name);
+        self.source.entry().step(&name, &self.key.clone().with_folder(from)?, || {
+            announce(format!("Building the modules in {}", from.display()));
+            files::remove_folder(&folder)?;
+            files::copy_all(from, &folder)?;
+            self.make().arg(format!("M={}", folder.display())).arg("modules").read().map(drop)
+        })?;
+        let modules = files::list(&folder)?
+            .into_iter()
+            .filter(|file| file.extension().is_some_and(|extension| extension == "ko"));
+        modules
+            .into_iter()
+            .try_for_each(|module| files::copy(&folder.join(&module), &out.join(&module)))
+    }
+
+    /// `make`, set up for this kernel.
+    pub fn make(&self) -> Command {
+        let mut command = Command::new("make");
+        command.current_dir(self.tree()).args([
+            "ARCH=arm64",
+            "LLVM=-19",
+            &format!("-j{}", process::jobs()),
+        ]);
+        command.arg(format!("O={}", self.objects.display()));
+        command.envs([("KBUILD_BUILD_USER", "xomvisor"), ("KBUILD_BUILD_HOST", "build")]);
+        command
+    }
+
+    /// Writes `.config`, and returns how many options are on.
+    fn configure(&self, recipe: &Recipe) -> Result<usize> {
+        let wanted = self.objects.join("wanted.config");
+        files::update(&wanted, recipe.to_config().as_bytes())?;
+        self.make().env("KCONFIG_ALLCONFIG", &wanted).arg("allnoconfig").read()?;
+
+        // Kconfig drops what it cannot honour without a word.
+        let actual = parse_config(&files::read_text(&self.objects.join(".config"))?);
+        for (option, value) in &recipe.options {
+            let got = actual.get(option).map_or("n", String::as_str);
+            if got != value {
+                bail!(
+                    "{option} must be {value} but came out as {got}: it is unknown, or conflicts with another option"
+                );
+            }
+        }
+        Ok(actual.values().filter(|value| *value != "n").count())
+    }
+}
+
+/// Whether a line is one of Kbuild's, such as `  CC      init/main.o`.
+fn is_make_step(line: &str) -> bool {
+    line.strip_prefix("  ")
+        .is_some_and(|rest| rest.starts_with(|letter: char| letter.is_ascii_uppercase()))
+}

@@ -1,0 +1,46 @@
+//! Building the hypervisor, the kernel and the root file system from this project's sources.
+
+pub mod bare_metal;
+pub mod initramfs;
+pub mod kernel;
+pub mod source;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use self::kernel::{Kernel, Recipe};
+use crate::host::files;
+use crate::host::packages::{self, KERNEL, KERNEL_SOURCE, LINK, RUN};
+
+/// A folder with all that it takes to boot the protected demo guest.
+#[derive(Clone, Debug)]
+pub struct Artifacts(pub PathBuf);
+
+impl Artifacts {
+    /// Builds them in `out` from the project at `project`. Also returns the kernel's build tree.
+    pub fn build(project: &Path, out: &Path) -> Result<(Self, Kernel)> {
+        packages::ensure(&[RUN, LINK, KERNEL, KERNEL_SOURCE])?;
+        let artifacts = Self(out.to_owned());
+        bare_metal::build(project, "xomvisor-hypervisor", &artifacts.hypervisor())?;
+        files::update(&artifacts.initramfs(), &initramfs::demo(project)?)?;
+        let kernel = Kernel::build(project, &Recipe::named(project, &["base", "protected"])?)?;
+        kernel.install(out)?;
+        Ok((artifacts, kernel))
+    }
+
+    /// The hypervisor.
+    pub fn hypervisor(&self) -> PathBuf {
+        self.0.join("xomvisor.bin")
+    }
+
+    /// The protected kernel.
+    pub fn kernel(&self) -> PathBuf {
+        self.0.join("Image")
+    }
+
+    /// The root file system.
+    pub fn initramfs(&self) -> PathBuf {
+        self.0.join("initramfs.cpio.gz")
+    }
+}

@@ -1,0 +1,127 @@
+//! A copy of Linux's source in the cache, with this project's changes applied.
+//!
+//! The changes are worked out apart from the copy and then laid over it file by file, so that an
+//! edit to one of them rebuilds only what depends on it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use crate::host::cache::{Entry, Key};
+use crate::host::packages::LINUX_TARBALL;
+use crate::host::process::Run;
+use crate::host::{announce, files};
+
+/// A prepared tree. Nothing else changes it while this value lives.
+pub struct Source {
+    entry: Entry,
+    /// Stands for every input to the tree.
+    pub key: Key,
+}
+
+impl Source {
+    /// Prepares Debian's source with the changes of the project at `project`.
+    pub fn prepare(project: &Path) -> Result<Self> {
+        let origin = Key::default().with_stamp_of(Path::new(LINUX_TARBALL))?;
+        let entry = Entry::open(&format!("linux-{origin}"))?;
+        let key = origin
+            .clone()
+            .with_folder(&project.join("linux/files"))?
+            .with_folder(&project.join("linux/patches"))?;
+        let source = Self { entry, key };
+        source.entry.step("unpack", &origin, || source.unpack())?;
+        source.entry.step("change", &source.key, || source.change(project))?;
+        Ok(source)
+    }
+
+    /// The cache entry that holds the tree, and the builds from it.
+    pub fn entry(&self) -> &Entry {
+        &self.entry
+    }
+
+    /// The tree.
+    pub fn tree(&self) -> PathBuf {
+        self.entry.path.join("source")
+    }
+
+    /// Keeps the original of each file that has been changed. An empty one stands for a new file.
+    fn originals(&self) -> PathBuf {
+        self.entry.path.join("originals")
+    }
+
+    fn unpack(&self) -> Result<()> {
+        announce(format!("Unpacking {LINUX_TARBALL}"));
+        [self.tree(), self.originals()]
+            .iter()
+            .try_for_each(|folder| files::remove_folder(folder))?;
+        files::make_folder(&self.tree())?;
+        Command::new("tar")
+            .args(["--extract", "--strip-components=1", "--file", LINUX_TARBALL, "--directory"])
+            .arg(self.tree())
+            .read()?;
+        Ok(())
+    }
+
+    fn original(&self, file: &Path) -> Vec<u8> {
+        fs::read(self.originals().join(file))
+            .or_else(|_| fs::read(self.tree().join(file)))
+            .unwrap_or_default()
+    }
+
+    fn change(&self, project: &Path) -> Result<()> {
+        announce("Applying xomvisor's changes to Linux");
+        let stage = tempfile::tempdir()?;
+        files::copy_all(&project.join("linux/files"), stage.path())?;
+        let patches = project.join("linux/patches");
+        files::list(&patches)?
+            .iter()
+            .try_for_each(|patch| self.apply(&patches.join(patch), stage.path()))?;
+
+        for file in
+            files::list(&self.originals())?.iter().filter(|file| !stage.path().join(file).exists())
+        {
+            match &self.original(file)[..] {
+                [] => fs::remove_file(self.tree().join(file)).unwrap_or(()),
+                original => files::update(&self.tree().join(file), original)?,
+            }
+            fs::remove_file(self.originals().join(file))?;
+        }
+        for file in files::list(stage.path())? {
+            files::update(&self.originals().join(&file), &self.original(&file))?;
+            files::update(&self.tree().join(&file), &files::read(&stage.path().join(&file))?)?;
+        }
+        Ok(())
+    }
+
+    fn apply(&self, patch: &Path, stage: &Path) -> Result<()> {
+        for file in files::read_text(patch)?
+            .lines()
+            .filter_map(|line| line.strip_prefix("+++ b/"))
+            .map(Path::new)
+        {
+            if !stage.join(file).exists() {
+                files::update(&stage.join(file), &self.original(file))?;
+            }
+        }
+        // With no fuzz: a hook in the wrong place would build, and protect nothing.
+        let mut command = Command::new("patch");
+        command
+            .args([
+                "--strip=1",
+                "--fuzz=0",
+                "--force",
+                "--silent",
+                "--no-backup-if-mismatch",
+                "--input",
+            ])
+            .arg(patch);
+        let name = patch.file_name().unwrap_or_default().display();
+        command
+            .current_dir(stage)
+            .read()
+            .map(drop)
+            .with_context(|| format!("{name} does not fit this kernel source"))
+    }
+}

@@ -1,0 +1,117 @@
+//! Debian packages that are unpacked into the cache instead of installed: the guest's, which are for
+//! arm64, and those from backports. The host's own apt state is left alone.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, bail};
+
+use super::cache::{Entry, Key};
+use super::process::{self, Run};
+use super::{announce, files};
+
+/// A set of packages that apt can see.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Archive {
+    /// The host's own sources, for arm64.
+    Arm64,
+    /// `bookworm-backports` on the host's mirror, for the host's architecture.
+    Backports,
+}
+
+/// An apt with state of its own.
+struct Apt {
+    archive: Archive,
+    state: tempfile::TempDir,
+}
+
+impl Apt {
+    fn new(archive: Archive) -> Result<Self> {
+        let apt = Self { archive, state: tempfile::tempdir()? };
+        let state = apt.state.path();
+        files::make_folder(&state.join("lists/partial"))?;
+        files::make_folder(&state.join("archives/partial"))?;
+        files::update(&state.join("status"), b"")?;
+        if archive == Archive::Backports {
+            files::update(&state.join("sources.list"), backports_line()?.as_bytes())?;
+        }
+        apt.command().arg("update").read()?;
+        Ok(apt)
+    }
+
+    fn command(&self) -> Command {
+        let state = self.state.path().display();
+        let mut options = vec![
+            format!("Dir::State={state}"),
+            format!("Dir::State::status={state}/status"),
+            format!("Dir::Cache={state}"),
+            "Debug::NoLocking=true".into(),
+            "APT::Sandbox::User=root".into(),
+        ];
+        options.extend(match self.archive {
+            Archive::Arm64 => ["APT::Architecture=arm64".into(), "APT::Architectures=arm64".into()],
+            Archive::Backports => [
+                format!("Dir::Etc::SourceList={state}/sources.list"),
+                "Dir::Etc::SourceParts=-".into(),
+            ],
+        });
+        let mut command = Command::new("apt-get");
+        command.args(["--quiet", "--yes"]).args(options.iter().flat_map(|option| ["-o", option]));
+        command
+    }
+}
+
+/// The source line for backports, on whichever mirror serves this host its Debian 12.
+fn backports_line() -> Result<String> {
+    let targets = Command::new("apt-get")
+        .args(["indextargets", "--no-release-info", "--format", "$(RELEASE) $(REPO_URI)"])
+        .read()?;
+    let mirror = targets
+        .lines()
+        .find_map(|line| line.strip_prefix("bookworm "))
+        .context("apt has no source for bookworm")?;
+    Ok(format!(
+        "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] {mirror} bookworm-backports main\n"
+    ))
+}
+
+/// Unpacks `packages`, and with `dependencies` all that they need, into a folder of the cache.
+pub fn unpack(
+    archive: Archive,
+    name: &str,
+    packages: &[&str],
+    dependencies: bool,
+) -> Result<PathBuf> {
+    let entry = Entry::open(&format!("debian/{name}"))?;
+    let root = entry.path.join("root");
+    entry.step("unpack", &Key::default().with(packages.join(" ")), || {
+        if process::find("apt-get").is_none() {
+            bail!(
+                "fetching Debian's {} needs apt-get and dpkg-deb with a Debian source",
+                packages.join(", ")
+            );
+        }
+        announce(format!("Fetching {} ({archive:?})", packages.join(", ")));
+        let apt = Apt::new(archive)?;
+        let archives = apt.state.path().join("archives");
+        let verb: &[_] = if dependencies {
+            &["install", "--download-only", "--no-install-recommends"]
+        } else {
+            &["download"]
+        };
+        apt.command().current_dir(&archives).args(verb).args(packages).read()?;
+        files::remove_folder(&root)?;
+        extract_all(&archives, &root)
+    })?;
+    Ok(root)
+}
+
+fn extract_all(archives: &Path, root: &Path) -> Result<()> {
+    for file in files::list(archives)?
+        .iter()
+        .filter(|file| file.extension().is_some_and(|extension| extension == "deb"))
+    {
+        Command::new("dpkg-deb").arg("--extract").arg(archives.join(file)).arg(root).read()?;
+    }
+    Ok(())
+}

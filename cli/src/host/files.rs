@@ -1,0 +1,74 @@
+//! File operations whose errors name the file.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use walkdir::WalkDir;
+
+/// Reads a file.
+pub fn read(path: &Path) -> Result<Vec<u8>> {
+    fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// Reads a text file however an editor saved it: with CRLF, a byte-order mark, or as UTF-16.
+pub fn read_text(path: &Path) -> Result<String> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
+    };
+    let text = match &read(path)?[..] {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        bytes => String::from_utf8_lossy(bytes).into_owned(),
+    };
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Makes a folder and its parents.
+pub fn make_folder(path: &Path) -> Result<()> {
+    fs::create_dir_all(path).with_context(|| format!("cannot create {}", path.display()))
+}
+
+/// Removes a folder and all that is in it, if it exists.
+pub fn remove_folder(path: &Path) -> Result<()> {
+    if path.exists() {
+        fs::remove_dir_all(path).with_context(|| format!("cannot remove {}", path.display()))?;
+    }
+    Ok(())
+}
+
+/// Makes `path` hold `contents`, in one step. A file that does already keeps its time stamp, so that
+/// `make` has nothing to redo.
+pub fn update(path: &Path, contents: &[u8]) -> Result<()> {
+    if fs::read(path).is_ok_and(|old| old == contents) {
+        return Ok(());
+    }
+    make_folder(path.parent().unwrap_or(path))?;
+    let draft = path.with_added_extension(format!("{}.part", std::process::id()));
+    fs::write(&draft, contents)
+        .and_then(|()| fs::rename(&draft, path))
+        .with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// As [`update`], from another file and with its permissions.
+pub fn copy(from: &Path, to: &Path) -> Result<()> {
+    update(to, &read(from)?)?;
+    Ok(fs::set_permissions(to, fs::metadata(from)?.permissions())?)
+}
+
+/// The files below `folder`, relative to it and in order. None if it does not exist.
+pub fn list(folder: &Path) -> Result<Vec<PathBuf>> {
+    let mut files = Vec::new();
+    for entry in WalkDir::new(folder).sort_by_file_name().into_iter().filter(|_| folder.exists()) {
+        let entry = entry?;
+        if !entry.file_type().is_dir() {
+            files.push(entry.path().strip_prefix(folder)?.to_owned());
+        }
+    }
+    Ok(files)
+}
+
+/// As [`copy`], for every file below a folder.
+pub fn copy_all(from: &Path, to: &Path) -> Result<()> {
+    list(from)?.iter().try_for_each(|file| copy(&from.join(file), &to.join(file)))
+}

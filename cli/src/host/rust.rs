@@ -1,0 +1,100 @@
+//! A Rust toolchain that can build for bare-metal AArch64.
+
+use std::env;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::Result;
+
+use super::announce;
+use super::packages::{self, Need};
+use super::process::{self, Run};
+use crate::needs;
+
+/// The target of the hypervisor, which must leave the guest's vector registers alone.
+pub const TARGET: &str = "aarch64-unknown-none-softfloat";
+
+/// Debian's toolchain, with the source from which it builds `core` for the target.
+pub const DEBIAN: &[Need] = needs![
+    "cargo-web" => "/usr/share/doc/cargo-web",
+    "rustc-web" => "/usr/share/doc/rustc-web",
+    "rust-web-src" => "/usr/share/doc/rust-web-src",
+];
+
+/// Where the toolchain comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Toolchain {
+    /// The `cargo` on `PATH`, which has the target.
+    Own,
+    /// Debian's, which builds the standard library itself.
+    Debian,
+}
+
+impl Toolchain {
+    /// The toolchain that is ready, if one is.
+    pub fn find() -> Option<Self> {
+        let libraries =
+            Command::new("rustc").args(["--print", "target-libdir", "--target", TARGET]).read();
+        if libraries.is_ok_and(|folder| Path::new(folder.trim()).exists()) {
+            return Some(Self::Own);
+        }
+        packages::missing(&[DEBIAN]).is_empty().then_some(Self::Debian)
+    }
+
+    /// Finds a toolchain, or gets one: from rustup where it can add the target, else from Debian.
+    pub fn ensure() -> Result<Self> {
+        if let Some(toolchain) = Self::find() {
+            return Ok(toolchain);
+        }
+        if process::find("rustup").is_some() {
+            announce(format!("Running rustup target add {TARGET}"));
+            match Command::new("timeout").args(["300", "rustup", "target", "add", TARGET]).read() {
+                Ok(_) => return Ok(Self::Own),
+                Err(_) => announce("rustup cannot add it, so Debian's toolchain will do"),
+            }
+        }
+        packages::ensure(&[DEBIAN]).map(|()| Self::Debian)
+    }
+
+    /// `cargo SUBCOMMAND` for one of the bare-metal packages of the workspace at `root`.
+    pub fn cargo(self, root: &Path, subcommand: &str, package: &str) -> Command {
+        let mut command =
+            Command::new(if self == Self::Debian { "/usr/bin/cargo" } else { "cargo" });
+        command.current_dir(root).args([
+            subcommand,
+            "--locked",
+            "--package",
+            package,
+            "--target",
+            TARGET,
+        ]);
+        command.args([
+            "--features",
+            "bare-metal",
+            "--profile",
+            "bare-metal",
+            "--target-dir",
+            "target/bare-metal",
+        ]);
+        command.env("CARGO_TARGET_AARCH64_UNKNOWN_NONE_SOFTFLOAT_LINKER", "ld.lld-19");
+        // The binary names source files in its panic messages, and must not depend on where they are.
+        let cargo_home = env::var_os("CARGO_HOME")
+            .map(Into::into)
+            .or_else(|| Some(env::home_dir()?.join(".cargo")));
+        let remap = cargo_home.map(|home| format!("--remap-path-prefix={}=cargo", home.display()));
+        // The other back ends of `sha2` use the vector registers.
+        let flags = remap.into_iter().chain(["--cfg=sha2_backend=\"soft\"".into()]);
+        command.env("CARGO_ENCODED_RUSTFLAGS", flags.collect::<Vec<_>>().join("\x1f"));
+        if self == Self::Debian {
+            let mut path = std::ffi::OsString::from("/usr/bin:");
+            path.push(env::var_os("PATH").unwrap_or_default());
+            command
+                .env("PATH", path)
+                .env("RUSTC_BOOTSTRAP", "1")
+                .env_remove("CARGO")
+                .env_remove("LD_LIBRARY_PATH");
+            command.args(["-Zbuild-std=core,alloc", "-Zbuild-std-features=compiler-builtins-mem"]);
+        }
+        command
+    }
+}

@@ -1,0 +1,130 @@
+//! Holding a conversation with a guest over its serial console.
+
+use std::io::{self, Read, Write};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use regex::Regex;
+
+/// A QEMU whose standard streams are ours. It is killed when this is dropped.
+pub struct Console {
+    child: Child,
+    output: Receiver<Vec<u8>>,
+    /// Without carriage returns.
+    log: String,
+    /// The end of the last match.
+    seen: usize,
+    /// How long any one wait may take.
+    pub patience: Duration,
+}
+
+impl Console {
+    /// Starts the command.
+    pub fn spawn(mut command: Command, patience: Duration) -> Result<Self> {
+        let (mut reader, writer) = io::pipe()?;
+        let child = command
+            .stdin(Stdio::piped())
+            .stdout(writer.try_clone()?)
+            .stderr(writer)
+            .spawn()
+            .context("cannot run QEMU")?;
+        let (sender, output) = mpsc::channel();
+        std::thread::spawn(move || {
+            let mut buffer = [0; 4096];
+            while let Ok(size @ 1..) = reader.read(&mut buffer) {
+                let _ = sender.send(buffer[..size].to_vec());
+            }
+        });
+        Ok(Self { child, output, log: String::new(), seen: 0, patience })
+    }
+
+    /// All output that has been received.
+    pub fn log(&self) -> &str {
+        &self.log
+    }
+
+    /// Types a line.
+    pub fn send(&mut self, line: &str) -> Result<()> {
+        let input = self.child.stdin.as_mut().context("QEMU has stopped")?;
+        input.write_all(format!("{line}\n").as_bytes()).context("QEMU has stopped")
+    }
+
+    /// Waits for a match of a regular expression after the previous one, and returns its groups.
+    pub fn expect(&mut self, pattern: &str) -> Result<Vec<String>> {
+        self.expect_regex(&Regex::new(pattern)?)?
+            .with_context(|| format!("the machine stopped before it printed {pattern:?}"))
+    }
+
+    /// As [`Self::expect`], but gives `None` if the machine stops first.
+    pub fn expect_regex(&mut self, pattern: &Regex) -> Result<Option<Vec<String>>> {
+        let deadline = Instant::now() + self.patience;
+        loop {
+            if let Some(groups) = pattern.captures(&self.log[self.seen..]) {
+                self.seen += groups.get_match().end();
+                return Ok(Some(
+                    groups
+                        .iter()
+                        .map(|group| group.map_or("", |group| group.as_str()).to_owned())
+                        .collect(),
+                ));
+            }
+            if !self
+                .receive(deadline)
+                .with_context(|| format!("waiting for {:?}", pattern.as_str()))?
+            {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// Waits for the demo guest's shell, and makes it fit for [`Self::shell`].
+    pub fn await_shell(&mut self) -> Result<()> {
+        self.expect("\n# ")?;
+        // An interactive shell would echo and wrap each line.
+        let serve = r#"while read -r line; do eval "$line" </dev/null; echo "<status $?>"; done"#;
+        self.send(&format!("stty -echo; echo shell-$((1+1)); exec sh -c '{serve}'"))?;
+        self.expect("shell-2\n").map(drop)
+    }
+
+    /// Runs a one-line shell command. Returns what the console showed meanwhile and the exit status, which is
+    /// `None` if the machine stopped.
+    pub fn shell(&mut self, command: &str) -> Result<(String, Option<i32>)> {
+        let start = self.seen;
+        self.send(command)?;
+        Ok(match self.expect_regex(&Regex::new(r"<status (\d+)>\n")?)? {
+            Some(groups) => {
+                (self.log[start..self.seen - groups[0].len()].to_owned(), Some(groups[1].parse()?))
+            }
+            None => (self.log[start..].to_owned(), None),
+        })
+    }
+
+    /// Waits for QEMU to end.
+    pub fn wait(&mut self) -> Result<ExitStatus> {
+        let deadline = Instant::now() + self.patience;
+        while self.receive(deadline).context("waiting for the machine to stop")? {}
+        Ok(self.child.wait()?)
+    }
+
+    /// Returns whether there may be more.
+    fn receive(&mut self, deadline: Instant) -> Result<bool> {
+        let remaining = deadline.checked_duration_since(Instant::now());
+        match remaining
+            .map_or(Err(RecvTimeoutError::Timeout), |remaining| self.output.recv_timeout(remaining))
+        {
+            Ok(bytes) => self.log += &String::from_utf8_lossy(&bytes).replace('\r', ""),
+            Err(RecvTimeoutError::Disconnected) => return Ok(false),
+            Err(RecvTimeoutError::Timeout) => bail!("nothing came within {:?}", self.patience),
+        }
+        Ok(true)
+    }
+}
+
+impl Drop for Console {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}

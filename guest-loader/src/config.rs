@@ -1,0 +1,197 @@
+//! The `/chosen/xomvisor` node. `docs/configuration.md` is its manual.
+
+use core::fmt;
+
+use log::LevelFilter;
+
+use crate::keys::KEYS_SIZE;
+use crate::tree::{MAX_NAME, Node};
+
+/// The node's `compatible`.
+pub const COMPATIBLE: &str = "xomvisor,config";
+
+/// Every property of the node.
+pub const PROPERTIES: &[&str] =
+    &["compatible", "log-level", "on-violation", "test-keys", "test-skip-lockdown"];
+
+/// What is wrong with the node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum Error<'a> {
+    #[error("/chosen/xomvisor needs compatible = \"{COMPATIBLE}\"")]
+    Incompatible,
+    #[error(
+        "a node other than /chosen/xomvisor is compatible with {COMPATIBLE}: move its settings there"
+    )]
+    Misplaced,
+    #[error("/chosen/xomvisor has a child node, {0}: settings are properties")]
+    Child(&'a str),
+    #[error("/chosen/xomvisor has an unknown property, {name}: did you mean {nearest}?")]
+    Unknown { name: &'a str, nearest: &'static str },
+    #[error("/chosen/xomvisor: {name} must be {expected}")]
+    Type { name: &'a str, expected: &'static str },
+    #[error("/chosen/xomvisor: {name} must be a string, one of {choices}")]
+    NotAString { name: &'a str, choices: Choices },
+    #[error(
+        "/chosen/xomvisor: {name} cannot be {value:?}: did you mean \"{nearest}\"? It takes {choices}"
+    )]
+    Value { name: &'a str, value: &'a str, nearest: &'static str, choices: Choices },
+}
+
+/// The values that a property takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Choices(&'static [&'static str]);
+
+impl fmt::Display for Choices {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.iter().enumerate().try_for_each(|(index, choice)| {
+            write!(f, "{}\"{choice}\"", if index == 0 { "" } else { ", " })
+        })
+    }
+}
+
+/// What happens after a violation has been refused and logged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OnViolation {
+    /// The guest takes an exception.
+    Fault,
+    /// The machine powers off.
+    Halt,
+}
+
+/// The settings that outlive boot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Config {
+    /// `log-level`.
+    pub log_level: LevelFilter,
+    /// `on-violation`.
+    pub on_violation: OnViolation,
+    /// `test-skip-lockdown`.
+    pub skip_lockdown: bool,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            log_level: LevelFilter::Info,
+            on_violation: OnViolation::Fault,
+            skip_lockdown: false,
+        }
+    }
+}
+
+impl Config {
+    /// Reads the settings, and `test-keys` beside them. A missing node means the defaults.
+    pub fn read<'a>(
+        root: &Node,
+        chosen: Option<&'a Node<'a>>,
+    ) -> Result<(Self, Option<&'a [u8; KEYS_SIZE]>), Error<'a>> {
+        let misplaced = |node: &Node| node.is_compatible(COMPATIBLE) && !is_config(node);
+        if root.search(&mut |node| misplaced(node).then_some(())).is_some() {
+            return Err(Error::Misplaced);
+        }
+        let (mut config, mut test_keys) = (Self::default(), None);
+        for node in chosen.into_iter().flat_map(Node::children).filter(is_config) {
+            if !node.is_compatible(COMPATIBLE) {
+                return Err(Error::Incompatible);
+            }
+            if let Some(child) = node.child_names().next() {
+                return Err(Error::Child(child));
+            }
+            for (name, value) in node.properties() {
+                let property = Property { name, value };
+                match name {
+                    "test-keys" => {
+                        test_keys =
+                            Some(value.try_into().map_err(|_| property.wrong_type("48 bytes"))?)
+                    }
+                    _ => config.set(property)?,
+                }
+            }
+        }
+        Ok((config, test_keys))
+    }
+
+    fn set<'a>(&mut self, property: Property<'a>) -> Result<(), Error<'a>> {
+        use LevelFilter::{Debug, Error as Errors, Info, Warn};
+        match property.name {
+            // Tools add the second to any node that has a label.
+            "compatible" | "phandle" => {}
+            "log-level" => {
+                self.log_level = property
+                    .choice(&["error", "warn", "info", "debug"], [Errors, Warn, Info, Debug])?
+            }
+            "on-violation" => {
+                self.on_violation =
+                    property.choice(&["fault", "halt"], [OnViolation::Fault, OnViolation::Halt])?
+            }
+            "test-skip-lockdown" => self.skip_lockdown = property.flag()?,
+            name => return Err(Error::Unknown { name, nearest: nearest(name, PROPERTIES) }),
+        }
+        Ok(())
+    }
+}
+
+/// Whether a node is `/chosen/xomvisor`.
+pub(crate) fn is_config(node: &Node) -> bool {
+    node.is_called("xomvisor") && node.parent().is_some_and(|parent| parent.is_top("chosen"))
+}
+
+#[derive(Clone, Copy)]
+struct Property<'a> {
+    name: &'a str,
+    value: &'a [u8],
+}
+
+impl<'a> Property<'a> {
+    fn wrong_type(self, expected: &'static str) -> Error<'a> {
+        Error::Type { name: self.name, expected }
+    }
+
+    fn flag(self) -> Result<bool, Error<'a>> {
+        self.value
+            .is_empty()
+            .then_some(true)
+            .ok_or(self.wrong_type("empty: its presence turns it on"))
+    }
+
+    fn choice<T: Copy, const N: usize>(
+        self,
+        names: &'static [&'static str; N],
+        meanings: [T; N],
+    ) -> Result<T, Error<'a>> {
+        let (name, choices) = (self.name, Choices(names));
+        let text = self
+            .value
+            .strip_suffix(&[0])
+            .filter(|text| text.len() <= MAX_NAME && !text.contains(&0));
+        let value = text
+            .and_then(|text| str::from_utf8(text).ok())
+            .ok_or(Error::NotAString { name, choices })?;
+        let index = names.iter().position(|choice| *choice == value);
+        index.map(|index| meanings[index]).ok_or(Error::Value {
+            name,
+            value,
+            nearest: nearest(value, names),
+            choices,
+        })
+    }
+}
+
+/// The candidate with the smallest edit distance from `typed`, ignoring case.
+fn nearest(typed: &str, candidates: &[&'static str]) -> &'static str {
+    let distance = |candidate: &&str| {
+        let mut row: alloc::vec::Vec<usize> = (0..=candidate.len()).collect();
+        for letter in typed.bytes() {
+            let mut diagonal = row[0];
+            row[0] += 1;
+            for (index, wanted) in candidate.bytes().enumerate() {
+                let replace = diagonal + usize::from(!letter.eq_ignore_ascii_case(&wanted));
+                diagonal = row[index + 1];
+                row[index + 1] = replace.min(diagonal + 1).min(row[index] + 1);
+            }
+        }
+        row[candidate.len()]
+    };
+    candidates.iter().copied().min_by_key(distance).unwrap_or_default()
+}

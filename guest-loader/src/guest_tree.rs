@@ -1,0 +1,103 @@
+//! The device tree that the guest gets: firmware's, less what is the hypervisor's business.
+
+use alloc::format;
+use alloc::vec::Vec;
+
+use xomvisor_memory::Region;
+
+use crate::keys::Seeds;
+use crate::modules::Modules;
+use crate::tree::{self, Cells, Node, Tree, Writer};
+use crate::{config, machine, modules};
+
+/// More than the edits add, the command line aside.
+const ROOM_FOR_EDITS: usize = 4096;
+
+/// The properties of `/chosen` that are replaced or dropped.
+const CHOSEN_REPLACED: [&str; 5] =
+    ["bootargs", "linux,initrd-start", "linux,initrd-end", "rng-seed", "kaslr-seed"];
+
+/// How the guest's tree differs from firmware's.
+pub struct Edits<'a> {
+    /// The initrd and the command line.
+    pub modules: Modules<'a>,
+    /// The guest's seeds, which replace firmware's.
+    pub seeds: Option<Seeds>,
+    /// The hypervisor's memory, which becomes reserved.
+    pub hypervisor: &'a [Region],
+}
+
+/// A size that [`write`] cannot exceed, unless Linux would refuse the result.
+pub fn size_bound(source: &Tree) -> usize {
+    (source.content_size() + ROOM_FOR_EDITS).min(tree::MAX_SIZE)
+}
+
+/// Writes the guest's tree to `out` and returns its size.
+pub fn write(source: &Tree, edits: &Edits, out: &mut [u8]) -> Result<usize, tree::Error> {
+    let mut writer = Writer::new(source, out);
+    edits.copy(&source.root(), &mut writer);
+    writer.finish()
+}
+
+impl Edits<'_> {
+    fn copy(&self, node: &Node, out: &mut Writer) {
+        let (is_chosen, is_psci) = (node.is_top("chosen"), machine::is_psci(node));
+        out.begin(node.name());
+        for (name, value) in node.properties() {
+            if is_psci && name == "method" {
+                out.property(name, b"hvc\0");
+            } else if !(is_chosen && CHOSEN_REPLACED.contains(&name)) {
+                out.property(name, value);
+            }
+        }
+        if is_chosen {
+            self.fill_chosen(out);
+        }
+        for child in
+            node.children().filter(|child| !config::is_config(child) && !modules::is_module(child))
+        {
+            self.copy(&child, out);
+        }
+        if node.is_top("reserved-memory") {
+            self.reserve(node.cells(), out);
+        } else if node.parent().is_none() && node.child("reserved-memory").is_none() {
+            let cells = node.cells();
+            out.begin("reserved-memory");
+            out.property("#address-cells", &(cells.address as u32).to_be_bytes());
+            out.property("#size-cells", &(cells.size as u32).to_be_bytes());
+            out.property("ranges", &[]);
+            self.reserve(cells, out);
+            out.end();
+        }
+        out.end();
+    }
+
+    fn fill_chosen(&self, out: &mut Writer) {
+        if let Some(bootargs) = self.modules.bootargs {
+            out.property("bootargs", bootargs);
+        }
+        if let Some(initrd) = self.modules.initrd {
+            out.property("linux,initrd-start", &initrd.start().to_be_bytes());
+            out.property("linux,initrd-end", &initrd.end().to_be_bytes());
+        }
+        if let Some(seeds) = &self.seeds {
+            out.property("rng-seed", &*seeds.rng);
+            out.property("kaslr-seed", &*seeds.kaslr);
+        }
+    }
+
+    fn reserve(&self, cells: Cells, out: &mut Writer) {
+        let encode = |value: u64, cells: usize| {
+            u128::from(value).to_be_bytes().into_iter().skip(16 - 4 * cells)
+        };
+        for region in self.hypervisor {
+            let reg: Vec<u8> = encode(region.start(), cells.address)
+                .chain(encode(region.size(), cells.size))
+                .collect();
+            out.begin(&format!("xomvisor@{:x}", region.start()));
+            out.property("reg", &reg);
+            out.property("no-map", &[]);
+            out.end();
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! The kernel file: Linux's arm64 Image header, and the descriptor of a protected kernel.
+
+use xomvisor_abi::descriptor::{self, Descriptor, Span};
+use xomvisor_abi::{PAGE_SIZE, setter};
+
+use crate::Size;
+
+const HEADER_SIZE: usize = 64;
+const TEXT_OFFSET: usize = 8;
+const IMAGE_SIZE: usize = 16;
+const FLAGS: usize = 24;
+const MAGIC: usize = 56;
+const FLAG_BIG_ENDIAN: u64 = 1;
+
+/// The most memory that a kernel may occupy, which is also the limit for a decompressed one.
+pub const MAX_SIZE: u64 = 1 << 30;
+
+/// What is wrong with a kernel file. Each message follows the words "the kernel".
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum Error {
+    #[error("the kernel is an empty file: pass an arm64 Image")]
+    Empty,
+    #[error(
+        "the kernel is {0}, not an arm64 Image: pass arch/arm64/boot/Image from an arm64 build"
+    )]
+    Foreign(&'static str),
+    #[error("the kernel is big-endian: build it with CONFIG_CPU_LITTLE_ENDIAN")]
+    BigEndian,
+    #[error(
+        "the kernel's header gives it a size of {0}, which is not between that of the file and 1 GiB: the file is damaged"
+    )]
+    BadSize(Size),
+    #[error(
+        "the kernel is {actual} but its {source_name} says {expected}: the file is cut short; copy it again"
+    )]
+    Cut { actual: Size, expected: Size, source_name: &'static str },
+    #[error("the kernel's descriptor is version {0} but this xomvisor reads version {known}: use a newer xomvisor", known = descriptor::VERSION)]
+    Version(u32),
+    #[error(
+        "the kernel is marked as protected but its descriptor's {0} is wrong: the file is damaged; build it again"
+    )]
+    Damaged(&'static str),
+    #[error(
+        "the kernel's key setter has {found:#010x} at offset {offset:#x} where the template has {expected:#010x}: the file is damaged or already holds keys; build it again"
+    )]
+    Template { offset: usize, found: u32, expected: u32 },
+    #[error(
+        "the kernel needs pointer authentication and this CPU has none: use another CPU (QEMU: -cpu max) or a compatibility build"
+    )]
+    NeedsPauth,
+}
+
+/// A kernel file that has passed every check.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Image {
+    /// How far above a 2 MiB boundary it must be placed.
+    pub text_offset: u64,
+    /// The memory that it occupies, zero-filled data included.
+    pub memory_size: u64,
+    /// The descriptor of a protected kernel. Every place in it lies inside the file.
+    pub descriptor: Option<Descriptor>,
+}
+
+fn bytes_at<const N: usize>(file: &[u8], offset: usize) -> Option<&[u8; N]> {
+    file.get(offset..)?.first_chunk()
+}
+
+fn u64_at(file: &[u8], offset: usize) -> Option<u64> {
+    bytes_at(file, offset).copied().map(u64::from_le_bytes)
+}
+
+impl Image {
+    /// Checks a kernel file.
+    pub fn parse(file: &[u8]) -> Result<Self, Error> {
+        if bytes_at(file, MAGIC) != Some(b"ARM\x64") || file.len() < HEADER_SIZE {
+            return Err(if file.is_empty() {
+                Error::Empty
+            } else {
+                Error::Foreign(identify(file))
+            });
+        }
+        let [text_offset, memory_size, flags] =
+            [TEXT_OFFSET, IMAGE_SIZE, FLAGS].map(|at| u64_at(file, at).unwrap_or(0));
+        if flags & FLAG_BIG_ENDIAN != 0 {
+            return Err(Error::BigEndian);
+        }
+        // A signature can make the file longer than the image.
+        let memory_size = Some(memory_size)
+            .filter(|size| (HEADER_SIZE as u64..=MAX_SIZE).contains(size))
+            .ok_or(Error::BadSize(Size(memory_size)))?;
+
+        let marks = [
+            u64_at(file, descriptor::MARK_OFFSET) == Some(descriptor::MARK),
+            u64_at(file, descriptor::OFFSET) == Some(descriptor::MAGIC),
+        ];
+        let descriptor = match marks {
+            [false, false] => None,
+            [true, _] if file.len() < PAGE_SIZE as usize => {
+                return Err(cut(file, memory_size, "header"));
+            }
+            [true, true] => Some(read_descriptor(file, memory_size)?),
+            _ => return Err(Error::Damaged("mark")),
+        };
+        Ok(Self {
+            text_offset: text_offset % (2 << 20),
+            memory_size: memory_size.max(file.len() as u64),
+            descriptor,
+        })
+    }
+}
+
+/// Says what a file without the arm64 magic number is.
+fn identify(file: &[u8]) -> &'static str {
+    let signatures: [(usize, &[u8], &str); 6] = [
+        (0x202, b"HdrS", "an x86 bzImage"),
+        (0x24, b"\x18\x28\x6f\x01", "a 32-bit Arm zImage"),
+        (4, b"zimg", "an EFI zboot file"),
+        (0, b"\x7fELF", "an ELF file"),
+        (0, b"\xfd7zXZ", "compressed with xz"),
+        (0, b"\x28\xb5\x2f\xfd", "compressed with zstd"),
+    ];
+    let matches = |(offset, magic, _): &(usize, &[u8], &str)| {
+        file.get(*offset..).is_some_and(|rest| rest.starts_with(magic))
+    };
+    let unknown =
+        if file.len() < HEADER_SIZE { "shorter than a header" } else { "of an unknown format" };
+    signatures.into_iter().find(matches).map_or(unknown, |(_, _, name)| name)
+}
+
+fn cut(file: &[u8], expected: u64, source_name: &'static str) -> Error {
+    Error::Cut { actual: Size(file.len() as u64), expected: Size(expected), source_name }
+}
+
+fn read_descriptor(file: &[u8], memory_size: u64) -> Result<Descriptor, Error> {
+    let parts =
+        Descriptor::from_bytes(bytes_at(file, descriptor::OFFSET).ok_or(Error::Damaged("size"))?);
+    if parts.version != descriptor::VERSION {
+        return Err(Error::Version(parts.version));
+    }
+    let page = PAGE_SIZE as u32;
+    let whole_file = Span { start: 0, end: parts.file_size };
+    let after = |before: Span| Span { start: before.end, end: parts.file_size };
+    let sized = |start: u32, size: u32| Span { start, end: start.saturating_add(size) };
+    // Each part, the span that must hold it, and its alignment.
+    let rules = [
+        ("text", parts.text, whole_file, page),
+        ("rodata", parts.rodata, after(parts.text), page),
+        ("init text", parts.init_text, after(parts.rodata), 4),
+        ("setter", sized(parts.setter, page), parts.text, page),
+        ("boot flags", sized(parts.boot_flags, 8), parts.rodata, 8),
+        ("empty table", sized(parts.empty_table, page), parts.rodata, page),
+        ("identity-mapped text", parts.idmap_text, parts.rodata, 4),
+        ("jump table", parts.jump_table, parts.rodata, 8),
+        ("site table", parts.sites, parts.rodata, 4),
+    ];
+    let placed = rules.map(|(name, span, within, align)| {
+        let ordered =
+            within.start <= span.start && span.start <= span.end && span.end <= within.end;
+        (name, ordered && span.start.is_multiple_of(align) && span.end.is_multiple_of(align))
+    });
+    let whole = [
+        ("size", parts.size as usize == descriptor::SIZE),
+        ("flags", parts.flags & !descriptor::FLAG_PAUTH_OPTIONAL == 0),
+        ("file size", u64::from(parts.file_size) <= memory_size),
+        (
+            "load offset",
+            u64_at(file, TEXT_OFFSET).is_some_and(|offset| offset.is_multiple_of(PAGE_SIZE)),
+        ),
+    ];
+    if let Some((name, _)) = whole.into_iter().chain(placed).find(|(_, sound)| !sound) {
+        return Err(Error::Damaged(name));
+    }
+    if file.len() < parts.file_size as usize {
+        return Err(cut(file, parts.file_size.into(), "descriptor"));
+    }
+    check_template(&file[parts.setter as usize..])?;
+    Ok(parts)
+}
+
+fn check_template(page: &[u8]) -> Result<(), Error> {
+    for (index, word) in page.as_chunks::<4>().0.iter().take(setter::WORDS).enumerate() {
+        let (found, expected) = (u32::from_le_bytes(*word), setter::template(index));
+        if found != expected {
+            return Err(Error::Template { offset: index * 4, found, expected });
+        }
+    }
+    Ok(())
+}

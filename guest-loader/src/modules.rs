@@ -1,0 +1,78 @@
+//! The guest's files, which firmware lists under `/chosen` as it does for Xen.
+
+use xomvisor_memory::Region;
+
+use crate::tree::{Cells, Node};
+
+const KERNEL: &str = "multiboot,kernel";
+const RAMDISK: &str = "multiboot,ramdisk";
+
+/// What is wrong with the list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum Error {
+    #[error(
+        "there is no guest: add a {KERNEL} node under /chosen (QEMU: -device guest-loader,addr=...,kernel=Image)"
+    )]
+    NoKernel,
+    #[error("/chosen has more than one {0} node: keep one")]
+    Duplicate(&'static str),
+    #[error("the {0} node under /chosen needs a reg of one address and one size")]
+    BadReg(&'static str),
+    #[error("linux,initrd-end lies before linux,initrd-start: correct /chosen")]
+    BadInitrd,
+}
+
+/// Where the guest's files are, and its command line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Modules<'a> {
+    /// The kernel file.
+    pub kernel: Region,
+    /// The initial RAM disk.
+    pub initrd: Option<Region>,
+    /// The command line, as a property's value.
+    pub bootargs: Option<&'a [u8]>,
+}
+
+impl<'a> Modules<'a> {
+    /// Reads `/chosen`. What a module node does not give comes from the properties that Linux
+    /// itself would read, which QEMU's `-initrd` and `-append` set.
+    pub fn read(chosen: Option<&'a Node<'a>>) -> Result<Self, Error> {
+        let chosen = chosen.ok_or(Error::NoKernel)?;
+        let (node, kernel) = find(chosen, KERNEL)?.ok_or(Error::NoKernel)?;
+        let initrd = match (
+            find(chosen, RAMDISK)?,
+            chosen.number("linux,initrd-start"),
+            chosen.number("linux,initrd-end"),
+        ) {
+            (Some((_, region)), ..) => Some(region),
+            (None, Some(start), Some(end)) => Some(
+                end.checked_sub(start)
+                    .and_then(|size| Region::new(start, size))
+                    .ok_or(Error::BadInitrd)?,
+            ),
+            _ => None,
+        };
+        let bootargs = node.bytes("bootargs").or(chosen.bytes("bootargs"));
+        Ok(Self { kernel, initrd: initrd.filter(|initrd| initrd.size() != 0), bootargs })
+    }
+}
+
+/// Whether a node is one of the list.
+pub(crate) fn is_module(node: &Node) -> bool {
+    node.is_compatible(KERNEL) || node.is_compatible(RAMDISK)
+}
+
+fn find<'a>(chosen: &'a Node<'a>, kind: &'static str) -> Result<Option<(Node<'a>, Region)>, Error> {
+    let mut nodes = chosen.children().filter(|node| node.is_compatible(kind));
+    let Some(node) = nodes.next() else { return Ok(None) };
+    if nodes.next().is_some() {
+        return Err(Error::Duplicate(kind));
+    }
+    let reg = node.bytes("reg").unwrap_or_default();
+    // QEMU writes two cells for each, whatever the tree says.
+    let cells = if reg.len() == 16 { Cells { address: 2, size: 2 } } else { chosen.cells() };
+    let region =
+        cells.regions(reg).next().filter(|_| reg.len() == 4 * (cells.address + cells.size));
+    Ok(Some((node, region.ok_or(Error::BadReg(kind))?)))
+}

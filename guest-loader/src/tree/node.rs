@@ -1,0 +1,168 @@
+//! Nodes, with the typed properties and address translation that the loader needs.
+
+use fdt::node::FdtNode;
+use xomvisor_memory::Region;
+
+/// How many 32-bit cells an address and a size take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Cells {
+    /// `#address-cells`.
+    pub address: usize,
+    /// `#size-cells`.
+    pub size: usize,
+}
+
+/// The low 64 bits of a big-endian number. PCI keeps only flags above them.
+pub(crate) fn number(bytes: &[u8]) -> u64 {
+    bytes.iter().fold(0, |value, byte| value << 8 | u64::from(*byte))
+}
+
+/// Splits a property into records of `N` numbers of the given widths, in cells.
+fn records<const N: usize>(value: &[u8], widths: [usize; N]) -> impl Iterator<Item = [u64; N]> {
+    let size = widths.iter().sum::<usize>().max(1) * 4;
+    value.chunks_exact(size).map(move |mut record| {
+        widths.map(|width| number(record.split_off(..width * 4).unwrap_or_default()))
+    })
+}
+
+impl Cells {
+    /// The address and size pairs in a `reg` property.
+    pub fn regions(self, reg: &[u8]) -> impl Iterator<Item = Region> {
+        records(reg, [self.address, self.size]).filter_map(|[start, size]| Region::new(start, size))
+    }
+}
+
+/// A node, with the chain of its parents.
+#[derive(Clone, Copy)]
+pub struct Node<'a> {
+    raw: FdtNode<'a, 'a>,
+    parent: Option<&'a Node<'a>>,
+}
+
+impl<'a> Node<'a> {
+    pub(super) fn root(raw: FdtNode<'a, 'a>) -> Self {
+        Self { raw, parent: None }
+    }
+
+    /// Its name, with any unit address.
+    pub fn name(&self) -> &'a str {
+        self.raw.name
+    }
+
+    /// Whether it is called `name`, with or without a unit address.
+    pub fn is_called(&self, name: &str) -> bool {
+        self.name() == name || self.name().split('@').next() == Some(name)
+    }
+
+    /// Its parent.
+    pub fn parent(&self) -> Option<&'a Node<'a>> {
+        self.parent
+    }
+
+    /// Whether it is the child of the root called `name`.
+    pub fn is_top(&self, name: &str) -> bool {
+        self.is_called(name) && self.parent.is_some_and(|parent| parent.parent.is_none())
+    }
+
+    /// Its children.
+    pub fn children(&'a self) -> impl Iterator<Item = Node<'a>> {
+        self.raw.children().map(move |raw| Node { raw, parent: Some(self) })
+    }
+
+    /// Its children's names.
+    pub fn child_names(&self) -> impl Iterator<Item = &'a str> + use<'a> {
+        self.raw.children().map(|child| child.name)
+    }
+
+    /// Its first child called `name`.
+    pub fn child(&'a self, name: &str) -> Option<Node<'a>> {
+        self.children().find(|child| child.is_called(name))
+    }
+
+    /// Calls `visit` on it and on everything below it, until that returns something.
+    pub fn search<T>(&self, visit: &mut dyn FnMut(&Node) -> Option<T>) -> Option<T> {
+        visit(self).or_else(|| self.children().find_map(|child| child.search(visit)))
+    }
+
+    /// Calls `visit` on the node at `path` below it.
+    pub fn at_path<T>(&self, path: &str, visit: &mut dyn FnMut(&Node) -> Option<T>) -> Option<T> {
+        let path = path.trim_start_matches('/');
+        if path.is_empty() {
+            return visit(self);
+        }
+        let (first, rest) = path.split_once('/').unwrap_or((path, ""));
+        self.child(first)?.at_path(rest, visit)
+    }
+
+    /// Its properties' names and values.
+    pub fn properties(&self) -> impl Iterator<Item = (&'a str, &'a [u8])> + use<'a> {
+        self.raw.properties().map(|property| (property.name, property.value))
+    }
+
+    /// A property's bytes.
+    pub fn bytes(&self, name: &str) -> Option<&'a [u8]> {
+        self.raw.property(name).map(|property| property.value)
+    }
+
+    /// A property that holds a string.
+    pub fn string(&self, name: &str) -> Option<&'a str> {
+        self.raw.property(name)?.as_str()
+    }
+
+    /// A property that holds one or two cells.
+    pub fn number(&self, name: &str) -> Option<u64> {
+        self.raw.property(name)?.as_usize().map(|value| value as u64)
+    }
+
+    /// Whether it is compatible with `model`.
+    pub fn is_compatible(&self, model: &str) -> bool {
+        self.bytes("compatible").is_some_and(|list| {
+            list.split(|byte| *byte == 0).any(|entry| entry == model.as_bytes())
+        })
+    }
+
+    /// Whether its `status` lets software use it.
+    pub fn is_enabled(&self) -> bool {
+        matches!(self.string("status"), None | Some("okay" | "ok"))
+    }
+
+    /// The cells of its children's addresses. Like Linux, it looks up the tree for missing counts.
+    pub fn cells(&self) -> Cells {
+        let count = |name, default| {
+            let mut chain = core::iter::successors(Some(self), |node| node.parent);
+            chain.find_map(|node| node.number(name)).map_or(default, |count| count.min(4) as usize)
+        };
+        Cells { address: count("#address-cells", 2), size: count("#size-cells", 1) }
+    }
+
+    /// Its `reg` entries, as addresses on its parent's bus.
+    pub fn reg(&self) -> impl Iterator<Item = Region> + use<'a> {
+        self.parent.unwrap_or(self).cells().regions(self.bytes("reg").unwrap_or_default())
+    }
+
+    /// Its `reg` entries as physical addresses, less those that the CPU cannot address.
+    pub fn registers(&self) -> impl Iterator<Item = Region> + use<'a> {
+        let parent = self.parent;
+        self.reg().filter_map(move |region| parent?.to_physical(region))
+    }
+
+    /// Its `ranges`: the address on its own bus, and the region on its parent's.
+    fn ranges(&self) -> impl Iterator<Item = (u64, Region)> + use<'a> {
+        let (own, outer) = (self.cells(), self.parent.unwrap_or(self).cells());
+        records(self.bytes("ranges").unwrap_or_default(), [own.address, outer.address, own.size])
+            .filter_map(|[inner, outer, size]| Some((inner, Region::new(outer, size)?)))
+    }
+
+    /// Translates a region on this node's bus.
+    fn to_physical(self, region: Region) -> Option<Region> {
+        let Some(parent) = self.parent else { return Some(region) };
+        if self.bytes("ranges")?.is_empty() {
+            return parent.to_physical(region);
+        }
+        let outer = self.ranges().find_map(|(inner, window)| {
+            let start = window.start().checked_add(region.start().checked_sub(inner)?)?;
+            Region::new(start, region.size()).filter(|moved| window.contains(*moved))
+        });
+        parent.to_physical(outer?)
+    }
+}

@@ -1,0 +1,94 @@
+//! Writes an edited copy of a tree straight into the guest's RAM, with no allocation that grows
+//! with the tree.
+
+use alloc::vec::Vec;
+
+use super::{BEGIN_NODE, END, END_NODE, Error, HEADER_SIZE, MAGIC, PROP, Tree, VERSION, word};
+
+const LAST_COMPATIBLE_VERSION: u32 = 16;
+const BOOT_CPU_FIELD: usize = 28;
+
+pub(crate) struct Writer<'a> {
+    source: &'a Tree<'a>,
+    out: &'a mut [u8],
+    /// Runs past the end of `out` once that is full.
+    used: usize,
+    /// Names that the source's strings block lacks. They follow it in the copy.
+    new_names: Vec<u8>,
+}
+
+impl<'a> Writer<'a> {
+    /// Starts a tree with the same reservations as `source`.
+    pub fn new(source: &'a Tree<'a>, out: &'a mut [u8]) -> Self {
+        let mut writer = Self { source, out, used: HEADER_SIZE, new_names: Vec::new() };
+        writer.put(&source.blob[source.blocks.reservations.clone()]);
+        writer
+    }
+
+    pub fn begin(&mut self, name: &str) {
+        self.put(&BEGIN_NODE.to_be_bytes());
+        self.put(name.as_bytes());
+        self.put(&[0; 4][..4 - name.len() % 4]);
+    }
+
+    pub fn end(&mut self) {
+        self.put(&END_NODE.to_be_bytes());
+    }
+
+    pub fn property(&mut self, name: &str, value: &[u8]) {
+        let strings = self.strings();
+        let offset = if strings.as_ptr_range().contains(&name.as_ptr()) {
+            name.as_ptr().addr() - strings.as_ptr().addr()
+        } else {
+            let offset = strings.len() + self.new_names.len();
+            self.new_names.extend(name.bytes().chain([0]));
+            offset
+        };
+        for field in [PROP, value.len() as u32, offset as u32] {
+            self.put(&field.to_be_bytes());
+        }
+        self.put(value);
+        self.put(&[0; 3][..value.len().next_multiple_of(4) - value.len()]);
+    }
+
+    /// Completes the tree and returns its size.
+    pub fn finish(mut self) -> Result<usize, Error> {
+        self.put(&END.to_be_bytes());
+        let (structure, strings) = (HEADER_SIZE + self.source.blocks.reservations.len(), self.used);
+        self.put(self.strings());
+        let new_names = core::mem::take(&mut self.new_names);
+        self.put(&new_names);
+        let total = self.used;
+        if total > self.out.len() {
+            return Err(Error::NoRoom);
+        }
+        let boot_cpu = word(self.source.blob, BOOT_CPU_FIELD).unwrap_or(0);
+        let [total32, structure, strings, reservations] =
+            [total, structure, strings, HEADER_SIZE].map(|at| at as u32);
+        let header = [
+            MAGIC,
+            total32,
+            structure,
+            strings,
+            reservations,
+            VERSION,
+            LAST_COMPATIBLE_VERSION,
+            boot_cpu,
+            total32 - strings,
+            strings - structure,
+        ];
+        self.out[..HEADER_SIZE].copy_from_slice(header.map(u32::to_be_bytes).as_flattened());
+        Ok(total)
+    }
+
+    fn strings(&self) -> &'a [u8] {
+        &self.source.blob[self.source.blocks.strings.clone()]
+    }
+
+    fn put(&mut self, bytes: &[u8]) {
+        if let Some(room) = self.out.get_mut(self.used..self.used + bytes.len()) {
+            room.copy_from_slice(bytes);
+        }
+        self.used += bytes.len();
+    }
+}

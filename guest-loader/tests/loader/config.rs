@@ -1,0 +1,90 @@
+use log::LevelFilter;
+use xomvisor_guest_loader::config::{Config, OnViolation};
+
+use crate::with_tree;
+
+fn read(changes: &str) -> Result<(Config, Option<[u8; 48]>), String> {
+    with_tree(changes, |tree, chosen| {
+        Config::read(&tree.root(), chosen)
+            .map(|(config, keys)| (config, keys.copied()))
+            .map_err(|error| error.to_string())
+    })
+}
+
+fn settings(properties: &str) -> Result<(Config, Option<[u8; 48]>), String> {
+    read(&format!(
+        "/ {{ chosen {{ xomvisor {{ compatible = \"xomvisor,config\"; {properties} }}; }}; }};"
+    ))
+}
+
+#[test]
+fn the_defaults_are_the_safe_ones() {
+    let (config, test_keys) = read("").unwrap();
+    assert_eq!(
+        (config.log_level, config.on_violation, config.skip_lockdown, test_keys),
+        (LevelFilter::Info, OnViolation::Fault, false, None)
+    );
+    assert_eq!(settings("phandle = <9>;"), read(""));
+}
+
+#[test]
+fn every_setting_is_read() {
+    let (config, test_keys) = settings(&format!(
+        "on-violation = \"halt\"; test-skip-lockdown; test-keys = [{}];",
+        "07".repeat(48)
+    ))
+    .unwrap();
+    assert_eq!(
+        (config.on_violation, config.skip_lockdown, test_keys),
+        (OnViolation::Halt, true, Some([7; 48]))
+    );
+    for level in ["error", "warn", "info", "debug"] {
+        assert_eq!(
+            settings(&format!("log-level = \"{level}\";")).unwrap().0.log_level,
+            level.parse::<LevelFilter>().unwrap()
+        );
+    }
+}
+
+#[test]
+fn a_mistake_is_named_with_the_nearest_valid_spelling() {
+    for (properties, message) in [
+        ("loglevel = \"info\";", "unknown property, loglevel: did you mean log-level?"),
+        ("TEST_KEYS;", "did you mean test-keys?"),
+        ("violation = \"halt\";", "did you mean on-violation?"),
+        (
+            "log-level = \"Warning\";",
+            "cannot be \"Warning\": did you mean \"warn\"? It takes \"error\", \"warn\", \"info\", \"debug\"",
+        ),
+        ("log-level = \"dbg\";", "did you mean \"debug\"?"),
+        ("on-violation;", "on-violation must be a string, one of \"fault\", \"halt\""),
+        ("on-violation = <1>;", "on-violation must be a string"),
+        ("on-violation = \"halt\", \"fault\";", "on-violation must be a string"),
+        ("test-skip-lockdown = <0>;", "test-skip-lockdown must be empty"),
+        ("test-keys = <1>;", "test-keys must be 48 bytes"),
+        ("dma { };", "has a child node, dma"),
+    ] {
+        let error = settings(properties).unwrap_err();
+        assert!(error.contains(message), "{error}");
+    }
+}
+
+#[test]
+fn settings_in_the_wrong_place_are_never_ignored() {
+    assert!(
+        read("/ { chosen { xomvisor { on-violation = \"halt\"; }; }; };")
+            .unwrap_err()
+            .contains("needs compatible")
+    );
+    for place in [
+        "/ { xomvisor { C }; };",
+        "/ { chosen { config { C }; }; };",
+        "/ { soc { chosen { xomvisor { C }; }; }; };",
+    ] {
+        assert!(
+            read(&place.replace('C', "compatible = \"xomvisor,config\";"))
+                .unwrap_err()
+                .contains("move its settings")
+        );
+    }
+}

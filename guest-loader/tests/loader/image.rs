@@ -1,0 +1,121 @@
+use proptest::prelude::*;
+use xomvisor_abi::descriptor::{MARK_OFFSET, OFFSET};
+use xomvisor_guest_loader::image::{Error, Image, MAX_SIZE};
+use xomvisor_guest_loader::{Size, keys};
+
+use crate::{protected_kernel, put, stock_kernel};
+
+fn edited(offset: usize, bytes: &[u8]) -> Result<Image, Error> {
+    let mut file = protected_kernel();
+    put(&mut file, offset, bytes);
+    Image::parse(&file)
+}
+
+#[test]
+fn good_kernels_are_accepted() {
+    assert_eq!(
+        Image::parse(&stock_kernel()),
+        Ok(Image { text_offset: 0, memory_size: 0x9000, descriptor: None })
+    );
+    let parts = Image::parse(&protected_kernel()).unwrap().descriptor.unwrap();
+    assert_eq!((parts.setter, parts.rodata.end, parts.sites.start), (0x2000, 0x6000, 0x3200));
+    assert_eq!(edited(8, &0x28_0000_u64.to_le_bytes()).unwrap().text_offset, 0x8_0000);
+    assert_eq!(edited(16, &MAX_SIZE.to_le_bytes()).unwrap().memory_size, MAX_SIZE);
+}
+
+#[test]
+fn other_files_are_named_for_what_they_are() {
+    assert_eq!(Image::parse(&[]), Err(Error::Empty));
+    assert_eq!(Image::parse(&stock_kernel()[..63]), Err(Error::Foreign("shorter than a header")));
+    assert_eq!(Image::parse(&[0; 64]), Err(Error::Foreign("of an unknown format")));
+    for (offset, magic, name) in [
+        (0x202, &b"HdrS"[..], "an x86 bzImage"),
+        (0, b"\x7fELF", "an ELF file"),
+        (4, b"zimg", "an EFI zboot file"),
+    ] {
+        let mut file = [0; 1024];
+        put(&mut file, offset, magic);
+        assert_eq!(Image::parse(&file), Err(Error::Foreign(name)));
+    }
+    assert_eq!(edited(24, &[1]), Err(Error::BigEndian));
+    for size in [0, MAX_SIZE + 1] {
+        assert_eq!(edited(16, &size.to_le_bytes()), Err(Error::BadSize(Size(size))));
+    }
+}
+
+#[test]
+fn a_protected_kernel_cut_anywhere_is_refused() {
+    let file = protected_kernel();
+    assert!((0..file.len()).all(|length| Image::parse(&file[..length]).is_err()));
+    assert_eq!(
+        Image::parse(&file[..0x3800]).unwrap_err().to_string(),
+        "the kernel is 14.0 KiB but its descriptor says 28.0 KiB: the file is cut short; copy it again"
+    );
+}
+
+#[test]
+fn a_damaged_mark_never_makes_a_stock_kernel() {
+    for offset in (MARK_OFFSET..MARK_OFFSET + 8).chain(OFFSET..OFFSET + 8) {
+        assert_eq!(edited(offset, &[0]), Err(Error::Damaged("mark")));
+    }
+}
+
+#[test]
+fn any_changed_bit_of_the_setter_is_found() {
+    let mut file = protected_kernel();
+    for bit in 0..4096 * 8 {
+        file[0x2000 + bit / 8] ^= 1 << (bit % 8);
+        assert!(
+            matches!(Image::parse(&file), Err(Error::Template { offset, .. }) if offset == bit / 32 * 4)
+        );
+        file[0x2000 + bit / 8] ^= 1 << (bit % 8);
+    }
+}
+
+#[test]
+fn each_part_must_lie_where_it_belongs() {
+    let word = |index: usize, value: u32| edited(OFFSET + 8 + 4 * index, &value.to_le_bytes());
+    assert_eq!(word(0, 2), Err(Error::Version(2)));
+    assert_eq!(edited(8, &[4]), Err(Error::Damaged("load offset")));
+    for (index, value, name) in [
+        (1, 88, "size"),
+        (2, 0x100, "flags"),
+        (3, 0x9001, "file size"),
+        (4, 0x2ff8, "boot flags"),
+        (4, 0x3004, "boot flags"),
+        (5, 0x3000, "setter"),
+        (5, 0xffff_f000, "setter"),
+        (6, 0x6000, "empty table"),
+        (7, 0x4000, "text"),
+        (8, 0x3004, "text"),
+        (9, 0x2000, "rodata"),
+        (11, 0x5ffc, "init text"),
+        (12, 0x7004, "init text"),
+        (14, 0x6004, "identity-mapped text"),
+        (15, 0x2ff0, "jump table"),
+        (18, 0x3202, "site table"),
+    ] {
+        assert_eq!(word(index, value), Err(Error::Damaged(name)));
+    }
+}
+
+#[test]
+fn sizes_are_shown_in_a_fitting_unit() {
+    assert_eq!(
+        [1023, 1024, 7 << 19, 3 << 30].map(|size| Size(size).to_string()),
+        ["1023 bytes", "1.0 KiB", "3.5 MiB", "3.0 GiB"]
+    );
+}
+
+proptest! {
+    #[test]
+    fn whatever_is_accepted_can_be_provisioned(edits in prop::collection::vec((0..160usize, any::<u8>()), 0..4), length in 0x6f00..=0x7000usize) {
+        let mut file = protected_kernel();
+        edits.into_iter().for_each(|(offset, byte)| file[offset] = byte);
+        file.truncate(length.max(if length % 2 == 0 { 0x7000 } else { 0 }));
+        if let Ok(Image { descriptor: Some(parts), memory_size, .. }) = Image::parse(&file) {
+            keys::provision(&mut file, &parts, Some(keys::Keys::fixed(&[1; 48])));
+            prop_assert!(memory_size >= file.len() as u64);
+        }
+    }
+}

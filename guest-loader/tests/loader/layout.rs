@@ -1,0 +1,87 @@
+use proptest::prelude::*;
+use xomvisor_guest_loader::Size;
+use xomvisor_guest_loader::image::Image;
+use xomvisor_guest_loader::layout::{Error, Layout};
+use xomvisor_guest_loader::machine::Machine;
+use xomvisor_memory::Region;
+
+use crate::region;
+
+const MIB: u64 = 1 << 20;
+const GIB: u64 = 1 << 30;
+
+fn machine(ram: &[Region], reserved: &[Region]) -> Machine {
+    Machine { ram: ram.to_vec(), reserved: reserved.to_vec(), ..Machine::default() }
+}
+
+fn image(memory_size: u64, text_offset: u64) -> Image {
+    Image { text_offset, memory_size, descriptor: None }
+}
+
+fn place(machine: &Machine, file: Region, initrd: Region, image: &Image) -> Result<Region, Error> {
+    let mut layout = Layout::new(machine);
+    layout.claim("the kernel", file)?;
+    layout.claim("the initrd", initrd)?;
+    let home = layout.place_kernel(file, image, Some(initrd))?;
+    assert!(
+        layout
+            .allocate("the tree", 1)
+            .map_or(true, |tree| !tree.overlaps(home) && tree.size() == 4096)
+    );
+    Ok(home)
+}
+
+#[test]
+fn a_kernel_stays_where_the_protocol_allows_and_moves_otherwise() {
+    let machine = machine(&[region(GIB, 64 * MIB)], &[region(GIB, 4096)]);
+    let at = |file, initrd| {
+        place(&machine, region(GIB + file, MIB), region(GIB + initrd, MIB), &image(3 * MIB, 0))
+            .unwrap()
+            .start()
+            - GIB
+    };
+    assert_eq!(at(2 * MIB, 5 * MIB), 2 * MIB);
+    assert_eq!(at(8 * MIB, 10 * MIB), 2 * MIB, "its zeroed data would cover the initrd");
+    assert_eq!(at(8 * MIB + 4096, 20 * MIB), 2 * MIB, "it is misaligned");
+    assert_eq!(at(62 * MIB, 20 * MIB), 2 * MIB, "it would run off the end of RAM");
+    assert_eq!(at(0, 20 * MIB), 2 * MIB, "it is in reserved memory");
+}
+
+#[test]
+fn what_does_not_fit_is_named() {
+    let small = machine(&[region(GIB, 8 * MIB)], &[]);
+    let (file, initrd, outside) =
+        (region(GIB, MIB), region(GIB + 4 * MIB, MIB), region(GIB + 8 * MIB - 1, 2));
+    assert_eq!(
+        place(&small, file, outside, &image(MIB, 0)),
+        Err(Error::OutsideRam("the initrd", outside))
+    );
+    assert_eq!(
+        place(&small, file, file, &image(MIB, 0)),
+        Err(Error::Overlap("the initrd", file, "the kernel", file))
+    );
+    assert_eq!(
+        place(&small, file, initrd, &image(5 * MIB, 0)),
+        Err(Error::NoRoom("the kernel", Size(5 * MIB)))
+    );
+
+    let wide = machine(&[region(GIB, 64 * GIB)], &[]);
+    let far =
+        |end| place(&wide, region(GIB + 2 * MIB, MIB), region(end - MIB, MIB), &image(MIB, 0));
+    assert!(far(33 * GIB).is_ok() && matches!(far(33 * GIB + 1), Err(Error::InitrdTooFar(..))));
+}
+
+proptest! {
+    #[test]
+    fn a_placed_kernel_obeys_the_protocol(
+        starts in prop::array::uniform3(0..96u64), size in 1..24u64, text_offset in prop_oneof![Just(0u64), Just(0x8_0000)],
+    ) {
+        let [file, initrd, reserved] = starts.map(|start| region(GIB + start * MIB / 2, MIB));
+        let machine = machine(&[region(GIB, 20 * MIB), region(GIB + 21 * MIB, 40 * MIB)], &[reserved]);
+        if let Ok(home) = place(&machine, file, initrd, &image(size * MIB, text_offset)) {
+            prop_assert!(machine.is_ram(home) && home.size() == size * MIB && home.start() % (2 * MIB) == text_offset);
+            prop_assert!(!home.overlaps(initrd) && (!home.overlaps(reserved) || reserved == file));
+            prop_assert!(home.start() == file.start() || !home.overlaps(file));
+        }
+    }
+}

@@ -1,0 +1,121 @@
+use xomvisor_guest_loader::machine::{self, Error, MAX_REGIONS, Machine};
+use xomvisor_guest_loader::modules::{self, Modules};
+use xomvisor_memory::Region;
+
+use crate::{region, with_tree};
+
+fn read(changes: &str) -> Result<Machine, Error> {
+    with_tree(changes, |tree, _| Machine::read(tree, 0x100))
+}
+
+type Files = (Region, Option<Region>, Vec<u8>);
+
+fn files(changes: &str) -> Result<Files, modules::Error> {
+    with_tree(changes, |_, chosen| {
+        Modules::read(chosen)
+            .map(|found| (found.kernel, found.initrd, found.bootargs.unwrap().to_vec()))
+    })
+}
+
+#[test]
+fn banks_are_joined_and_the_boot_cpu_comes_first() {
+    let machine = read("").unwrap();
+    assert_eq!(machine.ram, [region(0x8000_0000, 0x1000_0000), region(0xc000_0000, 0x1000_0000)]);
+    assert_eq!(machine.reserved, [region(0x8000_0000, 0x1000), region(0x8010_0000, 0x20_0000)]);
+    assert_eq!((machine.ram_size(), machine.cpus), (0x2000_0000, vec![0x100, 0, 1]));
+    let ragged = read(
+        "/ { memory@c0000000 { reg = <0xc0000800 0x2000>, <0xd0000001 0x1000>, <0x81000000 0x1000>; }; };",
+    );
+    assert_eq!(
+        ragged.unwrap().ram,
+        [region(0x8000_0000, 0x1000_0000), region(0xc000_1000, 0x1000)]
+    );
+}
+
+#[test]
+fn a_machine_that_cannot_be_protected_is_refused() {
+    let cpus = |count| {
+        format!(
+            "/ {{ cpus {{ {} }}; }};",
+            (3..count)
+                .map(|n| format!("cpu@{n} {{ device_type = \"cpu\"; reg = <{n}>; }};"))
+                .collect::<String>()
+        )
+    };
+    let banks = |count| {
+        format!(
+            "/ {{ memory@c0000000 {{ reg = <{}>; }}; }};",
+            "0xc0000000 0x1000 ".repeat(count - 2)
+        )
+    };
+    assert!(read(&cpus(8)).is_ok() && read(&banks(MAX_REGIONS)).is_ok());
+    for (changes, error) in [
+        (&*cpus(9), Error::TooManyCpus),
+        (&banks(MAX_REGIONS + 1), Error::TooManyRegions),
+        ("/ { cpus { /delete-node/ cpu@100; }; };", Error::NoBootCpu(0x100)),
+        ("/ { cpus { cpu@1 { enable-method = \"spin-table\"; }; }; };", Error::EnableMethod),
+        ("&psci { method = \"hvc\"; };", Error::NoPsci),
+        ("&psci { compatible = \"arm,psci\"; };", Error::NoPsci),
+        ("/ { /delete-node/ memory@c0000000; /delete-node/ memory@80000000; };", Error::NoRam),
+    ] {
+        assert_eq!(read(changes), Err(error));
+    }
+}
+
+#[test]
+fn the_console_is_found_by_alias_path_or_search() {
+    let console = |changes| with_tree(changes, |tree, _| machine::console(tree).map(Region::start));
+    assert_eq!(console(""), Some(0x1000_2000));
+    assert_eq!(
+        console("/ { chosen { stdout-path = \"/soc/serial@2000\"; }; };"),
+        Some(0x1000_2000)
+    );
+    assert_eq!(console("/ { chosen { stdout-path = \"nothing\"; }; };"), Some(0x1000_1000));
+    assert_eq!(console("&soc { serial@2000 { status = \"disabled\"; }; };"), Some(0x1000_1000));
+    assert_eq!(console("&soc { ranges; };"), Some(0x2000));
+    assert_eq!(
+        console("&soc { ranges = <0 0x5000 0x1800>, <0x2000 0x9000 0x1000>; };"),
+        Some(0x9000)
+    );
+    assert_eq!(console("&soc { /delete-property/ ranges; };"), None);
+}
+
+#[test]
+fn the_guests_files_come_from_module_nodes_or_else_linuxs_properties() {
+    let kernel = region(0x8800_0000, 0x7000);
+    assert_eq!(
+        files(""),
+        Ok((kernel, Some(region(0x8900_0000, 0x1234)), b"from-module\0".to_vec()))
+    );
+    let plain = "/delete-node/ &initrd; &kernel { /delete-property/ bootargs; reg = <0 0x88000000 0 0x7000>; };";
+    assert_eq!(files(plain), Ok((kernel, None, b"from-chosen\0".to_vec())));
+    let initrd = |end| {
+        files(&format!(
+            "{plain} / {{ chosen {{ linux,initrd-start = <0 8>; linux,initrd-end = <{end}>; }}; }};"
+        ))
+        .map(|found| found.1)
+    };
+    assert_eq!(
+        [initrd(24), initrd(8), initrd(7)],
+        [Ok(Some(region(8, 16))), Ok(None), Err(modules::Error::BadInitrd)]
+    );
+}
+
+#[test]
+fn a_bad_list_of_files_is_refused() {
+    for (changes, error) in [
+        ("/delete-node/ &kernel;", modules::Error::NoKernel),
+        ("/ { /delete-node/ chosen; };", modules::Error::NoKernel),
+        (
+            "&initrd { compatible = \"multiboot,kernel\"; };",
+            modules::Error::Duplicate("multiboot,kernel"),
+        ),
+        ("&initrd { reg = <1 2 3>; };", modules::Error::BadReg("multiboot,ramdisk")),
+        (
+            "&kernel { reg = <0xffffffff 0xffffffff 0 2>; };",
+            modules::Error::BadReg("multiboot,kernel"),
+        ),
+    ] {
+        assert_eq!(files(changes), Err(error));
+    }
+}

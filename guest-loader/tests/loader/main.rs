@@ -1,0 +1,69 @@
+//! The loader, on trees that `dtc` compiles and kernels that are made up here.
+
+mod config;
+mod image;
+mod keys;
+mod layout;
+mod machine;
+mod tree;
+
+use xomvisor_abi::{descriptor, setter};
+use xomvisor_guest_loader::tree::{Node, Tree};
+use xomvisor_memory::Region;
+
+const BOARD: &str = include_str!("board.dts");
+
+fn region(start: u64, size: u64) -> Region {
+    Region::new(start, size).unwrap()
+}
+
+/// The test board's tree, with more source after it.
+fn compile(changes: &str) -> Vec<u8> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    xomvisor::qemu::tree::compile(&format!("{BOARD}{changes}"), file.path()).unwrap();
+    std::fs::read(file).unwrap()
+}
+
+fn decompile(blob: &[u8]) -> String {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, blob).unwrap();
+    xomvisor::qemu::tree::decompile(file.path()).unwrap()
+}
+
+/// Calls `read` on that tree and its `/chosen`.
+fn with_tree<T>(changes: &str, read: impl FnOnce(&Tree, Option<&Node>) -> T) -> T {
+    let mut blob = compile(changes);
+    let tree = Tree::open(&mut blob).unwrap();
+    tree.check().unwrap();
+    read(&tree, tree.root().child("chosen").as_ref())
+}
+
+/// The descriptor's words after its magic number.
+const DESCRIPTOR: [u32; 19] = [
+    1, 84, 0, 0x7000, // version, size, flags, file size
+    0x3008, 0x2000, 0x4000, // boot flags, setter, empty table
+    0x1000, 0x3000, 0x3000, 0x6000, 0x6000, 0x6100, // text, rodata, init text
+    0x5000, 0x5100, 0x3100, 0x3100, 0x3200, 0x3200, // identity-mapped text, jump table, sites
+];
+
+fn put(file: &mut [u8], offset: usize, bytes: &[u8]) {
+    file[offset..][..bytes.len()].copy_from_slice(bytes);
+}
+
+fn stock_kernel() -> Vec<u8> {
+    let mut file = vec![0; 0x7000];
+    put(&mut file, 16, &0x9000_u64.to_le_bytes());
+    put(&mut file, 56, b"ARM\x64");
+    file
+}
+
+fn protected_kernel() -> Vec<u8> {
+    let mut file = stock_kernel();
+    put(&mut file, descriptor::MARK_OFFSET, b"XOMGUEST");
+    put(&mut file, descriptor::OFFSET, b"XOMVISOR");
+    put(&mut file, descriptor::OFFSET + 8, DESCRIPTOR.map(u32::to_le_bytes).as_flattened());
+    (0..setter::WORDS).for_each(|index| {
+        put(&mut file, 0x2000 + 4 * index, &setter::template(index).to_le_bytes())
+    });
+    file
+}

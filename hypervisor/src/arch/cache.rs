@@ -1,0 +1,42 @@
+//! Cache and TLB maintenance. QEMU needs little of it; hardware needs all of it.
+
+use core::arch::asm;
+
+use aarch64_cpu::asm::barrier::{SY, dsb};
+use tock_registers::register_bitfields;
+use xomvisor_memory::{Region, Tlb};
+
+register_bitfields![u64, CTR [DminLine OFFSET(16) NUMBITS(4) []]];
+
+/// Writes `region` back to memory and drops it from the data caches, so that every observer sees
+/// the same bytes whatever attributes it uses.
+pub fn flush(region: Region) {
+    let line = 4 << CTR::DminLine.read(mrs!("ctr_el0"));
+    for address in (region.start() / line * line..region.end()).step_by(line as usize) {
+        // SAFETY: cleaning a line does not change what memory holds.
+        unsafe { asm!("dc civac, {}", in(reg) address, options(nostack)) };
+    }
+    dsb(SY);
+}
+
+/// Makes every CPU fetch instructions from memory again.
+pub fn invalidate_instructions() {
+    // SAFETY: discarding cached instructions changes no memory.
+    unsafe { asm!("ic ialluis", "dsb ish", "isb", options(nostack)) };
+}
+
+/// Discards this CPU's translations for the guest, of both stages.
+pub fn invalidate_local_guest_tlb() {
+    // SAFETY: discarding cached translations changes no memory.
+    unsafe { asm!("isb", "tlbi vmalls12e1", "dsb nsh", "isb", options(nostack)) };
+}
+
+/// The guest's translations on all CPUs. Entries may combine both stages, so both are discarded.
+pub struct GuestTlb;
+
+impl Tlb for GuestTlb {
+    fn invalidate(&self) {
+        // SAFETY: discarding cached translations changes no memory.
+        unsafe { asm!("dsb ishst", "tlbi vmalls12e1is", "dsb ish", "isb", options(nostack)) };
+    }
+}

@@ -1,0 +1,116 @@
+//! The guest's registers, as EL2 reads and writes them on its behalf.
+
+use core::arch::asm;
+
+use aarch64_cpu::registers::*;
+use xomvisor_abi::PAGE_SIZE;
+use xomvisor_policy::fields::SCTLR_MMU_OFF;
+use xomvisor_policy::inject::Fault;
+use xomvisor_policy::lock::Mmu;
+use xomvisor_policy::sysreg::SysReg;
+
+use super::features::Features;
+
+/// Puts the guest's registers as they are on a CPU that has just been powered on.
+pub fn reset(cpu: Features) {
+    SCTLR_EL1.set(SCTLR_MMU_OFF);
+    VBAR_EL1.set(0);
+    if cpu.pauth {
+        msr!("s3_0_c2_c1_0", 0); // APIAKeyLo_EL1
+        msr!("s3_0_c2_c1_1", 0); // APIAKeyHi_EL1
+        msr!("s3_0_c2_c1_2", 0); // APIBKeyLo_EL1
+        msr!("s3_0_c2_c1_3", 0); // APIBKeyHi_EL1
+        msr!("s3_0_c2_c2_2", 0); // APDBKeyLo_EL1
+        msr!("s3_0_c2_c2_3", 0); // APDBKeyHi_EL1
+    }
+}
+
+/// This CPU's values of the registers that the lock covers.
+pub fn mmu() -> Mmu {
+    Mmu([MAIR_EL1.get(), mrs!("amair_el1"), TCR_EL1.get(), TTBR1_EL1.get(), SCTLR_EL1.get()])
+}
+
+/// Carries out a write that HCR_EL2.TVM trapped. `None` for a register that we do not know.
+pub fn write(register: SysReg, value: u64) -> Option<()> {
+    match register {
+        SysReg::SCTLR_EL1 => SCTLR_EL1.set(value),
+        SysReg::TTBR0_EL1 => TTBR0_EL1.set(value),
+        SysReg::TTBR1_EL1 => TTBR1_EL1.set(value),
+        SysReg::TCR_EL1 => TCR_EL1.set(value),
+        SysReg::AFSR0_EL1 => msr!("afsr0_el1", value),
+        SysReg::AFSR1_EL1 => msr!("afsr1_el1", value),
+        SysReg::ESR_EL1 => ESR_EL1.set(value),
+        SysReg::FAR_EL1 => FAR_EL1.set(value),
+        SysReg::MAIR_EL1 => MAIR_EL1.set(value),
+        SysReg::AMAIR_EL1 => msr!("amair_el1", value),
+        SysReg::CONTEXTIDR_EL1 => msr!("contextidr_el1", value),
+        _ => return None,
+    }
+    Some(())
+}
+
+/// Reads a feature register. `None` for any other.
+pub fn read_feature(register: SysReg) -> Option<u64> {
+    let [.., crm, op2] = register.is_feature_id().then(|| register.parts())?;
+    let value;
+    // SAFETY: CRm is 1 to 7 and op2 is 0 to 7, so the branch lands on one of the 56 pairs below.
+    // Every register in that space can be read, as zero if it is unallocated.
+    unsafe {
+        asm!(
+            "adr {value}, 2f",
+            "add {value}, {value}, {index}, lsl #3",
+            "br {value}",
+            "2:",
+            ".irp crm, 1,2,3,4,5,6,7",
+            ".irp op2, 0,1,2,3,4,5,6,7",
+            "mrs {value}, s3_0_c0_c\\crm\\()_\\op2",
+            "b 3f",
+            ".endr",
+            ".endr",
+            "3:",
+            index = in(reg) u64::from((crm - 1) * 8 + op2),
+            value = out(reg) value,
+            options(nomem, nostack),
+        );
+    }
+    Some(value)
+}
+
+/// The physical address that the guest's tables give `address` now, for a read at EL1.
+pub fn translate(address: u64) -> Option<u64> {
+    let saved = PAR_EL1.get();
+    // SAFETY: AT changes only PAR_EL1, which is restored. At EL2 it reports faults of either stage
+    // there instead of taking them.
+    unsafe { asm!("at s1e1r, {}", "isb", in(reg) address, options(nostack)) };
+    let result = PAR_EL1.extract();
+    msr!("par_el1", saved);
+    (!result.is_set(PAR_EL1::F)).then(|| result.read(PAR_EL1::PA) * PAGE_SIZE + address % PAGE_SIZE)
+}
+
+/// Makes the guest take `fault` at the instruction that trapped.
+pub fn inject(fault: Fault, cpu: Features) {
+    let entry = fault.take(SPSR_EL2.get(), SCTLR_EL1.get(), cpu.mte != 0);
+    if let Fault::Abort(_, address) = fault {
+        FAR_EL1.set(address);
+    }
+    ESR_EL1.set(entry.esr);
+    ELR_EL1.set(ELR_EL2.get());
+    SPSR_EL1.set(SPSR_EL2.get());
+    ELR_EL2.set(vector_table() + entry.vector);
+    SPSR_EL2.set(entry.pstate);
+}
+
+/// VBAR_EL1 without its RES0 bits, which some CPUs store.
+pub fn vector_table() -> u64 {
+    VBAR_EL1.get() & !(VECTOR_TABLE_SIZE - 1)
+}
+
+/// The size and alignment of a vector table.
+pub const VECTOR_TABLE_SIZE: u64 = 0x800;
+
+/// Resumes the guest after the instruction that trapped, as if it had completed.
+pub fn skip_instruction() {
+    use xomvisor_policy::fields::PSTATE;
+    ELR_EL2.set(ELR_EL2.get().wrapping_add(4));
+    SPSR_EL2.set((PSTATE::BTYPE::CLEAR + PSTATE::SS::CLEAR).modify(SPSR_EL2.get()));
+}

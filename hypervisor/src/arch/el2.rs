@@ -1,0 +1,148 @@
+//! Sets one CPU's EL2 controls: stage 2 and the few traps, and everything else handed to the guest
+//! as Linux's `Documentation/arch/arm64/booting.rst` requires.
+
+use aarch64_cpu::asm::barrier::{SY, isb};
+use aarch64_cpu::registers::*;
+use tock_registers::register_bitfields;
+use xomvisor_memory::Tables;
+
+use super::cache;
+use super::features::Features;
+
+// The fields that `aarch64-cpu` lacks.
+register_bitfields![u64,
+    CPTR [TZ 8, TSM 12],
+    VECTOR_CONTROL [
+        LEN OFFSET(0) NUMBITS(4) [],
+        EZT0 OFFSET(30) NUMBITS(1) [],
+        FA64 OFFSET(31) NUMBITS(1) [],
+    ],
+    SMIDR [SMPS 15],
+    MPAMIDR [HAS_HCR 17],
+    HCRX [MSCEn 11],
+    PMCR [N OFFSET(11) NUMBITS(5) []],
+    MDCR [
+        HPMN OFFSET(0) NUMBITS(5) [],
+        E2PB OFFSET(12) NUMBITS(2) [Guest = 0b11],
+        E2TB OFFSET(24) NUMBITS(2) [Guest = 0b11],
+    ],
+    FGT [nSMPRI_EL1 54, nTPIDR2_EL0 55],
+    DEBUG_FGT [nPMSNEVFR_EL1 62],
+];
+
+/// The bits of CPTR_EL2 that are RES1 while HCR_EL2.E2H is 0.
+const CPTR_RES1: u64 = 0x22ff;
+
+/// Prepares this CPU to run the guest under `stage2`.
+pub fn configure(cpu: Features, stage2: &Tables) {
+    hand_over_timers_and_interrupts(cpu);
+    hand_over_vector_units(cpu);
+    hand_over_monitors(cpu);
+    hand_over_the_rest(cpu);
+    set_fine_grained_traps(cpu);
+
+    VTCR_EL2.write(
+        VTCR_EL2::RES1.val(1)
+            + VTCR_EL2::PS.val(cpu.pa_range)
+            + VTCR_EL2::TG0::Granule4KB
+            + VTCR_EL2::SH0::Inner
+            + VTCR_EL2::ORGN0::NormalWBRAWA
+            + VTCR_EL2::IRGN0::NormalWBRAWA
+            + VTCR_EL2::SL0.val(2 - u64::from(stage2.root_level()))
+            + VTCR_EL2::T0SZ.val(64 - u64::from(stage2.limit().ilog2())),
+    );
+    VTTBR_EL2.set(stage2.root());
+
+    // TVM is on from the start: EL2 owns no interrupt with which to turn it on later on other CPUs.
+    let traps = HCR_EL2::TSC.val(1) + HCR_EL2::TVM.val(1) + HCR_EL2::TID3.val(cpu.mmfr3.into());
+    let allowed = HCR_EL2::API.val(cpu.pauth.into())
+        + HCR_EL2::APK.val(cpu.pauth.into())
+        + HCR_EL2::ATA.val((cpu.mte >= 2).into())
+        + HCR_EL2::EnSCXT.val(1);
+    HCR_EL2.write(HCR_EL2::RW.val(1) + HCR_EL2::VM.val(1) + HCR_EL2::SWIO.val(1) + traps + allowed);
+    cache::invalidate_local_guest_tlb();
+}
+
+fn hand_over_timers_and_interrupts(cpu: Features) {
+    CNTHCTL_EL2.write(CNTHCTL_EL2::EL1PCEN::SET + CNTHCTL_EL2::EL1PCTEN::SET);
+    CNTVOFF_EL2.set(0);
+    CNTHP_CTL_EL2.set(0);
+    if cpu.gic_registers {
+        ICC_SRE_EL2
+            .set(ICC_SRE_EL2.get() | (ICC_SRE_EL2::SRE::SET + ICC_SRE_EL2::ENABLE::SET).value);
+        isb(SY);
+        // Firmware may keep a GICv3 in its GICv2 mode.
+        if ICC_SRE_EL2.is_set(ICC_SRE_EL2::SRE) {
+            ICH_HCR_EL2.set(0);
+        }
+    }
+}
+
+fn hand_over_vector_units(cpu: Features) {
+    // These two traps are RES1 on a CPU without the unit.
+    CPTR_EL2.set(
+        CPTR_RES1 | (CPTR::TZ.val((!cpu.sve).into()) + CPTR::TSM.val((cpu.sme == 0).into())).value,
+    );
+    isb(SY);
+    if cpu.sve {
+        msr!("s3_4_c1_c2_0", VECTOR_CONTROL::LEN::SET.value); // ZCR_EL2
+    }
+    if cpu.sme != 0 {
+        use VECTOR_CONTROL::{EZT0, FA64, LEN};
+        msr!(
+            "s3_4_c1_c2_6",
+            (LEN::SET + FA64.val(cpu.sme_fa64.into()) + EZT0.val((cpu.sme >= 2).into())).value
+        ); // SMCR_EL2
+        if SMIDR::SMPS.is_set(mrs!("s3_1_c0_c0_6")) {
+            msr!("s3_4_c1_c2_5", 0); // SMPRIMAP_EL2
+        }
+    }
+}
+
+/// The PMU, and the profiling and trace buffers, whose writes pass through stage 2.
+fn hand_over_monitors(cpu: Features) {
+    let mut mdcr = MDCR::HPMN.val(if cpu.pmu { PMCR::N.read(mrs!("pmcr_el0")) } else { 0 });
+    if cpu.spe != 0 {
+        mdcr += MDCR::E2PB::Guest;
+    }
+    if cpu.trace_buffer {
+        mdcr += MDCR::E2TB::Guest;
+    }
+    MDCR_EL2.set(mdcr.value);
+}
+
+fn hand_over_the_rest(cpu: Features) {
+    msr!("vpidr_el2", MIDR_EL1.get());
+    VMPIDR_EL2.set(MPIDR_EL1.get());
+    msr!("hstr_el2", 0);
+    if cpu.hcx {
+        msr!("s3_4_c1_c2_2", HCRX::MSCEn.val(cpu.mops.into()).value); // HCRX_EL2
+    }
+    if cpu.lor {
+        msr!("s3_0_c10_c4_3", 0); // LORC_EL1
+    }
+    if cpu.mpam {
+        msr!("s3_4_c10_c5_0", 0); // MPAM2_EL2
+        if MPAMIDR::HAS_HCR.is_set(mrs!("s3_0_c10_c4_4")) {
+            msr!("s3_4_c10_c4_0", 0); // MPAMHCR_EL2
+        }
+    }
+}
+
+/// Fields named `n...` trap when clear. Those left so belong to features that the guest cannot see.
+fn set_fine_grained_traps(cpu: Features) {
+    if cpu.fgt == 0 {
+        return;
+    }
+    let sme =
+        FGT::nSMPRI_EL1.val((cpu.sme != 0).into()) + FGT::nTPIDR2_EL0.val((cpu.sme != 0).into());
+    let spe = DEBUG_FGT::nPMSNEVFR_EL1.val((cpu.spe >= 3).into());
+    msr!("s3_4_c1_c1_4", sme.value); // HFGRTR_EL2
+    msr!("s3_4_c1_c1_5", sme.value); // HFGWTR_EL2
+    msr!("s3_4_c1_c1_6", 0); // HFGITR_EL2
+    msr!("s3_4_c3_c1_4", spe.value); // HDFGRTR_EL2
+    msr!("s3_4_c3_c1_5", spe.value); // HDFGWTR_EL2
+    if cpu.amu {
+        msr!("s3_4_c3_c1_6", 0); // HAFGRTR_EL2
+    }
+}

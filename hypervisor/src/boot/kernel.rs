@@ -1,0 +1,89 @@
+//! The kernel's way from a file to code that can be entered. Each step consumes the one before, and
+//! only the last gives the entry point.
+
+use xomvisor_abi::descriptor::FLAG_PAUTH_OPTIONAL;
+use xomvisor_guest_loader::Error;
+use xomvisor_guest_loader::image::{self, Image};
+use xomvisor_guest_loader::keys::{self, Keys};
+use xomvisor_guest_loader::layout::Layout;
+use xomvisor_guest_loader::modules::Modules;
+use xomvisor_memory::{Page, Region, Tables};
+
+use super::ram;
+use crate::arch::cache;
+use crate::arch::features::Features;
+use crate::guest::Kernel;
+
+/// A checked kernel at the address where it will run.
+pub struct Placed {
+    home: Region,
+    bytes: &'static mut [u8],
+    protected: Option<Kernel>,
+}
+
+/// A kernel that holds its keys.
+pub struct Provisioned(Placed);
+
+/// Checks the kernel file, and moves it if the boot protocol requires.
+pub fn place(
+    layout: &mut Layout,
+    modules: &Modules,
+    features: Features,
+) -> Result<Placed, Error<'static>> {
+    // SAFETY: `Layout::claim` has found the file to be in RAM and clear of everything else.
+    let file = unsafe { ram(modules.kernel) };
+    let image = Image::parse(file)?;
+    if !features.pauth
+        && image.descriptor.is_some_and(|parts| parts.flags & FLAG_PAUTH_OPTIONAL == 0)
+    {
+        return Err(image::Error::NeedsPauth.into());
+    }
+    let home = layout.place_kernel(modules.kernel, &image, modules.initrd)?;
+    let bytes = if home.start() == modules.kernel.start() {
+        file
+    } else {
+        // SAFETY: `place_kernel` gives mapped RAM that nothing else occupies, not even the file.
+        let bytes = &mut unsafe { ram(home) }[..file.len()];
+        bytes.copy_from_slice(file);
+        bytes
+    };
+    let protected = image.descriptor.map(|parts| Kernel { base: home.start(), parts });
+    log::info!(
+        "guest: a {} kernel at {:#x}",
+        if protected.is_some() { "protected" } else { "stock" },
+        home.start()
+    );
+    Ok(Placed { home, bytes, protected })
+}
+
+impl Placed {
+    pub fn is_protected(&self) -> bool {
+        self.protected.is_some()
+    }
+
+    /// Writes the keys into the setter, and destroys them.
+    pub fn provision(self, keys: Option<Keys>) -> Provisioned {
+        if let Some(kernel) = &self.protected {
+            keys::provision(self.bytes, &kernel.parts, keys);
+        }
+        Provisioned(self)
+    }
+}
+
+impl Provisioned {
+    /// Makes the setter execute-only, and the kernel visible to a CPU with its caches off. Returns
+    /// the entry point.
+    pub fn seal(
+        self,
+        stage2: &mut Tables,
+        features: Features,
+    ) -> Result<(u64, Option<Kernel>), Error<'static>> {
+        let Placed { home, protected, .. } = self.0;
+        if let Some(kernel) = &protected {
+            stage2.set(kernel.setter(), Page::Setter.stage2(features.xnx), &())?;
+        }
+        cache::flush(home);
+        cache::invalidate_instructions();
+        Ok((home.start(), protected))
+    }
+}

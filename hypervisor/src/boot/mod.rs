@@ -1,0 +1,201 @@
+//! From firmware's jump to the guest's first instruction.
+
+mod entropy;
+mod kernel;
+
+use smccc::{Hvc, psci};
+use spin::mutex::TicketMutex;
+use xomvisor_guest_loader::config::Config;
+use xomvisor_guest_loader::guest_tree::{self, Edits};
+use xomvisor_guest_loader::layout::Layout;
+use xomvisor_guest_loader::machine::{self, Machine};
+use xomvisor_guest_loader::modules::Modules;
+use xomvisor_guest_loader::tree::{self, Tree};
+use xomvisor_guest_loader::{Error, Size};
+use xomvisor_memory::{Own, Page, Region, Tables};
+use xomvisor_policy::rate::RateLimit;
+use zeroize::Zeroize;
+
+use crate::arch::features::Features;
+use crate::arch::{self, cache, entry, mmu};
+use crate::guest::{GUEST, Guest, State};
+use crate::power::{self, Start};
+use crate::{console, pool, protections};
+
+/// The first Rust code to run. Failures before there is a console can only power off.
+pub extern "C" fn cold_start(tree_address: u64) -> ! {
+    // SAFETY: the linker script sets the region aside, and this runs once.
+    unsafe { pool::add(entry::pool()) };
+    let Some(place) = find_tree(tree_address) else { power::firmware_off() };
+    if mmu::at_el2() && mmu::enable(place).is_err() {
+        power::firmware_off();
+    }
+    // SAFETY: it is mapped and outside our image, and `Layout` keeps all else out of it.
+    let blob = unsafe { ram(place) };
+    let Ok(tree) = Tree::open(blob) else { power::firmware_off() };
+    if let Some(registers) = machine::console(&tree) {
+        console::attach(registers);
+    }
+    if !mmu::at_el2() {
+        refuse_wrong_level(&tree);
+    }
+
+    let root = tree.root();
+    let chosen = root.child("chosen");
+    let (guest, start) = prepare(&tree, chosen.as_ref(), place).unwrap_or_else(|error| {
+        log::error!("{error}");
+        power::firmware_off()
+    });
+    protections::summarise(&guest);
+
+    // The tree holds the seed and the stack holds the keys.
+    wipe(blob);
+    cache::flush(place);
+    power::run_guest(GUEST.call_once(|| guest), start, true)
+}
+
+fn prepare<'a>(
+    tree: &'a Tree,
+    chosen: Option<&'a tree::Node<'a>>,
+    place: Region,
+) -> Result<(Guest, Start), Error<'a>> {
+    tree.check()?;
+    let (config, test_keys) = Config::read(&tree.root(), chosen)?;
+    warn_of_test_modes(&config, test_keys.is_some());
+    log::set_max_level(config.log_level);
+    let features = Features::read();
+    let machine = Machine::read(tree, arch::affinity())?;
+    let modules = Modules::read(chosen)?;
+    let mut layout = claim_ram(&machine, place, &modules)?;
+    let own = [entry::image()];
+    announce(&machine, &own);
+
+    let placed = kernel::place(&mut layout, &modules, features)?;
+    let (keys, seeds) = entropy::derive(chosen, test_keys, placed.is_protected())?;
+    let mut stage2 = build_stage2(&machine, &own, features)?;
+    let (entry, kernel) =
+        placed.provision(keys.filter(|_| features.pauth)).seal(&mut stage2, features)?;
+    let context = write_guest_tree(tree, &Edits { modules, seeds, hypervisor: &own }, &mut layout)?;
+
+    let state = TicketMutex::new(State {
+        stage2,
+        locked: None,
+        cpus: Default::default(),
+        log_limit: RateLimit::new(),
+    });
+    let guest = Guest {
+        config,
+        features,
+        affinities: machine.cpus,
+        kernel,
+        state,
+        counters: Default::default(),
+    };
+    Ok((guest, Start { entry, context }))
+}
+
+/// A slice of physical memory.
+///
+/// # Safety
+///
+/// The region must be mapped, and nothing else may access it while the slice lives.
+pub unsafe fn ram(region: Region) -> &'static mut [u8] {
+    // SAFETY: as the caller guarantees.
+    unsafe { core::slice::from_raw_parts_mut(region.start() as *mut u8, region.size() as usize) }
+}
+
+fn wipe(bytes: &mut [u8]) {
+    // SAFETY: any bytes are a valid `u128`.
+    let (head, body, tail) = unsafe { bytes.align_to_mut::<u128>() };
+    head.zeroize();
+    body.zeroize();
+    tail.zeroize();
+}
+
+fn find_tree(address: u64) -> Option<Region> {
+    let outside_image = |region: &Region| address != 0 && !region.overlaps(entry::image());
+    let header = Region::new(address, tree::HEADER_SIZE as u64).filter(outside_image)?;
+    // SAFETY: the MMU is off, and by the boot protocol nothing else is running.
+    let size = tree::total_size(unsafe { ram(header) }).ok()?;
+    Region::new(address, size as u64).filter(outside_image)
+}
+
+fn refuse_wrong_level(tree: &Tree) -> ! {
+    log::error!(
+        "xomvisor was not started at EL2: have firmware enter it there (QEMU: -M virt,virtualization=on)"
+    );
+    if machine::psci_method_is(tree, "hvc") == Some(true) {
+        log::logger().flush();
+        let _ = psci::system_off::<Hvc>();
+    }
+    power::firmware_off()
+}
+
+/// These come before the log level applies, so that nothing can silence them.
+fn warn_of_test_modes(config: &Config, test_keys: bool) {
+    if test_keys {
+        log::warn!(
+            "TEST KEYS: the keys come from the device tree and are NOT SECRET; remove test-keys"
+        );
+    }
+    if config.skip_lockdown {
+        log::warn!("NO LOCKDOWN: the kernel is NOT PROTECTED; remove test-skip-lockdown");
+    }
+}
+
+/// Checks that what firmware loaded lies in RAM without overlaps, and maps RAM.
+fn claim_ram<'a>(
+    machine: &'a Machine,
+    tree: Region,
+    modules: &Modules,
+) -> Result<Layout<'a>, Error<'static>> {
+    let mut layout = Layout::new(machine);
+    layout.claim("xomvisor", entry::image())?;
+    layout.claim("the device tree", tree)?;
+    layout.claim("the kernel", modules.kernel)?;
+    if let Some(initrd) = modules.initrd {
+        layout.claim("the initrd", initrd)?;
+    }
+    machine.ram.iter().try_for_each(|bank| mmu::map(*bank, Own::Data))?;
+    Ok(layout)
+}
+
+fn announce(machine: &Machine, own: &[Region]) {
+    log::info!(
+        "version {}: {} CPU(s), {} of RAM, {} kept from the guest at {:#x}",
+        env!("CARGO_PKG_VERSION"),
+        machine.cpus.len(),
+        Size(machine.ram_size()),
+        Size(own.iter().map(|region| region.size()).sum()),
+        entry::image().start(),
+    );
+}
+
+fn build_stage2(
+    machine: &Machine,
+    own: &[Region],
+    features: Features,
+) -> Result<Tables, Error<'static>> {
+    let mut tables = Tables::new(features.ipa_bits())?;
+    let everything = Region::new(0, tables.limit().min(1 << 40));
+    let devices = everything.iter().map(|region| (region, Page::Device));
+    let ram = machine.ram.iter().map(|bank| (bank, Page::Open));
+    for (region, page) in devices.chain(ram).chain(own.iter().map(|region| (region, Page::Hidden)))
+    {
+        tables.set(*region, page.stage2(features.xnx), &())?;
+    }
+    Ok(tables)
+}
+
+fn write_guest_tree(
+    tree: &Tree,
+    edits: &Edits,
+    layout: &mut Layout,
+) -> Result<u64, Error<'static>> {
+    let place = layout.allocate("the guest's device tree", guest_tree::size_bound(tree) as u64)?;
+    // SAFETY: `allocate` gives mapped RAM that nothing else occupies.
+    guest_tree::write(tree, edits, unsafe { ram(place) })?;
+    cache::flush(place);
+    log::debug!("the guest's device tree is at {place}");
+    Ok(place.start())
+}

@@ -1,0 +1,102 @@
+//! The log, on the PL011 that the guest also uses.
+
+use core::fmt::{self, Write};
+
+use log::{Level, LevelFilter, Log, Metadata, Record};
+use spin::Once;
+use spin::mutex::SpinMutex;
+use tock_registers::interfaces::{Readable, Writeable};
+use tock_registers::registers::{ReadOnly, WriteOnly};
+use tock_registers::{register_bitfields, register_structs};
+use xomvisor_memory::{Own, Region};
+
+use crate::arch::mmu;
+
+/// How often to look for room before giving a line up. The guest can stop the UART, and must not
+/// be able to stop the hypervisor that way.
+const PATIENCE: u32 = 100_000;
+
+register_bitfields![u32, Flags [BUSY 3, TXFF 5]];
+
+register_structs! {
+    Pl011 {
+        (0x00 => data: WriteOnly<u32>),
+        (0x04 => _unused),
+        (0x18 => flags: ReadOnly<u32, Flags::Register>),
+        (0x1c => @END),
+    }
+}
+
+/// The address of the registers.
+struct Uart(u64);
+
+static UART: Once<SpinMutex<Uart>> = Once::new();
+
+impl Uart {
+    fn registers(&self) -> &Pl011 {
+        // SAFETY: `attach` checked the alignment and mapped the device.
+        unsafe { &*(self.0 as *const Pl011) }
+    }
+
+    fn wait_until_clear(
+        &self,
+        flag: tock_registers::fields::Field<u32, Flags::Register>,
+    ) -> fmt::Result {
+        (0..PATIENCE).find(|_| !self.registers().flags.is_set(flag)).map(drop).ok_or(fmt::Error)
+    }
+}
+
+impl Write for Uart {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        text.bytes().try_for_each(|byte| {
+            self.wait_until_clear(Flags::TXFF).map(|()| self.registers().data.set(byte.into()))
+        })
+    }
+}
+
+struct Console;
+
+impl Log for Console {
+    fn enabled(&self, _: &Metadata) -> bool {
+        true
+    }
+
+    fn log(&self, record: &Record) {
+        let label = match (record.target(), record.level()) {
+            ("violation", _) => "violation: ",
+            (_, Level::Error) => "error: ",
+            (_, Level::Warn) => "warning: ",
+            _ => "",
+        };
+        if let Some(uart) = UART.get() {
+            // There is nowhere to report that the console is stuck.
+            let _ = write!(uart.lock(), "[xomvisor] {label}{}\r\n", record.args());
+        }
+    }
+
+    fn flush(&self) {
+        let _ = UART.get().map(|uart| uart.lock().wait_until_clear(Flags::BUSY));
+    }
+}
+
+/// Starts logging to the PL011 at `registers`, which firmware has set up.
+pub fn attach(registers: Region) {
+    let usable =
+        registers.start().is_multiple_of(4) && registers.size() >= size_of::<Pl011>() as u64;
+    if usable
+        && !registers.overlaps(crate::arch::entry::image())
+        && mmu::map(registers, Own::Device).is_ok()
+    {
+        UART.call_once(|| SpinMutex::new(Uart(registers.start())));
+        let _ = log::set_logger(&Console);
+        log::set_max_level(LevelFilter::Info);
+    }
+}
+
+/// Frees the console for a last message, whoever holds it.
+pub fn seize() {
+    if let Some(uart) = UART.get() {
+        // SAFETY: the lock guards no memory, only the order of characters.
+        unsafe { uart.force_unlock() };
+    }
+}

@@ -1,0 +1,121 @@
+//! Everything that the hypervisor remembers about its guest.
+
+use alloc::vec::Vec;
+use core::sync::atomic::{AtomicU64, Ordering};
+
+use spin::Once;
+use spin::mutex::TicketMutex;
+use xomvisor_abi::descriptor::Descriptor;
+use xomvisor_guest_loader::config::Config;
+use xomvisor_guest_loader::machine::MAX_CPUS;
+use xomvisor_memory::{Region, Tables};
+use xomvisor_policy::lock::{Lock, Mmu};
+use xomvisor_policy::rate::RateLimit;
+
+use crate::arch::features::Features;
+use crate::power::Power;
+
+/// The one guest.
+pub static GUEST: Once<Guest> = Once::new();
+
+/// A protected kernel in memory.
+#[derive(Clone, Copy)]
+pub struct Kernel {
+    /// The physical address of its header.
+    pub base: u64,
+    /// Our own copy of its descriptor.
+    pub parts: Descriptor,
+}
+
+impl Kernel {
+    /// The setter's page.
+    pub fn setter(&self) -> Region {
+        Region::page_of(self.base + u64::from(self.parts.setter))
+    }
+}
+
+/// What boot settled, and the state that changes afterwards.
+pub struct Guest {
+    pub config: Config,
+    /// The boot CPU's features.
+    pub features: Features,
+    /// Each CPU's affinity value.
+    pub affinities: Vec<u64>,
+    /// `None` for a stock kernel.
+    pub kernel: Option<Kernel>,
+    /// A fair lock, so that no CPU of the guest can keep another waiting at EL2.
+    pub state: TicketMutex<State>,
+    pub counters: [Counters; MAX_CPUS],
+}
+
+/// What traps change.
+pub struct State {
+    pub stage2: Tables,
+    /// Set once, by lockdown.
+    pub locked: Option<Locked>,
+    pub cpus: [Cpu; MAX_CPUS],
+    pub log_limit: RateLimit,
+}
+
+/// What lockdown recorded.
+#[derive(Clone, Copy)]
+pub struct Locked {
+    pub registers: Lock,
+    /// The virtual address of the kernel's header.
+    pub kernel_address: u64,
+}
+
+/// What the hypervisor knows of one CPU.
+#[derive(Clone, Copy, Default)]
+pub struct Cpu {
+    pub power: Power,
+    /// A copy of its registers, for another CPU's lockdown to check.
+    pub mmu: Mmu,
+}
+
+/// One CPU's counts, in a cache line of their own.
+#[derive(Default)]
+#[repr(align(64))]
+pub struct Counters {
+    pub violations: Counter,
+    pub calls: Counter,
+    pub registers: Counter,
+    pub aborts: Counter,
+    pub user_keys: Counter,
+}
+
+/// A count that only its own CPU increases.
+#[derive(Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn increment(&self) {
+        self.0.store(self.0.load(Ordering::Relaxed).wrapping_add(1), Ordering::Relaxed);
+    }
+}
+
+impl Guest {
+    /// The guest, once boot has made it. No trap or other CPU runs before that.
+    pub fn get() -> &'static Self {
+        GUEST.get().expect("the guest exists before it runs")
+    }
+
+    /// This CPU's counts.
+    pub fn count(&self) -> &Counters {
+        &self.counters[crate::arch::cpu_index()]
+    }
+
+    /// The sum of one count over all CPUs.
+    pub fn total(&self, pick: fn(&Counters) -> &Counter) -> u64 {
+        self.counters
+            .iter()
+            .fold(0, |sum, cpu| sum.wrapping_add(pick(cpu).0.load(Ordering::Relaxed)))
+    }
+}
+
+impl State {
+    /// This CPU.
+    pub fn cpu(&mut self) -> &mut Cpu {
+        &mut self.cpus[crate::arch::cpu_index()]
+    }
+}

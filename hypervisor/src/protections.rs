@@ -1,0 +1,59 @@
+//! Which protections this machine and guest can have: for the boot summary and the guest's query.
+
+use xomvisor_abi::call::Protection;
+
+use crate::guest::Guest;
+
+/// When a protection holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Holds {
+    FromBoot,
+    FromLockdown,
+    Never(&'static str),
+}
+
+fn assess(guest: &Guest, protection: Protection) -> (&'static str, Holds) {
+    let stock = (guest.kernel.is_none(), "this is a stock kernel");
+    let no_pauth = (!guest.features.pauth, "this CPU lacks FEAT_PAuth");
+    let no_xnx = (!guest.features.xnx, "this CPU lacks FEAT_XNX");
+    let skipped = (guest.config.skip_lockdown, "test-skip-lockdown is set");
+    let (name, when, obstacles): (_, _, &[_]) = match protection {
+        Protection::Isolation => ("hypervisor isolation", Holds::FromBoot, &[]),
+        Protection::HiddenKeys => ("hidden keys", Holds::FromBoot, &[stock, no_pauth, no_xnx]),
+        Protection::RegisterLock => ("register lock", Holds::FromLockdown, &[stock, skipped]),
+    };
+    (
+        name,
+        obstacles
+            .iter()
+            .find(|(applies, _)| *applies)
+            .map_or(when, |(_, reason)| Holds::Never(reason)),
+    )
+}
+
+/// The bits of the protections that are in force now.
+pub fn in_force(guest: &Guest, locked: bool) -> u64 {
+    let holds = |protection: &&Protection| match assess(guest, **protection).1 {
+        Holds::FromBoot => true,
+        Holds::FromLockdown => locked,
+        Holds::Never(_) => false,
+    };
+    Protection::ALL.iter().filter(holds).map(|protection| *protection as u64).sum()
+}
+
+/// Logs what is in force, what lockdown will add, and what is missing and why.
+pub fn summarise(guest: &Guest) {
+    let all = || Protection::ALL.iter().map(|protection| assess(guest, *protection));
+    for (label, when) in [("in force", Holds::FromBoot), ("from lockdown", Holds::FromLockdown)] {
+        let names: alloc::vec::Vec<_> =
+            all().filter(|(_, holds)| *holds == when).map(|(name, _)| name).collect();
+        if !names.is_empty() {
+            log::info!("{label}: {}", names.join(", "));
+        }
+    }
+    for (name, holds) in all() {
+        if let Holds::Never(reason) = holds {
+            log::warn!("not in force: {name}, because {reason}");
+        }
+    }
+}

@@ -1,0 +1,42 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * The two ends of boot: refuse to start without xomvisor, and ask for lockdown.
+ */
+#define pr_fmt(fmt) "xomvisor: " fmt
+
+#include <linux/init.h>
+#include <linux/of_fdt.h>
+#include <linux/panic.h>
+#include <linux/printk.h>
+#include <asm/cpufeature.h>
+#include <asm/sections.h>
+
+#include "internal.h"
+
+void __init xom_setup(void)
+{
+	if (xom_boot_flags & XOM_BOOT_LOADED)
+		return;
+
+	/* No console is up this early, and the reason must be seen. */
+	early_init_dt_scan_chosen_stdout();
+	panic("this kernel has no keys of its own: boot it under xomvisor");
+}
+
+void xom_lockdown(void)
+{
+	struct arm_smccc_res res;
+
+	/* Tasks would run with the kernel's keys, and could sign with them. */
+	if ((xom_boot_flags & XOM_BOOT_KEYS) && !system_supports_address_auth())
+		panic("xomvisor: pointer authentication is off: remove arm64.nopauth");
+
+	arm_smccc_1_1_hvc(XOM_CALL_LOCKDOWN, (unsigned long)_text, &res);
+	if (res.a0 != XOM_OK)
+		panic("xomvisor: lockdown refused (%ld): its log gives the cause", (long)res.a0);
+
+	if (xom_query(XOM_QUERY_PROTECTIONS) & XOM_PROT_REGISTER_LOCK)
+		pr_info("locked down\n");
+	else
+		pr_warn("NOT locked down: the hypervisor is in a test mode\n");
+}

@@ -1,0 +1,107 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * The macros that the kernel's assembly files include: the descriptor, and key
+ * switching.
+ */
+#include <asm/alternative.h>
+#include <asm/asm-offsets.h>
+#include <asm/sysreg.h>
+#include <linux/xomvisor.h>
+#include <asm/xomvisor-abi.h>
+
+#ifdef CONFIG_XOMVISOR
+
+#define XOM_HEADER_MARK		XOM_DESC_MARK
+
+/* Follows the Image header. Every address is an offset from the header. */
+	.macro	xom_descriptor
+.Lxom_desc:
+	.quad	XOM_DESC_MAGIC
+	.long	XOM_DESC_VERSION
+	.long	XOM_DESC_SIZE
+	.long	XOM_DESC_FLAG_PAUTH_OPTIONAL
+	.irp	sym, _edata, xom_boot_flags, xom_set_keys, reserved_pg_dir,	\
+		     _stext, _etext,						\
+		     __start_rodata, __init_begin,				\
+		     __inittext_begin, __exittext_end,				\
+		     __idmap_text_start, __idmap_text_end,			\
+		     __start___jump_table, __stop___jump_table,			\
+		     __start_xom_sites, __stop_xom_sites
+	.long	\sym - .Lxom_desc + XOM_DESC_OFFSET
+	.endr
+	.org	.Lxom_desc + XOM_DESC_SIZE
+	.endm
+
+/*
+ * Install and enable the kernel's keys on a CPU that has just started or
+ * resumed. Clobbers LR. Without the loader's word that the setter holds real
+ * keys, PAuth stays off until xom_setup() reports that and stops.
+ */
+	.macro	xom_keys_init_cpu, tmp1, tmp2
+	ldr_l	\tmp1, xom_boot_flags
+	tst	\tmp1, #XOM_BOOT_KEYS
+	b.eq	.Lno_keys\@
+	bl	xom_set_keys
+	mov_q	\tmp1, SCTLR_ELx_ENIA | SCTLR_ELx_ENIB | SCTLR_ELx_ENDA | SCTLR_ELx_ENDB
+	mrs	\tmp2, sctlr_el1
+	orr	\tmp2, \tmp2, \tmp1
+	msr	sctlr_el1, \tmp2
+	isb
+.Lno_keys\@:
+	.endm
+
+/* On entry from EL0. The caller supplies the ISB. */
+	.macro	xom_keys_enter, tmp
+	mov	\tmp, lr
+	bl	xom_set_keys
+	mov	lr, \tmp
+	.endm
+
+/* On return to EL0. No code that signs or authenticates may follow. */
+	.macro	xom_keys_exit, tsk, keys, lo, hi
+alternative_if_not ARM64_HAS_ADDRESS_AUTH
+	b	.Lno_keys\@
+alternative_else_nop_endif
+	mov	\keys, #THREAD_KEYS_USER
+	add	\keys, \tsk, \keys
+	ldp	\lo, \hi, [\keys, #PTRAUTH_USER_KEY_APIA]
+	msr_s	SYS_APIAKEYLO_EL1, \lo
+	msr_s	SYS_APIAKEYHI_EL1, \hi
+	ldp	\lo, \hi, [\keys, #PTRAUTH_USER_KEY_APIB]
+	msr_s	SYS_APIBKEYLO_EL1, \lo
+	msr_s	SYS_APIBKEYHI_EL1, \hi
+	ldp	\lo, \hi, [\keys, #PTRAUTH_USER_KEY_APDB]
+	msr_s	SYS_APDBKEYLO_EL1, \lo
+	msr_s	SYS_APDBKEYHI_EL1, \hi
+.Lno_keys\@:
+	.endm
+
+/* With ELR_EL1 and SPSR_EL1 set, divert a task that has turned a key off. */
+	.macro	xom_exit_if_keys_off, ti_flags
+	tbz	\ti_flags, #TIF_XOM_KEYS_OFF, .Lall_on\@
+	b	xom_ret_to_user_keys_off
+.Lall_on\@:
+	.endm
+
+/*
+ * On entry from EL1, before registers are saved. The setter builds keys in x18
+ * and no other kernel code uses that register, so a value there means that the
+ * setter was entered past its first instruction or lost its mapping.
+ */
+	.macro	xom_check_setter_idle
+	cbz	x18, .Lidle\@
+	mov	x18, xzr
+	bl	xom_setter_interrupted
+.Lidle\@:
+	.endm
+
+#else /* !CONFIG_XOMVISOR */
+
+#define XOM_HEADER_MARK		0
+
+	.irp	hook, xom_descriptor, xom_keys_init_cpu, xom_exit_if_keys_off, xom_check_setter_idle
+	.macro	\hook, args:vararg
+	.endm
+	.endr
+
+#endif /* CONFIG_XOMVISOR */

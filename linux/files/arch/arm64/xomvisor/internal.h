@@ -1,0 +1,24 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+#ifndef __XOMVISOR_INTERNAL_H
+#define __XOMVISOR_INTERNAL_H
+
+#include <linux/arm-smccc.h>
+#include <linux/linkage.h>
+#include <linux/xomvisor.h>
+#include <asm/xomvisor-abi.h>
+
+extern const u64 xom_boot_flags;
+extern char xom_set_keys[];
+
+asmlinkage void __noreturn xom_setter_interrupted(void);
+
+/* Returns the value of an XOM_QUERY_* item, or 0 if xomvisor does not know it. */
+static inline u64 xom_query(unsigned long item)
+{
+	struct arm_smccc_res res;
+
+	arm_smccc_1_1_hvc(XOM_CALL_QUERY, item, &res);
+	return res.a0 == XOM_OK ? res.a1 : 0;
+}
+
+#endif /* __XOMVISOR_INTERNAL_H */

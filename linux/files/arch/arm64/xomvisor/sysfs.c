@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * /sys/kernel/xomvisor: what is in force, and the hypervisor's counters. Each
+ * read asks EL2, so there is no copy in kernel memory to falsify.
+ */
+#include <linux/init.h>
+#include <linux/kobject.h>
+#include <linux/sysfs.h>
+
+#include "internal.h"
+
+struct xom_attribute {
+	struct kobj_attribute kattr;
+	unsigned long item;
+	u64 flag;	/* If set, show only whether the item has this bit. */
+};
+
+static ssize_t xom_show(struct kobject *kobj, struct kobj_attribute *kattr, char *buf)
+{
+	struct xom_attribute *attr = container_of(kattr, struct xom_attribute, kattr);
+	u64 value = xom_query(attr->item);
+
+	return sysfs_emit(buf, "%llu\n", attr->flag ? !!(value & attr->flag) : value);
+}
+
+#define XOM_ATTR(_name, _item, _flag)						\
+	(&((struct xom_attribute){ __ATTR(_name, 0444, xom_show, NULL), _item, _flag }).kattr.attr)
+#define XOM_COUNTER(_name, _item)	XOM_ATTR(_name, XOM_QUERY_##_item, 0)
+#define XOM_PROTECTION(_name, _flag)	XOM_ATTR(_name, XOM_QUERY_PROTECTIONS, XOM_PROT_##_flag)
+
+static struct attribute *xom_counters[] = {
+	XOM_COUNTER(violations, VIOLATIONS),
+	XOM_COUNTER(pool_used, POOL_USED),
+	NULL
+};
+
+static struct attribute *xom_protections[] = {
+	XOM_PROTECTION(isolation, ISOLATION),
+	XOM_PROTECTION(hidden_keys, HIDDEN_KEYS),
+	XOM_PROTECTION(register_lock, REGISTER_LOCK),
+	NULL
+};
+
+static struct attribute *xom_exits[] = {
+	XOM_COUNTER(call, EXITS_CALL),
+	XOM_COUNTER(register, EXITS_REGISTER),
+	XOM_COUNTER(abort, EXITS_ABORT),
+	XOM_COUNTER(user_keys, EXITS_USER_KEYS),
+	NULL
+};
+
+static const struct attribute_group *xom_groups[] = {
+	&(const struct attribute_group){ .attrs = xom_counters },
+	&(const struct attribute_group){ .name = "protections", .attrs = xom_protections },
+	&(const struct attribute_group){ .name = "exits", .attrs = xom_exits },
+	NULL
+};
+
+static int __init xom_sysfs_init(void)
+{
+	struct kobject *dir = kobject_create_and_add("xomvisor", kernel_kobj);
+
+	return dir ? sysfs_create_groups(dir, xom_groups) : -ENOMEM;
+}
+subsys_initcall(xom_sysfs_init);

@@ -1,0 +1,33 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * What the rest of the kernel calls to work under xomvisor.
+ */
+#ifndef _LINUX_XOMVISOR_H
+#define _LINUX_XOMVISOR_H
+
+/* The task has turned a key off. Far above the bits that mainline assigns. */
+#define TIF_XOM_KEYS_OFF	48
+
+#ifndef __ASSEMBLY__
+
+#include <linux/types.h>
+
+struct task_struct;
+
+#ifdef CONFIG_XOMVISOR
+
+void xom_setup(void);
+void xom_lockdown(void);
+void xom_enabled_keys_changed(struct task_struct *tsk);
+bool xom_is_hidden(unsigned long addr, size_t size);
+
+#else
+
+static inline void xom_setup(void) { }
+static inline void xom_lockdown(void) { }
+static inline void xom_enabled_keys_changed(struct task_struct *tsk) { }
+static inline bool xom_is_hidden(unsigned long addr, size_t size) { return false; }
+
+#endif /* CONFIG_XOMVISOR */
+#endif /* !__ASSEMBLY__ */
+#endif /* _LINUX_XOMVISOR_H */

@@ -1,0 +1,243 @@
+//! An identity map with a 4 KiB granule, in the largest blocks that fit.
+//!
+//! The tables are ordinary heap values. The hypervisor's own map is an identity map too, so a
+//! table's address is also the physical address that a descriptor needs. Children are found by
+//! level and input address, never by following a descriptor, which keeps this code safe.
+
+use alloc::vec::Vec;
+use core::sync::atomic::{AtomicU64, Ordering};
+
+use crate::Region;
+
+/// The descriptors in one table.
+pub(crate) const ENTRIES: usize = 512;
+/// The level that holds pages.
+pub(crate) const LAST_LEVEL: u8 = 3;
+/// A descriptor's output address.
+pub(crate) const ADDRESS: u64 = 0x0000_ffff_ffff_f000;
+/// Set in every descriptor that maps something.
+pub(crate) const VALID: u64 = 0b01;
+/// Marks a table above the last level, and a page at it.
+pub(crate) const TABLE_OR_PAGE: u64 = 0b10;
+
+/// The bytes that one descriptor at `level` covers.
+pub(crate) const fn span(level: u8) -> u64 {
+    1 << (12 + 9 * (LAST_LEVEL - level))
+}
+
+pub(crate) const fn is_table(descriptor: u64, level: u8) -> bool {
+    level < LAST_LEVEL && descriptor & (VALID | TABLE_OR_PAGE) == VALID | TABLE_OR_PAGE
+}
+
+/// The hardware that caches a set of tables.
+pub trait Tlb {
+    /// Makes earlier table writes visible, then discards every cached translation.
+    fn invalidate(&self);
+
+    /// Whether a block must be unmapped before a table replaces it, or the reverse.
+    fn needs_break(&self) -> bool {
+        true
+    }
+}
+
+/// Tables that no hardware is using yet.
+impl Tlb for () {
+    fn invalidate(&self) {}
+}
+
+/// Why a mapping could not be made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    /// An allocation failed.
+    #[error("the hypervisor's pool is exhausted")]
+    NoMemory,
+    /// The region is not whole pages inside the address space.
+    #[error("{0} is not whole pages inside this CPU's physical address space")]
+    OutOfRange(Region),
+}
+
+#[repr(align(4096))]
+struct Table([AtomicU64; ENTRIES]);
+
+/// Room for two concatenated tables, with which stage 2 covers 40 bits in three levels.
+#[repr(align(8192))]
+struct Root([AtomicU64; 2 * ENTRIES]);
+
+/// A table below the root: its level, and the first address that it covers.
+type Key = (u8, u64);
+
+/// One set of translation tables.
+pub struct Tables {
+    bits: u8,
+    /// `Vec`s of one element stand in for `Box`es, which cannot be allocated fallibly.
+    root: Vec<Root>,
+    /// Sorted by key.
+    children: Vec<(Key, Vec<Table>)>,
+}
+
+fn boxed<T>(make: impl FnOnce() -> T) -> Result<Vec<T>, Error> {
+    let mut home = Vec::new();
+    home.try_reserve_exact(1).map_err(|_| Error::NoMemory)?;
+    home.push(make());
+    Ok(home)
+}
+
+fn leaf(address: u64, level: u8, attributes: Option<u64>) -> u64 {
+    let kind = if level == LAST_LEVEL { VALID | TABLE_OR_PAGE } else { VALID };
+    attributes.map_or(0, |attributes| address | attributes | kind)
+}
+
+fn attributes_of(leaf: u64) -> Option<u64> {
+    (leaf & VALID != 0).then_some(leaf & !(ADDRESS | VALID | TABLE_OR_PAGE))
+}
+
+impl Tables {
+    /// An empty map of `bits` address bits: 32 to 40 (stage 2 only at 40), or 44 to 48.
+    pub fn new(bits: u8) -> Result<Self, Error> {
+        let root = boxed(|| Root([const { AtomicU64::new(0) }; 2 * ENTRIES]))?;
+        Ok(Self { bits, root, children: Vec::new() })
+    }
+
+    /// The address for a translation table base register.
+    pub fn root(&self) -> u64 {
+        self.root.as_ptr().addr() as u64
+    }
+
+    /// The level at which a walk starts.
+    pub fn root_level(&self) -> u8 {
+        if self.bits <= 40 { 1 } else { 0 }
+    }
+
+    /// One past the highest address that can be mapped.
+    pub fn limit(&self) -> u64 {
+        1 << self.bits
+    }
+
+    /// How many tables there are below the root.
+    pub fn table_count(&self) -> usize {
+        self.children.len()
+    }
+
+    /// The attributes with which `address` is mapped.
+    pub fn get(&self, address: u64) -> Option<u64> {
+        if address >= self.limit() {
+            return None;
+        }
+        let mut level = self.root_level();
+        while is_table(self.read(level, address), level) {
+            level += 1;
+        }
+        attributes_of(self.read(level, address))
+    }
+
+    /// Maps `region` with `attributes`, or unmaps it. The caller invalidates the TLB afterwards.
+    ///
+    /// A valid mapping may change its permissions but not its memory type. If this fails, a part of
+    /// the region may have changed; a single page has not.
+    pub fn set(
+        &mut self,
+        region: Region,
+        attributes: Option<u64>,
+        tlb: &dyn Tlb,
+    ) -> Result<(), Error> {
+        if !region.is_whole_pages() || region.end() > self.limit() {
+            return Err(Error::OutOfRange(region));
+        }
+        let (mut address, mut level) = (region.start(), self.root_level());
+        while address < region.end() {
+            let old = self.read(level, address);
+            let next = (address / span(level) + 1) * span(level);
+            let covered = address.is_multiple_of(span(level)) && next <= region.end();
+            if is_table(old, level) {
+                level += 1;
+                continue;
+            }
+            if attributes_of(old) != attributes {
+                if !covered || level == 0 {
+                    self.split(level, address, tlb)?;
+                    continue;
+                }
+                self.slot(level, address)
+                    .store(leaf(address, level, attributes), Ordering::Release);
+            }
+            (address, level) = (next, self.root_level());
+        }
+        Ok(())
+    }
+
+    /// Unmaps everything at once, for good.
+    pub fn revoke(&mut self, tlb: &dyn Tlb) {
+        self.root[0].0.iter().for_each(|entry| entry.store(0, Ordering::Release));
+        tlb.invalidate();
+    }
+
+    /// Folds the tables around `address` back into blocks where all their entries agree, and frees
+    /// them.
+    pub fn merge(&mut self, address: u64, tlb: &dyn Tlb) {
+        for level in (1..LAST_LEVEL).rev() {
+            let base = address / span(level) * span(level);
+            let Ok(index) = self.find((level + 1, base)) else { continue };
+            let attributes = self.get(base);
+            let addresses = (base..).step_by(span(level + 1) as usize);
+            let mut entries = self.children[index].1[0].0.iter().zip(addresses);
+            if !entries
+                .all(|(entry, at)| entry.load(Ordering::Relaxed) == leaf(at, level + 1, attributes))
+            {
+                return;
+            }
+            self.replace(level, base, leaf(base, level, attributes), tlb);
+            self.children.remove(index);
+        }
+    }
+
+    /// Replaces the leaf that covers `address` by a table that maps the same.
+    fn split(&mut self, level: u8, address: u64, tlb: &dyn Tlb) -> Result<(), Error> {
+        let base = address / span(level) * span(level);
+        let attributes = attributes_of(self.read(level, base));
+        let entry = |index| {
+            AtomicU64::new(leaf(base + index as u64 * span(level + 1), level + 1, attributes))
+        };
+        self.children.try_reserve(1).map_err(|_| Error::NoMemory)?;
+        let table = boxed(|| Table(core::array::from_fn(entry)))?;
+        self.replace(level, base, table.as_ptr().addr() as u64 | VALID | TABLE_OR_PAGE, tlb);
+        let key = (level + 1, base);
+        let (Ok(index) | Err(index)) = self.find(key);
+        self.children.insert(index, (key, table));
+        Ok(())
+    }
+
+    /// Changes a block into a table or back, with break-before-make. Afterwards no walker holds the
+    /// old descriptor.
+    fn replace(&self, level: u8, address: u64, descriptor: u64, tlb: &dyn Tlb) {
+        let slot = self.slot(level, address);
+        if slot.load(Ordering::Relaxed) & VALID == 0 {
+            slot.store(descriptor, Ordering::Release);
+        } else if tlb.needs_break() {
+            slot.store(0, Ordering::Release);
+            tlb.invalidate();
+            slot.store(descriptor, Ordering::Release);
+        } else {
+            slot.store(descriptor, Ordering::Release);
+            tlb.invalidate();
+        }
+    }
+
+    fn find(&self, key: Key) -> Result<usize, usize> {
+        self.children.binary_search_by_key(&key, |(key, _)| *key)
+    }
+
+    fn read(&self, level: u8, address: u64) -> u64 {
+        self.slot(level, address).load(Ordering::Relaxed)
+    }
+
+    /// The descriptor for `address` at `level`, which the walk must reach.
+    fn slot(&self, level: u8, address: u64) -> &AtomicU64 {
+        let index = (address / span(level)) as usize;
+        if level == self.root_level() {
+            return &self.root[0].0[index];
+        }
+        let key = (level, address / span(level - 1) * span(level - 1));
+        let child = self.find(key).expect("every table descriptor has its table");
+        &self.children[child].1[0].0[index % ENTRIES]
+    }
+}

@@ -1,0 +1,132 @@
+//! The register lock: which writes to the MMU's registers pass after lockdown.
+
+use crate::fields::{SCTLR, SCTLR_MMU_OFF, SCTLR_MTE, TCR, TTBR};
+use crate::mask;
+use crate::sysreg::SysReg;
+
+/// The bits of SCTLR_EL1 that stay writable: those that govern only EL0, tag checking, and the
+/// default for speculative store bypass. Linux changes them per task or per CPU.
+const SCTLR_FREE: u64 = {
+    use SCTLR::*;
+    mask!(SA0, CP15BEN, ITD, SED, DZE, UCT, nTWI, nTWE, UCI, MSCEn, BT0, EnTP2, TIDCP)
+        | mask!(SCTLR_MTE::TCF0, SCTLR_MTE::TCF, ITFSB, ATA0, ATA, DSSBS)
+};
+
+/// Hardware updates of the access and dirty flags, which errata disable on some CPUs of a system.
+const TCR_FREE: u64 = mask!(TCR::HA, TCR::HD);
+
+/// TCR_EL1.T0SZ while Linux has its 48-bit identity map in TTBR0_EL1.
+const IDMAP_T0SZ: u64 = 16;
+
+/// The bits of TTBR1_EL1 that do not name the table.
+pub const TTBR_FREE: u64 = mask!(TTBR::ASID, TTBR::CnP);
+
+/// One CPU's values of the registers that the lock covers, in the order of [`Self::REGISTERS`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Mmu(pub [u64; 5]);
+
+impl Mmu {
+    /// The registers. SCTLR_EL1 is last because it puts the others into effect.
+    pub const REGISTERS: [SysReg; 5] = [
+        SysReg::MAIR_EL1,
+        SysReg::AMAIR_EL1,
+        SysReg::TCR_EL1,
+        SysReg::TTBR1_EL1,
+        SysReg::SCTLR_EL1,
+    ];
+
+    /// Each register with its value.
+    pub fn values(self) -> impl Iterator<Item = (SysReg, u64)> {
+        Self::REGISTERS.into_iter().zip(self.0)
+    }
+
+    /// The value of `register`, if it is one of the five.
+    pub fn get(self, register: SysReg) -> Option<u64> {
+        self.values().find(|(covered, _)| *covered == register).map(|(_, value)| value)
+    }
+
+    /// TCR_EL1.
+    pub const fn tcr(self) -> u64 {
+        self.0[2]
+    }
+
+    /// The address of the kernel's root table.
+    pub const fn root(self) -> u64 {
+        self.0[3] & !TTBR_FREE
+    }
+
+    /// Whether the MMU is on.
+    pub fn is_on(self) -> bool {
+        SCTLR::M.is_set(self.0[4])
+    }
+}
+
+/// What to do with a write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// Write this value.
+    Write(u64),
+    /// A CPU that has just started is turning its MMU on: load all of these instead.
+    Impose(Mmu),
+    /// It is a violation.
+    Refuse,
+}
+
+/// The values that lockdown fixed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lock {
+    fixed: Mmu,
+}
+
+impl Lock {
+    /// Fixes the values of a CPU, unless it has its MMU or caches off or is big-endian.
+    pub fn new(fixed: Mmu) -> Option<Self> {
+        let sound = SCTLR::M::SET + SCTLR::C::SET + SCTLR::I::SET + SCTLR::EE::CLEAR;
+        sound.matches_all(fixed.get(SysReg::SCTLR_EL1)?).then_some(Self { fixed })
+    }
+
+    /// The first register in which another CPU is outside the lock. One with its MMU off is still
+    /// starting, and gets the lock's values when it turns the MMU on.
+    pub fn disagreement(&self, other: Mmu) -> Option<SysReg> {
+        let mut outside =
+            other.values().filter(|(register, value)| !self.allows(*register, *value));
+        outside.next().filter(|_| other.is_on()).map(|(register, _)| register)
+    }
+
+    /// Judges a write of `value` to `register` by a CPU whose registers are now `current`.
+    ///
+    /// A CPU's MMU is off only between its start and its first attempt to turn it on, since no
+    /// later write can clear SCTLR_EL1.M. Linux starts a CPU with plain values and adds features
+    /// one by one, so such a CPU is given the fixed values instead of being refused.
+    pub fn judge(&self, current: Mmu, register: SysReg, value: u64) -> Verdict {
+        match (current.is_on(), register) {
+            (true, _) if self.allows(register, value) => Verdict::Write(value),
+            (true, _) => Verdict::Refuse,
+            (false, SysReg::SCTLR_EL1) if SCTLR::M.is_set(value) => {
+                let asked =
+                    |register| current.get(register).filter(|_| register != SysReg::SCTLR_EL1);
+                Verdict::Impose(Mmu(Mmu::REGISTERS
+                    .map(|register| self.nearest(register, asked(register).unwrap_or(value)))))
+            }
+            (false, SysReg::SCTLR_EL1) => Verdict::Write(SCTLR_MMU_OFF),
+            (false, _) => Verdict::Write(value),
+        }
+    }
+
+    fn allows(&self, register: SysReg, value: u64) -> bool {
+        self.nearest(register, value) == value
+    }
+
+    /// `value`, with the bits that the lock fixes replaced by their fixed values.
+    fn nearest(&self, register: SysReg, value: u64) -> u64 {
+        let Some(fixed) = self.fixed.get(register) else { return value };
+        let free = match register {
+            SysReg::SCTLR_EL1 => SCTLR_FREE,
+            SysReg::TCR_EL1 if TCR::T0SZ.read(value) == IDMAP_T0SZ => TCR_FREE | mask!(TCR::T0SZ),
+            SysReg::TCR_EL1 => TCR_FREE,
+            SysReg::TTBR1_EL1 => TTBR_FREE,
+            _ => 0,
+        };
+        value & free | fixed & !free
+    }
+}

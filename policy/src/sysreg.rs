@@ -1,0 +1,65 @@
+//! System registers, by encoding.
+
+use core::fmt;
+
+/// A register's op0, op1, CRn, CRm and op2, packed as they are in MRS and MSR.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SysReg(pub u16);
+
+macro_rules! registers {
+    ($($name:ident = $op0:literal, $op1:literal, $crn:literal, $crm:literal, $op2:literal;)*) => {
+        #[allow(missing_docs, reason = "the names are the architecture's")]
+        impl SysReg {
+            $(pub const $name: Self = Self::new($op0, $op1, $crn, $crm, $op2);)*
+            const NAMES: &[(Self, &str)] = &[$((Self::$name, stringify!($name)),)*];
+        }
+    };
+}
+
+registers! {
+    ID_AA64MMFR3_EL1 = 3, 0, 0, 7, 3;
+    SCTLR_EL1 = 3, 0, 1, 0, 0;
+    TTBR0_EL1 = 3, 0, 2, 0, 0;
+    TTBR1_EL1 = 3, 0, 2, 0, 1;
+    TCR_EL1 = 3, 0, 2, 0, 2;
+    AFSR0_EL1 = 3, 0, 5, 1, 0;
+    AFSR1_EL1 = 3, 0, 5, 1, 1;
+    ESR_EL1 = 3, 0, 5, 2, 0;
+    FAR_EL1 = 3, 0, 6, 0, 0;
+    MAIR_EL1 = 3, 0, 10, 2, 0;
+    AMAIR_EL1 = 3, 0, 10, 3, 0;
+    CONTEXTIDR_EL1 = 3, 0, 13, 0, 1;
+}
+
+impl SysReg {
+    /// The register with this encoding.
+    pub const fn new(op0: u16, op1: u16, crn: u16, crm: u16, op2: u16) -> Self {
+        Self(op0 << 14 | op1 << 11 | crn << 7 | crm << 3 | op2)
+    }
+
+    /// Its op0, op1, CRn, CRm and op2.
+    pub const fn parts(self) -> [u16; 5] {
+        [self.0 >> 14, self.0 >> 11 & 7, self.0 >> 7 & 15, self.0 >> 3 & 15, self.0 & 7]
+    }
+
+    /// Whether it is one of the feature registers that HCR_EL2.TID3 traps.
+    pub const fn is_feature_id(self) -> bool {
+        matches!(self.parts(), [3, 0, 0, 1..=7, _])
+    }
+
+    /// What the guest sees of a feature register. ID_AA64MMFR3_EL1 announces permission indirection
+    /// and other ways to reinterpret page tables, whose controls the lock does not cover.
+    pub fn visible_features(self, real: u64) -> u64 {
+        if self == Self::ID_AA64MMFR3_EL1 { 0 } else { real }
+    }
+}
+
+impl fmt::Display for SysReg {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let [op0, op1, crn, crm, op2] = self.parts();
+        match Self::NAMES.iter().find(|(register, _)| register == self) {
+            Some((_, name)) => f.write_str(name),
+            None => write!(f, "S{op0}_{op1}_C{crn}_C{crm}_{op2}"),
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! The register lock.
+
+use proptest::prelude::*;
+use xomvisor_policy::fields::SCTLR_MMU_OFF;
+use xomvisor_policy::lock::{Lock, Mmu, Verdict};
+use xomvisor_policy::sysreg::SysReg;
+
+/// MAIR, AMAIR, TCR, TTBR1 and SCTLR of a Linux with 39-bit addresses.
+const LINUX: Mmu =
+    Mmu([0x0004_0044_ffff, 0, 0x0000_0134_b559_3519, 0x0002_0000_4060_1000, 0x0200_0018_fc74_f99d]);
+const STARTING: Mmu = Mmu([1, 2, 0x10, 0x0007_0000_0000_4001, SCTLR_MMU_OFF]);
+
+fn lock() -> Lock {
+    Lock::new(LINUX).unwrap()
+}
+
+fn free_bits(register: SysReg) -> Vec<u32> {
+    let passes = |bit: &u32| {
+        let value = LINUX.get(register).unwrap() ^ 1 << bit;
+        lock().judge(LINUX, register, value) == Verdict::Write(value)
+    };
+    (0..64).filter(passes).collect()
+}
+
+#[test]
+fn exactly_the_documented_bits_stay_free() {
+    assert_eq!(
+        free_bits(SysReg::SCTLR_EL1),
+        [4, 5, 7, 8, 14, 15, 16, 18, 26, 33, 35, 37, 38, 39, 40, 41, 42, 43, 44, 60, 63]
+    );
+    assert_eq!(free_bits(SysReg::TCR_EL1), [39, 40]);
+    assert_eq!(free_bits(SysReg::TTBR1_EL1), [0].into_iter().chain(48..64).collect::<Vec<_>>());
+    assert_eq!((free_bits(SysReg::MAIR_EL1), free_bits(SysReg::AMAIR_EL1)), (vec![], vec![]));
+}
+
+#[test]
+fn t0sz_may_be_the_kernels_own_or_the_identity_maps() {
+    let passes = |t0sz: &u64| {
+        lock().judge(LINUX, SysReg::TCR_EL1, LINUX.tcr() & !63 | t0sz) != Verdict::Refuse
+    };
+    assert_eq!((0..64).filter(passes).collect::<Vec<_>>(), [16, 25]);
+}
+
+#[test]
+fn a_cpu_with_its_mmu_or_a_cache_off_or_big_endian_cannot_lock() {
+    for bit in [0, 2, 12, 25] {
+        let mut unsound = LINUX;
+        unsound.0[4] ^= 1 << bit;
+        assert_eq!(Lock::new(unsound), None);
+    }
+    assert_eq!(LINUX.root(), 0x4060_1000);
+}
+
+#[test]
+fn only_a_running_cpu_can_disagree() {
+    assert_eq!((lock().disagreement(LINUX), lock().disagreement(STARTING)), (None, None));
+    for (index, register) in Mmu::REGISTERS.into_iter().enumerate() {
+        let mut other = LINUX;
+        other.0[index] ^= 1 << 19;
+        assert_eq!(lock().disagreement(other), Some(register));
+    }
+}
+
+#[test]
+fn a_starting_cpu_keeps_its_free_bits_and_gets_the_rest() {
+    assert_eq!(lock().judge(STARTING, SysReg::TCR_EL1, 5), Verdict::Write(5));
+    assert_eq!(lock().judge(STARTING, SysReg::SCTLR_EL1, 1 << 25), Verdict::Write(SCTLR_MMU_OFF));
+    let expected = Mmu([
+        LINUX.0[0],
+        0,
+        0x0000_0034_b559_3510,
+        0x0007_0000_4060_1001,
+        0x0200_0010_f870_380d | 1 << 26,
+    ]);
+    assert_eq!(lock().judge(STARTING, SysReg::SCTLR_EL1, 1 | 1 << 26), Verdict::Impose(expected));
+}
+
+proptest! {
+    #[test]
+    fn no_sequence_of_writes_leaves_a_running_cpu_outside_the_lock(
+        start in prop_oneof![Just(LINUX), Just(STARTING)],
+        writes in prop::collection::vec((0..5usize, any::<u64>(), any::<u64>(), any::<u64>()), 0..32),
+    ) {
+        let mut cpu = start;
+        for (index, a, b, c) in writes {
+            let was_on = cpu.is_on();
+            match lock().judge(cpu, Mmu::REGISTERS[index], cpu.0[index] ^ (a & b & c)) {
+                Verdict::Write(value) => cpu.0[index] = value,
+                Verdict::Impose(all) => cpu = all,
+                Verdict::Refuse => {}
+            }
+            prop_assert!(cpu.is_on() || !was_on);
+            prop_assert_eq!(lock().disagreement(cpu), None);
+        }
+    }
+}

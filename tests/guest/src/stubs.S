@@ -1,0 +1,147 @@
+// What tests call. Each takes x0 to x4, returns x0 to x3, and leaves x19 and up alone.
+
+.section .stubs, "ax"
+
+export load
+	ldr	x0, [x0]
+	ret
+export store
+	str	x1, [x0]
+	ret
+export load32
+	ldr	w0, [x0]
+	ret
+export store32
+	str	w1, [x0]
+	ret
+export clean_cache
+	dc	civac, x0
+	ret
+
+// After a change to code or page tables.
+export synchronize
+	dsb	ish
+	tlbi	vmalle1is
+	ic	ialluis
+	dsb	ish
+	isb
+	ret
+
+export call_hvc
+	hvc	#0
+	ret
+export call_smc
+	smc	#0
+	ret
+export call_hvc_7
+	hvc	#7
+	ret
+export call_keys_on
+	hvc	#{KEYS_ON}
+	ret
+
+// Loads from x0, x1 times over, whatever happens.
+export load_repeatedly
+	stp	x19, x20, [sp, #-96]!
+	str	x30, [sp, #16]
+	mov	x19, x0
+	mov	x20, x1
+1:	adr	x9, load
+	stp	x9, x19, [sp, #32]
+	add	x0, sp, #32
+	bl	guarded_call
+	subs	x20, x20, #1
+	b.ne	1b
+	ldr	x30, [sp, #16]
+	ldp	x19, x20, [sp], #96
+	ret
+
+.irp register, sctlr_el1, tcr_el1, mair_el1, amair_el1, ttbr0_el1, ttbr1_el1, contextidr_el1, vbar_el1, mdscr_el1, cpacr_el1
+export get_\register
+	mrs	x0, \register
+	ret
+export set_\register
+	declared msr \register, x0
+	isb
+	ret
+.endr
+
+// Writes x0 to SCTLR_EL1 and at once puts back what was there, returning what it read between.
+.irp register, sctlr_el1, tcr_el1, mair_el1, amair_el1, ttbr1_el1
+.pushsection .idmap, "ax"
+export flip_\register
+	mrs	x1, \register
+	declared msr \register, x0
+	mrs	x0, \register
+	declared msr \register, x1
+	isb
+	ret
+.popsection
+.endr
+
+// Signs x0 with the modifier x1 and each of the kernel's three keys, into x0 to x2.
+.macro sign_with_each_key
+	mov	x9, x1
+	mov	x1, x0
+	mov	x2, x0
+	pacia	x0, x9
+	pacib	x1, x9
+	pacdb	x2, x9
+.endm
+
+export sign
+	sign_with_each_key
+	ret
+
+// Sets each of the three keys to x1:x0.
+export set_keys_by_hand
+.irp key, ia, ib, db
+	declared msr ap\key\()keylo_el1, x0
+	declared msr ap\key\()keyhi_el1, x1
+.endr
+	isb
+	ret
+
+// Runs x2 at EL0 with x0 and x1, until it takes an exception.
+export enter_el0
+	msr	elr_el1, x2
+	mov	x9, #0x3c0
+	msr	spsr_el1, x9
+	eret
+
+// Runs x2 with the PSTATE in x4, and the keys that the flags in x3 name turned off.
+export enter_with_keys_off
+	msr	elr_el1, x2
+	msr	spsr_el1, x4
+	msr	nzcv, x3
+	b	{set_keys} + {SETTER_EXIT}
+
+// For EL0.
+export user_sign
+	sign_with_each_key
+	svc	#0
+export user_load
+	ldr	x0, [x0]
+	svc	#0
+
+// Uses the vector units, counters and timers, and returns the SVE and SME vector lengths.
+.arch armv9-a+sme
+export use_hardware
+	mov_64	x9, 0x3330000			// FPEN, ZEN and SMEN.
+	msr	cpacr_el1, x9
+	mov	x9, #0xf
+	isb
+	msr	zcr_el1, x9
+	msr	smcr_el1, x9
+	isb
+	fmov	d0, x9
+	rdvl	x0, #1
+	smstart
+	rdvl	x1, #1
+	smstop
+	mrs	x2, pmcr_el0
+	mrs	x3, pmccntr_el0
+	mrs	x3, cntpct_el0
+	msr	cntp_tval_el0, x9
+	msr	cntv_tval_el0, x9
+	ret

@@ -1,0 +1,47 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Lets a test look at the kernel from inside. For tests only.
+ */
+#define pr_fmt(fmt) KBUILD_MODNAME ": " fmt
+
+#include <linux/module.h>
+#include <linux/sysfs.h>
+
+/* Reads the address that is written to it, with no protection from a fault. */
+static int read_set(const char *text, const struct kernel_param *kp)
+{
+	unsigned long address;
+	int err = kstrtoul(text, 0, &address);
+
+	if (!err)
+		pr_info("read %lx\n", READ_ONCE(*(unsigned long *)address));
+	return err;
+}
+
+static const struct kernel_param_ops read_ops = { .set = read_set };
+module_param_cb(read, &read_ops, NULL, 0200);
+
+#define SIGN(instruction, modifier) ({						\
+	unsigned long pointer = 0x1234;						\
+										\
+	asm volatile(ARM64_ASM_PREAMBLE instruction " %0, %1"			\
+		     : "+r" (pointer) : "r" ((unsigned long)(modifier)));	\
+	pointer;								\
+})
+
+/* Shows which keys are in use, and that they are on, without showing a key. */
+static int signatures_get(char *buf, const struct kernel_param *kp)
+{
+	int length = 0;
+
+	for (int modifier = 0; modifier < 3; modifier++)
+		length += sysfs_emit_at(buf, length, "%lx %lx %lx\n", SIGN("pacia", modifier),
+					SIGN("pacib", modifier), SIGN("pacdb", modifier));
+	return length;
+}
+
+static const struct kernel_param_ops signatures_ops = { .get = signatures_get };
+module_param_cb(signatures, &signatures_ops, NULL, 0400);
+
+MODULE_DESCRIPTION("xomvisor test probe");
+MODULE_LICENSE("GPL");

@@ -1,0 +1,95 @@
+//! Linux on the range of machines, and what it costs in exits.
+
+use std::process::Command;
+use std::time::Duration;
+
+use xomvisor::qemu::console::Console;
+use xomvisor_tests::{Linux, Setup, assert_matches, built};
+
+#[test]
+fn the_plain_qemu_command_boots_to_a_shell() {
+    let mut command: Command = xomvisor::host::process::tethered(&Setup::linux().qemu);
+    command.current_dir(built("")).args(
+        "-M virt,virtualization=on,gic-version=3 -cpu max -smp 2 -m 1G -nographic -nic none -kernel xomvisor.bin \
+         -device guest-loader,addr=0x48000000,kernel=Image,bootargs=console=ttyAMA0 \
+         -device guest-loader,addr=0x58000000,initrd=initramfs.cpio.gz"
+            .split(' '),
+    );
+    let mut console = Console::spawn(command, Duration::from_secs(300)).unwrap();
+    console.await_shell().unwrap();
+    assert_matches(
+        console.log(),
+        r"(?s)in force: .*hidden keys.*started at EL1.*\[xomvisor\] locked down.*Run /init",
+    );
+    assert_matches(&console.shell("uname -r").unwrap().0, r"^6\.12\.");
+}
+
+#[test]
+fn cpus_go_offline_and_come_back_on_every_machine() {
+    for (gic, smp, memory) in [(3, 8, 8192), (2, 4, 256), (3, 1, 512)] {
+        let setup = Setup::linux().board(&format!("gic-version={gic}"));
+        let mut linux =
+            Linux::boot(setup.with(|machine| (machine.smp, machine.memory) = (smp, memory)));
+        linux.run("insmod probe.ko");
+        let signatures = linux.run("cat /sys/module/probe/parameters/signatures");
+        for cpu in (0..smp).filter(|_| smp > 1) {
+            linux.run(&format!("echo 0 > /sys/devices/system/cpu/cpu{cpu}/online"));
+            assert_eq!(linux.run("nproc"), (smp - 1).to_string());
+            linux.run(&format!("echo 1 > /sys/devices/system/cpu/cpu{cpu}/online"));
+            assert_eq!(
+                linux.run(&format!("taskset -c {cpu} cat /sys/module/probe/parameters/signatures")),
+                signatures
+            );
+        }
+        let kib: u64 = linux.run("awk '/MemTotal/ { print $2 }' /proc/meminfo").parse().unwrap();
+        assert!(kib > memory * 1024 * 9 / 10);
+        linux.assert_clean();
+    }
+}
+
+/// Gives each CPU an idle state in which it loses its context.
+fn with_power_down_state(source: String) -> String {
+    source
+        + r#"/ { cpus {
+            idle-states {
+                entry-method = "psci";
+                off: cpu-off {
+                    compatible = "arm,idle-state";
+                    arm,psci-suspend-param = <0x10000>;
+                    entry-latency-us = <1>; exit-latency-us = <1>; min-residency-us = <10>;
+                };
+            };
+            cpu@0 { cpu-idle-states = <&off>; };
+            cpu@1 { cpu-idle-states = <&off>; };
+        }; };"#
+}
+
+#[test]
+fn cpus_resume_from_power_down_and_suspend_to_idle_with_their_keys() {
+    // Linux puts a GICv3 to sleep first, and QEMU has no power controller to wake it.
+    let mut linux =
+        Linux::boot(Setup::linux().board("gic-version=2").edit_tree(with_power_down_state));
+    linux.run(
+        "sleep 1 && echo +2 > /sys/class/rtc/rtc0/wakealarm && echo freeze > /sys/power/state",
+    );
+    for file in ["usage", "s2idle/usage"] {
+        assert_ne!(
+            linux.run(&format!("cat /sys/devices/system/cpu/cpu1/cpuidle/state1/{file}")),
+            "0"
+        );
+    }
+    assert_eq!(linux.run("cat /sys/devices/system/cpu/cpu1/cpuidle/state1/rejected"), "0");
+    linux.run("./user-keys");
+    linux.assert_clean();
+}
+
+#[test]
+fn system_calls_interrupts_page_faults_and_idle_cause_no_exit() {
+    for gic in [2, 3] {
+        let mut linux = Linux::boot(Setup::linux().board(&format!("gic-version={gic}")));
+        assert_matches(
+            &linux.run("./exits"),
+            r"^0 exits in 100000 calls, [1-9]\d{3} page faults and [1-9]\d+ interrupts$",
+        );
+    }
+}

@@ -1,0 +1,4 @@
+//! Tests on the protected Linux kernel.
+
+mod keys;
+mod machines;

@@ -1,0 +1,106 @@
+//! What a scan of all RAM, from outside the machine, can find.
+
+use memchr::memmem;
+use xomvisor_abi::descriptor::{self, Descriptor};
+use xomvisor_abi::setter;
+use xomvisor_tests::{Linux, Setup, Vm};
+
+const RAM: u64 = 0x4000_0000;
+const RAM_MIB: u64 = 256;
+/// Where QEMU puts the tree for xomvisor.
+const TREE: u64 = 0x4fe0_0000;
+
+fn setup() -> Setup {
+    Setup::linux().with(|machine| machine.memory = RAM_MIB)
+}
+
+fn dump(vm: &Vm) -> Vec<u8> {
+    vm.read_physical(RAM, RAM_MIB << 20)
+}
+
+/// Decodes the immediates of the setter, as only an observer outside the machine can.
+fn key_halves(vm: &Vm) -> [u64; 6] {
+    let kernel = vm.summary_address("kernel at");
+    let header = vm.read_physical(kernel + descriptor::OFFSET as u64, descriptor::SIZE as u64);
+    let page = vm.read_physical(
+        kernel + u64::from(Descriptor::from_bytes(&header.try_into().unwrap()).setter),
+        4096,
+    );
+    let immediate = |index: usize| {
+        u64::from(u32::from_le_bytes(page.as_chunks().0[index]) >> setter::IMMEDIATE_SHIFT & 0xffff)
+    };
+    std::array::from_fn(|half| {
+        (0..4)
+            .map(|quarter| immediate(setter::immediate_index(half, quarter)) << (16 * quarter))
+            .sum()
+    })
+}
+
+/// How often a 64-bit secret occurs, at any alignment and in either byte order, or with the bytes
+/// of each half reversed as SHA-256 holds them.
+fn occurrences(ram: &[u8], secret: u64) -> usize {
+    let forms = [secret, secret.swap_bytes(), secret.swap_bytes().rotate_left(32)];
+    forms.iter().map(|form| memmem::find_iter(ram, &form.to_le_bytes()).count()).sum()
+}
+
+fn seeds(tree: &[u8]) -> Vec<u64> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, tree).unwrap();
+    let source = xomvisor::qemu::tree::decompile(file.path()).unwrap();
+    let cells = source
+        .lines()
+        .filter(|line| line.contains("-seed = <"))
+        .flat_map(|line| line.split("0x").skip(1));
+    let bytes: Vec<u8> = cells
+        .flat_map(|cell| {
+            u32::from_str_radix(cell.trim_end_matches([' ', '>', ';']), 16).unwrap().to_be_bytes()
+        })
+        .collect();
+    bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect()
+}
+
+#[test]
+fn no_key_or_seed_is_anywhere_in_ram_and_a_planted_key_is_found() {
+    let vm = Vm::start(setup().with(|machine| machine.add(["-S"])));
+    let seeds = seeds(&vm.read_physical(TREE, 1 << 20));
+    let at_reset = dump(&vm);
+    assert!(
+        seeds.len() == 5 && seeds.iter().all(|seed| occurrences(&at_reset, *seed) == 1),
+        "the scan finds a seed that is there"
+    );
+    vm.monitor("cont");
+
+    let mut linux = Linux::attach(vm);
+    linux.run("./user-keys && echo 0 > /sys/devices/system/cpu/cpu1/online && echo 1 > /sys/devices/system/cpu/cpu1/online");
+    let (keys, ram) = (key_halves(&linux), dump(&linux));
+    for secret in keys.iter().chain(&seeds) {
+        assert_eq!(occurrences(&ram, *secret), 0);
+    }
+    assert!(keys.iter().all(|half| !linux.log().contains(&format!("{half:x}"))));
+
+    let escapes: String =
+        keys[2].to_le_bytes().iter().map(|byte| format!("\\x{byte:02x}")).collect();
+    linux.run(&format!("printf '{escapes}' > /tmp/planted"));
+    assert_ne!(occurrences(&dump(&linux), keys[2]), 0);
+}
+
+#[test]
+fn a_reboot_brings_new_keys_and_a_new_kaslr_offset() {
+    let mut linux =
+        Linux::boot(setup().with(|machine| machine.extra.retain(|flag| flag != "-no-reboot")));
+    let (old_keys, old_text) = (key_halves(&linux), linux.symbol("_stext"));
+    linux.send("reboot -f");
+    linux.console().await_shell().unwrap();
+    assert!(key_halves(&linux).iter().all(|half| !old_keys.contains(half)));
+    assert_ne!(linux.symbol("_stext"), old_text);
+    assert_eq!(linux.log().matches("KASLR enabled").count(), 2);
+}
+
+#[test]
+fn powering_off_wipes_the_setter() {
+    let mut linux = Linux::boot(setup().with(|machine| machine.add(["-no-shutdown"])));
+    assert_ne!(key_halves(&linux), [0; 6]);
+    linux.send("poweroff -f");
+    linux.expect("Power down");
+    assert!((0..1000).any(|_| key_halves(&linux) == [0; 6]));
+}

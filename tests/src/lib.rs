@@ -1,0 +1,137 @@
+//! What the integration tests drive QEMU with. `cargo xtask test` builds all that they boot.
+
+mod bare;
+mod linux;
+mod vm;
+
+use std::ops::{Deref, DerefMut};
+use std::path::{Path, PathBuf};
+
+use tempfile::TempDir;
+use xomvisor::build::Artifacts;
+use xomvisor::qemu::{Machine, tree};
+
+pub use bare::{Bare, Exception, LINEAR_MAP, Outcome, symbol};
+pub use linux::Linux;
+pub use vm::Vm;
+
+/// A file that `cargo xtask test` has built.
+pub fn built(name: &str) -> PathBuf {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../out").join(name);
+    assert!(path.exists(), "out/{name} is missing: run the tests with `cargo xtask test`");
+    path
+}
+
+/// A machine to boot, with a folder for the files that a test makes for it.
+pub struct Setup {
+    machine: Machine,
+    folder: TempDir,
+}
+
+impl Setup {
+    /// The protected kernel, with the test programs in `/root`.
+    pub fn linux() -> Self {
+        let mut machine = Machine::new(&Artifacts(built("")));
+        machine.initrd = Some(built("test/initramfs.cpio.gz"));
+        machine.append += " panic=-1";
+        machine.add(["-no-reboot"]);
+        Self { machine, folder: tempfile::tempdir().unwrap() }
+    }
+
+    /// The bare-metal guest.
+    pub fn bare() -> Self {
+        Self::linux()
+            .with(|machine| (machine.kernel, machine.initrd) = (built("test/guest.bin"), None))
+    }
+
+    /// Changes the machine.
+    pub fn with(mut self, change: impl FnOnce(&mut Machine)) -> Self {
+        change(&mut self.machine);
+        self
+    }
+
+    /// Boots without the hypervisor.
+    pub fn native(self) -> Self {
+        self.with(|machine| machine.hypervisor = None)
+    }
+
+    /// Adds options to `-M virt`.
+    pub fn board(self, options: &str) -> Self {
+        self.with(|machine| machine.options.push(options.into()))
+    }
+
+    /// Chooses the CPU.
+    pub fn cpu(self, cpu: &str) -> Self {
+        self.with(|machine| machine.cpu = cpu.into())
+    }
+
+    /// Boots an edited copy of the kernel file.
+    pub fn edit_kernel(self, edit: impl FnOnce(&mut Vec<u8>)) -> Self {
+        let mut bytes = std::fs::read(&self.kernel).unwrap();
+        edit(&mut bytes);
+        let copy = self.file("kernel");
+        std::fs::write(&copy, bytes).unwrap();
+        self.with(|machine| machine.kernel = copy)
+    }
+
+    /// Removes the kernel's marks, so that it passes for a stock one.
+    pub fn stock(self) -> Self {
+        use xomvisor_abi::descriptor::{MARK_OFFSET, OFFSET};
+        self.edit_kernel(|bytes| {
+            [MARK_OFFSET, OFFSET].into_iter().for_each(|at| bytes[at..at + 8].fill(0))
+        })
+    }
+
+    /// Boots with an edited copy of QEMU's device tree, as source. Change the machine first.
+    pub fn edit_tree(self, edit: impl FnOnce(String) -> String) -> Self {
+        let dtb = self.file("tree.dtb");
+        tree::compile(&edit(tree::generated(&self.machine).unwrap()), &dtb).unwrap();
+        self.with(|machine| machine.dtb = Some(dtb))
+    }
+
+    /// Sets properties of `/chosen/xomvisor`. Change the machine first.
+    pub fn config(self, properties: &str) -> Self {
+        self.edit_tree(|source| format!("{source}\n/ {{ chosen {{ xomvisor {{ compatible = \"xomvisor,config\"; {properties} }}; }}; }};"))
+    }
+
+    /// A path in the test's own folder.
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// Boots, expects xomvisor to refuse and power off, and returns its one error.
+    pub fn refusal(self) -> String {
+        let log = Vm::start(self).finish();
+        let errors: Vec<_> =
+            log.lines().filter_map(|line| line.strip_prefix("[xomvisor] error: ")).collect();
+        assert!(
+            log.lines().all(|line| line.starts_with("[xomvisor]") || line.starts_with("qemu")),
+            "the guest ran"
+        );
+        assert_eq!(errors.len(), 1, "{log}");
+        errors[0].to_owned()
+    }
+}
+
+impl Deref for Setup {
+    type Target = Machine;
+
+    fn deref(&self) -> &Machine {
+        &self.machine
+    }
+}
+
+impl DerefMut for Setup {
+    fn deref_mut(&mut self) -> &mut Machine {
+        &mut self.machine
+    }
+}
+
+/// Asserts that some text holds a match for a regular expression.
+#[track_caller]
+pub fn assert_matches(text: &str, pattern: &str) {
+    assert!(
+        regex::Regex::new(pattern).unwrap().is_match(text),
+        "no match for {pattern:?} in:\n{text}"
+    );
+}

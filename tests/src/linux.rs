@@ -1,0 +1,81 @@
+//! Linux at its shell.
+
+use std::ops::{Deref, DerefMut};
+
+use crate::{Setup, Vm};
+
+/// A Linux guest that has booted.
+pub struct Linux(Vm);
+
+impl Linux {
+    /// Boots to the shell.
+    #[track_caller]
+    pub fn boot(setup: Setup) -> Self {
+        Self::attach(Vm::start(setup))
+    }
+
+    /// Waits for the shell of a machine that is booting.
+    #[track_caller]
+    pub fn attach(mut vm: Vm) -> Self {
+        vm.console().await_shell().unwrap();
+        Self(vm)
+    }
+
+    /// Runs a command. Returns what the console showed and the status, or `None` if the machine stopped.
+    #[track_caller]
+    pub fn attempt(&mut self, command: &str) -> (String, Option<i32>) {
+        self.console().shell(command).unwrap()
+    }
+
+    /// Runs a command that must succeed, and returns what the console showed.
+    #[track_caller]
+    pub fn run(&mut self, command: &str) -> String {
+        let (output, status) = self.attempt(command);
+        assert_eq!(status, Some(0), "{command}\n{output}");
+        output.trim().to_owned()
+    }
+
+    /// A number from `/sys/kernel/xomvisor/`.
+    #[track_caller]
+    pub fn status(&mut self, file: &str) -> u64 {
+        self.run(&format!("cat /sys/kernel/xomvisor/{file}")).parse().unwrap()
+    }
+
+    /// The address of a kernel symbol.
+    #[track_caller]
+    pub fn symbol(&mut self, name: &str) -> u64 {
+        u64::from_str_radix(&self.run(&format!("grep -m1 -w {name} /proc/kallsyms"))[..16], 16)
+            .unwrap()
+    }
+
+    /// Runs one of LKDTM's crash tests in a process of its own.
+    #[track_caller]
+    pub fn lkdtm(&mut self, test: &str) -> (String, Option<i32>) {
+        self.attempt(&format!("sh -c 'echo {test} > /sys/kernel/debug/provoke-crash/DIRECT'"))
+    }
+
+    /// Asserts that neither the hypervisor nor the kernel has had anything to complain of.
+    #[track_caller]
+    pub fn assert_clean(&mut self) {
+        assert_eq!(self.status("violations"), 0);
+        assert_eq!(
+            self.run("echo $(($(cat /proc/sys/kernel/tainted) & 0x280))"),
+            "0",
+            "an oops or a warning"
+        );
+    }
+}
+
+impl Deref for Linux {
+    type Target = Vm;
+
+    fn deref(&self) -> &Vm {
+        &self.0
+    }
+}
+
+impl DerefMut for Linux {
+    fn deref_mut(&mut self) -> &mut Vm {
+        &mut self.0
+    }
+}

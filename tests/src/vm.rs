@@ -1,0 +1,103 @@
+//! A running QEMU.
+
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use xomvisor::qemu::console::Console;
+use xomvisor::qemu::option;
+
+use crate::Setup;
+
+/// How long to wait for anything. It ends a test that has hung, and measures nothing.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A running QEMU. It is killed when this is dropped, and its output shown if the test has failed.
+pub struct Vm {
+    console: Console,
+    /// What it was started with.
+    pub setup: Setup,
+}
+
+impl Vm {
+    /// Starts it.
+    pub fn start(mut setup: Setup) -> Self {
+        let mut monitor = option("unix:", setup.file("monitor"));
+        monitor.push(",server=on,wait=off");
+        setup.add(["-qmp".into(), monitor]);
+        Self { console: Console::spawn(setup.command().unwrap(), PATIENCE).unwrap(), setup }
+    }
+
+    /// The console, for what the methods here do not cover.
+    pub fn console(&mut self) -> &mut Console {
+        &mut self.console
+    }
+
+    /// Types a line.
+    pub fn send(&mut self, line: &str) {
+        self.console.send(line).unwrap();
+    }
+
+    /// Waits for a match of a regular expression after the previous one, and returns its groups.
+    #[track_caller]
+    pub fn expect(&mut self, pattern: &str) -> Vec<String> {
+        self.console.expect(pattern).unwrap()
+    }
+
+    /// All output so far.
+    pub fn log(&self) -> &str {
+        self.console.log()
+    }
+
+    /// Waits for the machine to power off, and returns all of its output.
+    #[track_caller]
+    pub fn finish(&mut self) -> String {
+        assert!(self.console.wait().unwrap().success(), "QEMU failed");
+        self.log().to_owned()
+    }
+
+    /// Runs a command of QEMU's monitor.
+    pub fn monitor(&self, command: &str) {
+        let connect = |_| {
+            std::thread::sleep(Duration::from_millis(10));
+            UnixStream::connect(self.setup.file("monitor")).ok()
+        };
+        let mut socket =
+            (0..PATIENCE.as_millis() / 10).find_map(connect).expect("QEMU has a monitor");
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        writeln!(socket, r#"{{"execute": "qmp_capabilities"}}"#).unwrap();
+        writeln!(socket, r#"{{"execute": "human-monitor-command", "arguments": {{"command-line": {command:?}}}}}"#).unwrap();
+        let reply = BufReader::new(socket)
+            .lines()
+            .map(Result::unwrap)
+            .filter(|line| line.contains("\"return\""))
+            .nth(1);
+        assert_eq!(reply.as_deref(), Some(r#"{"return": ""}"#));
+    }
+
+    /// Physical memory, read from outside the machine.
+    pub fn read_physical(&self, address: u64, size: u64) -> Vec<u8> {
+        let file = self.setup.file("memory");
+        self.monitor(&format!("pmemsave {address:#x} {size:#x} \"{}\"", file.display()));
+        std::fs::read(file).unwrap()
+    }
+
+    /// The number after some words in xomvisor's boot summary.
+    pub fn summary_address(&self, before: &str) -> u64 {
+        let pattern =
+            regex::Regex::new(&format!(r"\[xomvisor\] .*{before} 0x([0-9a-f]+)")).unwrap();
+        u64::from_str_radix(&pattern.captures(self.log()).expect("a boot summary")[1], 16).unwrap()
+    }
+}
+
+impl Drop for Vm {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let lines: Vec<_> = self.log().lines().collect();
+            eprintln!(
+                "--- the console's last lines\n{}",
+                lines[lines.len().saturating_sub(80)..].join("\n")
+            );
+        }
+    }
+}

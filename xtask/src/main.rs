@@ -1,0 +1,76 @@
+//! `cargo xtask`: set-up, build and test, on top of the `xomvisor` library.
+
+mod lint;
+mod test;
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode};
+
+use anyhow::Result;
+use clap::Parser;
+use xomvisor::build::Artifacts;
+use xomvisor::build::kernel::Kernel;
+use xomvisor::host::process::Run;
+use xomvisor::host::{announce, files};
+
+/// Each task first installs what it needs, on Debian 12, or lists it.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Build everything into out/.
+    Build,
+    /// Build, then boot the protected guest. Arguments go to `xomvisor run`.
+    Run {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+    /// Build, then run the linters and every test.
+    Test(test::Options),
+    /// Run only the formatter's check and the linters.
+    Lint,
+}
+
+/// The root of the repository.
+fn project() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is a folder of the repository")
+}
+
+fn out() -> PathBuf {
+    project().join("out")
+}
+
+fn cargo(subcommand: &str) -> Command {
+    let mut command = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
+    command.current_dir(project()).arg(subcommand);
+    command
+}
+
+fn build() -> Result<Kernel> {
+    announce("Building the xomvisor command");
+    let target = project().join("target");
+    cargo("build")
+        .args(["--locked", "--release", "--package", "xomvisor", "--target-dir"])
+        .arg(&target)
+        .run()?;
+    files::copy(&target.join("release/xomvisor"), &out().join("bin/xomvisor"))?;
+    Ok(Artifacts::build(project(), &out())?.1)
+}
+
+fn run(arguments: &[String]) -> Result<()> {
+    use std::os::unix::process::CommandExt;
+    drop(build()?);
+    announce("Booting; type exit to leave, or Ctrl-A then X");
+    Err(Command::new(out().join("bin/xomvisor")).arg("run").args(arguments).exec().into())
+}
+
+fn main() -> ExitCode {
+    let outcome = match Task::parse() {
+        Task::Build => build().map(drop),
+        Task::Run { arguments } => run(&arguments),
+        Task::Test(options) => test::run(&options),
+        Task::Lint => lint::run(),
+    };
+    outcome
+        .inspect_err(|error| eprintln!("error: {error:#}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
