@@ -18,7 +18,8 @@ SECTIONS
 	.rodata : {
 		rodata_start = .;
 		KEEP(*(.pages))
-		*(.rodata .rodata.* .got)
+		KEEP(*(.rodata))
+		*(.rodata.* .got)
 		. = ALIGN(8);
 		jump_table = .;
 		KEEP(*(.jump_table))

@@ -22,6 +22,15 @@ numbered! {
         Lockdown = 0xc600_0100,
         /// Read the [`Query`] item in x1.
         Query = 0xc600_0101,
+        /// Seal, verify and make executable the x2 bytes of a module's code at x1. Its jump table
+        /// is the x4 entries at x3.
+        SealCode = 0xc600_0102,
+        /// Seal the x2 bytes of constants at x1, for as long as the code at x3 is sealed.
+        SealData = 0xc600_0103,
+        /// Give back the code at x1, and the constants sealed with it.
+        Unseal = 0xc600_0104,
+        /// Make the site of the jump table entry at x1 a branch, or a NOP if x2 is zero.
+        SetBranch = 0xc600_0105,
     }
 }
 
@@ -38,6 +47,10 @@ numbered! {
         Denied = -4,
         /// The hypervisor's pool is exhausted. Nothing has changed.
         NoMemory = -5,
+        /// The verifier rejected the instruction at the address in x1.
+        Rejected = -6,
+        /// There has been no lockdown, or the code concerned is not sealed.
+        NotSealed = -7,
     }
 }
 
@@ -70,5 +83,15 @@ numbered! {
         HiddenKeys = 0x2,
         /// The MMU's registers are fixed.
         RegisterLock = 0x4,
+        /// The kernel's text and rodata, and their translations, cannot change.
+        SealedKernel = 0x8,
+        /// EL1 executes only sealed and verified code.
+        CheckedCode = 0x10,
+        /// Debug exceptions cannot fire at EL1.
+        DebugLock = 0x20,
+        /// Hardware traps reads of the keys and writes to VBAR_EL1.
+        FineGrainedTraps = 0x40,
+        /// No device can reach hidden memory or write sealed memory.
+        DmaConfinement = 0x80,
     }
 }

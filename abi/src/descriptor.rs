@@ -11,7 +11,7 @@ pub const MAGIC: u64 = u64::from_le_bytes(*b"XOMVISOR");
 /// The only version so far.
 pub const VERSION: u32 = 1;
 /// The size of a version 1 descriptor.
-pub const SIZE: usize = 84;
+pub const SIZE: usize = 80;
 
 /// In [`Descriptor::flags`]: the kernel also runs on a CPU without FEAT_PAuth.
 pub const FLAG_PAUTH_OPTIONAL: u32 = 0x1;
@@ -21,6 +21,24 @@ pub const BOOT_LOADED: u64 = 0x1;
 /// In the kernel's boot flags: the setter holds real keys.
 pub const BOOT_KEYS: u64 = 0x2;
 
+/// The most entries in the table of declared sites.
+pub const MAX_SITES: usize = 4096;
+
+crate::numbered! {
+    /// What an entry of the site table declares. An entry is a 32-bit word: the distance from
+    /// itself to the place, plus this number.
+    Site: u32 {
+        /// An instruction that may write a register which the verifier guards.
+        Instruction = 0,
+        /// A value for VBAR_EL1.
+        Vectors = 1,
+        /// An entry point for PSCI CPU_ON.
+        CpuStart = 2,
+        /// An entry point for PSCI CPU_SUSPEND.
+        CpuResume = 3,
+    }
+}
+
 /// A half-open range of offsets from the start of the Image.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Span {
@@ -28,6 +46,24 @@ pub struct Span {
     pub start: u32,
     /// One past the last byte.
     pub end: u32,
+}
+
+impl Span {
+    /// Whether `offset` is inside.
+    pub fn holds(self, offset: u64) -> bool {
+        (self.start.into()..self.end.into()).contains(&offset)
+    }
+
+    /// The pages that it touches.
+    pub fn pages(self) -> Self {
+        let page = crate::PAGE_SIZE as u32;
+        Self { start: self.start / page * page, end: self.end.next_multiple_of(page) }
+    }
+
+    /// As an index into the Image.
+    pub fn range(self) -> core::ops::Range<usize> {
+        self.start as usize..self.end as usize
+    }
 }
 
 /// A descriptor as stored, not yet checked. Places are offsets from the start of the Image.
@@ -45,8 +81,6 @@ pub struct Descriptor {
     pub boot_flags: u32,
     /// The setter's page, inside `text`.
     pub setter: u32,
-    /// A translation table with no valid entry, inside `rodata`.
-    pub empty_table: u32,
     /// Code that stays.
     pub text: Span,
     /// Data that is constant once boot is over.
@@ -74,13 +108,12 @@ impl Descriptor {
             file_size: word(3),
             boot_flags: word(4),
             setter: word(5),
-            empty_table: word(6),
-            text: span(7),
-            rodata: span(9),
-            init_text: span(11),
-            idmap_text: span(13),
-            jump_table: span(15),
-            sites: span(17),
+            text: span(6),
+            rodata: span(8),
+            init_text: span(10),
+            idmap_text: span(12),
+            jump_table: span(14),
+            sites: span(16),
         }
     }
 }

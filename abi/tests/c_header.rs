@@ -53,5 +53,7 @@ fn the_c_header_matches_the_crate() {
     expected.extend(Status::ALL.iter().map(|item| (c_name("XOM", item), *item as i64)));
     expected.extend(Query::ALL.iter().map(|item| (c_name("XOM_QUERY", item), *item as i64)));
     expected.extend(Protection::ALL.iter().map(|item| (c_name("XOM_PROT", item), *item as i64)));
+    expected
+        .extend(descriptor::Site::ALL.iter().map(|item| (c_name("XOM_SITE", item), *item as i64)));
     assert_eq!(defines(), expected);
 }

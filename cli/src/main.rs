@@ -1,22 +1,29 @@
 //! The `xomvisor` command.
 
-use anyhow::{Context, Result};
-use clap::Parser;
-use xomvisor::build::Artifacts;
-use xomvisor::host::process::Run;
-use xomvisor::qemu::Machine;
+mod commands;
 
-/// Keeps a Linux kernel's pointer authentication keys in execute-only memory.
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// The exit status when a command could not do its job. A usage error has it too.
+const TROUBLE: u8 = 2;
+
+/// Builds, checks and runs Linux kernels whose pointer authentication keys are in execute-only memory.
 #[derive(Parser)]
 #[command(version)]
 enum Cli {
-    /// Boot the protected demo guest from the folder above this program's.
-    Run,
+    Run(commands::run::Options),
+    Check(commands::check::Options),
 }
 
-fn main() -> Result<()> {
-    let Cli::Run = Cli::parse();
-    let program = std::env::current_exe()?;
-    let out = program.ancestors().nth(2).context("this program is not in a bin folder")?;
-    Machine::new(&Artifacts(out.to_owned())).command()?.run()
+fn main() -> ExitCode {
+    let outcome = match Cli::parse() {
+        Cli::Run(options) => commands::run::run(options),
+        Cli::Check(options) => commands::check::run(options),
+    };
+    outcome.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        TROUBLE.into()
+    })
 }

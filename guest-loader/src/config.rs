@@ -1,6 +1,7 @@
 //! The `/chosen/xomvisor` node. `docs/configuration.md` is its manual.
 
 use core::fmt;
+use core::ops::RangeInclusive;
 
 use log::LevelFilter;
 
@@ -11,8 +12,16 @@ use crate::tree::{MAX_NAME, Node};
 pub const COMPATIBLE: &str = "xomvisor,config";
 
 /// Every property of the node.
-pub const PROPERTIES: &[&str] =
-    &["compatible", "log-level", "on-violation", "test-keys", "test-skip-lockdown"];
+pub const PROPERTIES: &[&str] = &[
+    "compatible",
+    "dma",
+    "extra-pool-kib",
+    "log-level",
+    "modules",
+    "on-violation",
+    "test-keys",
+    "test-skip-lockdown",
+];
 
 /// What is wrong with the node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -66,6 +75,12 @@ pub struct Config {
     pub log_level: LevelFilter,
     /// `on-violation`.
     pub on_violation: OnViolation,
+    /// `dma = "trust"`.
+    pub trust_dma: bool,
+    /// `modules = "deny"`.
+    pub deny_modules: bool,
+    /// `extra-pool-kib`.
+    pub extra_pool_kib: u32,
     /// `test-skip-lockdown`.
     pub skip_lockdown: bool,
 }
@@ -75,6 +90,9 @@ impl Default for Config {
         Self {
             log_level: LevelFilter::Info,
             on_violation: OnViolation::Fault,
+            trust_dma: false,
+            deny_modules: false,
+            extra_pool_kib: 0,
             skip_lockdown: false,
         }
     }
@@ -125,6 +143,11 @@ impl Config {
                 self.on_violation =
                     property.choice(&["fault", "halt"], [OnViolation::Fault, OnViolation::Halt])?
             }
+            "dma" => self.trust_dma = property.choice(&["confine", "trust"], [false, true])?,
+            "modules" => self.deny_modules = property.choice(&["verify", "deny"], [false, true])?,
+            "extra-pool-kib" => {
+                self.extra_pool_kib = property.number(0..=1 << 20, "one cell, at most 1048576")?
+            }
             "test-skip-lockdown" => self.skip_lockdown = property.flag()?,
             name => return Err(Error::Unknown { name, nearest: nearest(name, PROPERTIES) }),
         }
@@ -146,6 +169,11 @@ struct Property<'a> {
 impl<'a> Property<'a> {
     fn wrong_type(self, expected: &'static str) -> Error<'a> {
         Error::Type { name: self.name, expected }
+    }
+
+    fn number(self, range: RangeInclusive<u32>, expected: &'static str) -> Result<u32, Error<'a>> {
+        let value = self.value.try_into().ok().map(u32::from_be_bytes);
+        value.filter(|value| range.contains(value)).ok_or(self.wrong_type(expected))
     }
 
     fn flag(self) -> Result<bool, Error<'a>> {

@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 
 use xomvisor_memory::Region;
 
+use crate::devices::Devices;
 use crate::keys::Seeds;
 use crate::modules::Modules;
 use crate::tree::{self, Cells, Node, Tree, Writer};
@@ -23,6 +24,8 @@ pub struct Edits<'a> {
     pub modules: Modules<'a>,
     /// The guest's seeds, which replace firmware's.
     pub seeds: Option<Seeds>,
+    /// Which devices stay.
+    pub devices: Devices,
     /// The hypervisor's memory, which becomes reserved.
     pub hypervisor: &'a [Region],
 }
@@ -46,16 +49,16 @@ impl Edits<'_> {
         for (name, value) in node.properties() {
             if is_psci && name == "method" {
                 out.property(name, b"hvc\0");
-            } else if !(is_chosen && CHOSEN_REPLACED.contains(&name)) {
+            } else if !(is_chosen && CHOSEN_REPLACED.contains(&name)
+                || self.devices.drops(node, name))
+            {
                 out.property(name, value);
             }
         }
         if is_chosen {
             self.fill_chosen(out);
         }
-        for child in
-            node.children().filter(|child| !config::is_config(child) && !modules::is_module(child))
-        {
+        for child in node.children().filter(|child| !self.leaves_out(child)) {
             self.copy(&child, out);
         }
         if node.is_top("reserved-memory") {
@@ -70,6 +73,10 @@ impl Edits<'_> {
             out.end();
         }
         out.end();
+    }
+
+    fn leaves_out(&self, node: &Node) -> bool {
+        config::is_config(node) || modules::is_module(node) || self.devices.hides(node)
     }
 
     fn fill_chosen(&self, out: &mut Writer) {

@@ -1,7 +1,10 @@
 //! The kernel file: Linux's arm64 Image header, and the descriptor of a protected kernel.
 
-use xomvisor_abi::descriptor::{self, Descriptor, Span};
+use xomvisor_abi::descriptor::{self, Descriptor, Site, Span};
 use xomvisor_abi::{PAGE_SIZE, setter};
+
+use xomvisor_policy::sites::Sites;
+use xomvisor_policy::verify::{self, Guarded};
 
 use crate::Size;
 
@@ -15,7 +18,7 @@ const FLAG_BIG_ENDIAN: u64 = 1;
 /// The most memory that a kernel may occupy, which is also the limit for a decompressed one.
 pub const MAX_SIZE: u64 = 1 << 30;
 
-/// What is wrong with a kernel file. Each message follows the words "the kernel".
+/// What is wrong with a kernel file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[allow(missing_docs, reason = "the messages say it")]
 pub enum Error {
@@ -28,7 +31,7 @@ pub enum Error {
     #[error("the kernel is big-endian: build it with CONFIG_CPU_LITTLE_ENDIAN")]
     BigEndian,
     #[error(
-        "the kernel's header gives it a size of {0}, which is not between that of the file and 1 GiB: the file is damaged"
+        "the kernel's header gives it a size of {0}, which is not between 64 bytes and 1 GiB: the file is damaged"
     )]
     BadSize(Size),
     #[error(
@@ -49,6 +52,10 @@ pub enum Error {
         "the kernel needs pointer authentication and this CPU has none: use another CPU (QEMU: -cpu max) or a compatibility build"
     )]
     NeedsPauth,
+    #[error(
+        "the kernel has the forbidden instruction `{1}` at offset {0:#x}: run xomvisor check on its vmlinux to see where that comes from"
+    )]
+    Rejected(u64, Guarded),
 }
 
 /// A kernel file that has passed every check.
@@ -85,7 +92,6 @@ impl Image {
         if flags & FLAG_BIG_ENDIAN != 0 {
             return Err(Error::BigEndian);
         }
-        // A signature can make the file longer than the image.
         let memory_size = Some(memory_size)
             .filter(|size| (HEADER_SIZE as u64..=MAX_SIZE).contains(size))
             .ok_or(Error::BadSize(Size(memory_size)))?;
@@ -104,10 +110,41 @@ impl Image {
         };
         Ok(Self {
             text_offset: text_offset % (2 << 20),
+            // A signature can make the file longer than the image.
             memory_size: memory_size.max(file.len() as u64),
             descriptor,
         })
     }
+}
+
+/// The site table of a protected kernel that [`Image::parse`] has accepted.
+pub fn sites<'a>(file: &'a [u8], parts: &Descriptor) -> Sites<'a> {
+    Sites { table: &file[parts.sites.range()], offset: parts.sites.start }
+}
+
+/// The parts of it that execute.
+pub fn code(parts: &Descriptor) -> [Span; 3] {
+    [parts.text, parts.idmap_text.pages(), parts.init_text]
+}
+
+/// Whether it may write a guarded register at `offset`. The setter may, having matched its template.
+pub fn is_declared(file: &[u8], parts: &Descriptor, offset: u64) -> bool {
+    offset / PAGE_SIZE == u64::from(parts.setter) / PAGE_SIZE
+        || sites(file, parts).declares(Site::Instruction, offset)
+}
+
+/// Runs the verifier over its code.
+pub fn verify(file: &[u8], parts: &Descriptor) -> Result<(), Error> {
+    let scan = |code: Span| {
+        verify::scan(&file[code.range()], code.start.into(), |offset| {
+            is_declared(file, parts, offset)
+        })
+        .next()
+    };
+    code(parts)
+        .into_iter()
+        .find_map(scan)
+        .map_or(Ok(()), |(offset, instruction)| Err(Error::Rejected(offset, instruction)))
 }
 
 /// Says what a file without the arm64 magic number is.
@@ -149,7 +186,6 @@ fn read_descriptor(file: &[u8], memory_size: u64) -> Result<Descriptor, Error> {
         ("init text", parts.init_text, after(parts.rodata), 4),
         ("setter", sized(parts.setter, page), parts.text, page),
         ("boot flags", sized(parts.boot_flags, 8), parts.rodata, 8),
-        ("empty table", sized(parts.empty_table, page), parts.rodata, page),
         ("identity-mapped text", parts.idmap_text, parts.rodata, 4),
         ("jump table", parts.jump_table, parts.rodata, 8),
         ("site table", parts.sites, parts.rodata, 4),
@@ -162,6 +198,7 @@ fn read_descriptor(file: &[u8], memory_size: u64) -> Result<Descriptor, Error> {
     let whole = [
         ("size", parts.size as usize == descriptor::SIZE),
         ("flags", parts.flags & !descriptor::FLAG_PAUTH_OPTIONAL == 0),
+        ("site table", parts.sites.range().len() <= 4 * descriptor::MAX_SITES),
         ("file size", u64::from(parts.file_size) <= memory_size),
         (
             "load offset",

@@ -9,6 +9,7 @@ use crate::Size;
 use crate::image::Image;
 use crate::machine::Machine;
 
+const LARGEST_PAGE: u64 = 64 << 10;
 const KERNEL_ALIGN: u64 = 2 << 20;
 /// The kernel and the initrd must share a window of this size that starts on a 1 GiB boundary.
 const INITRD_WINDOW: u64 = 32 << 30;
@@ -52,9 +53,9 @@ impl<'a> Layout<'a> {
         Ok(())
     }
 
-    /// Takes the lowest free pages that hold `size` bytes.
+    /// Takes the lowest free pages that hold `size` bytes, in the largest size that a guest's have.
     pub fn allocate(&mut self, name: &'static str, size: u64) -> Result<Region, Error> {
-        self.take(name, size.next_multiple_of(PAGE_SIZE), PAGE_SIZE, 0)
+        self.take(name, size.next_multiple_of(LARGEST_PAGE), LARGEST_PAGE, 0)
     }
 
     /// Chooses where the kernel, claimed at `file`, will run: where it is if the protocol allows.

@@ -9,6 +9,7 @@
 extern crate alloc;
 
 pub mod config;
+pub mod devices;
 pub mod guest_tree;
 pub mod image;
 pub mod keys;
@@ -27,6 +28,8 @@ pub enum Error<'a> {
     Tree(#[from] tree::Error),
     #[error(transparent)]
     Machine(#[from] machine::Error),
+    #[error(transparent)]
+    Devices(#[from] devices::Error),
     #[error(transparent)]
     Modules(#[from] modules::Error),
     #[error("{0}")]

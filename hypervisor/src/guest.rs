@@ -5,34 +5,18 @@ use core::sync::atomic::{AtomicU64, Ordering};
 
 use spin::Once;
 use spin::mutex::TicketMutex;
-use xomvisor_abi::descriptor::Descriptor;
 use xomvisor_guest_loader::config::Config;
 use xomvisor_guest_loader::machine::MAX_CPUS;
-use xomvisor_memory::{Region, Tables};
+use xomvisor_memory::{GuestMemory, Kernel, Map};
 use xomvisor_policy::lock::{Lock, Mmu};
 use xomvisor_policy::rate::RateLimit;
 
 use crate::arch::features::Features;
+use crate::hardware::Board;
 use crate::power::Power;
 
 /// The one guest.
 pub static GUEST: Once<Guest> = Once::new();
-
-/// A protected kernel in memory.
-#[derive(Clone, Copy)]
-pub struct Kernel {
-    /// The physical address of its header.
-    pub base: u64,
-    /// Our own copy of its descriptor.
-    pub parts: Descriptor,
-}
-
-impl Kernel {
-    /// The setter's page.
-    pub fn setter(&self) -> Region {
-        Region::page_of(self.base + u64::from(self.parts.setter))
-    }
-}
 
 /// What boot settled, and the state that changes afterwards.
 pub struct Guest {
@@ -50,19 +34,11 @@ pub struct Guest {
 
 /// What traps change.
 pub struct State {
-    pub stage2: Tables,
+    pub memory: GuestMemory<Board>,
     /// Set once, by lockdown.
-    pub locked: Option<Locked>,
+    pub lock: Option<Lock>,
     pub cpus: [Cpu; MAX_CPUS],
     pub log_limit: RateLimit,
-}
-
-/// What lockdown recorded.
-#[derive(Clone, Copy)]
-pub struct Locked {
-    pub registers: Lock,
-    /// The virtual address of the kernel's header.
-    pub kernel_address: u64,
 }
 
 /// What the hypervisor knows of one CPU.
@@ -95,6 +71,29 @@ impl Counter {
 }
 
 impl Guest {
+    pub fn new(
+        config: Config,
+        features: Features,
+        affinities: Vec<u64>,
+        kernel: Option<Kernel>,
+        map: Map<Board>,
+    ) -> Self {
+        let state = State {
+            memory: GuestMemory::new(map),
+            lock: None,
+            cpus: Default::default(),
+            log_limit: RateLimit::new(),
+        };
+        Self {
+            config,
+            features,
+            affinities,
+            kernel,
+            state: TicketMutex::new(state),
+            counters: Default::default(),
+        }
+    }
+
     /// The guest, once boot has made it. No trap or other CPU runs before that.
     pub fn get() -> &'static Self {
         GUEST.get().expect("the guest exists before it runs")

@@ -12,10 +12,13 @@ extern crate alloc;
 mod arch;
 mod boot;
 mod console;
+mod gic;
 mod guest;
+mod hardware;
 mod pool;
 mod power;
 mod protections;
+mod smmu;
 mod trap;
 
 #[panic_handler]

@@ -4,7 +4,7 @@ use smccc::{Smc, psci};
 use xomvisor_policy::lock::Mmu;
 use zeroize::Zeroize;
 
-use crate::arch::cache::{self, GuestTlb};
+use crate::arch::cache;
 use crate::arch::features::Features;
 use crate::arch::{self, el1, el2, entry};
 use crate::guest::{Cpu, Guest};
@@ -14,6 +14,8 @@ use crate::guest::{Cpu, Guest};
 pub struct Start {
     pub entry: u64,
     pub context: u64,
+    /// VBAR_EL1. A resuming kernel has no copy of it that is safe from the adversary.
+    pub vectors: u64,
 }
 
 /// A CPU's power state, as far as the hypervisor has taken it.
@@ -50,8 +52,8 @@ pub extern "C" fn warm_start() -> ! {
 pub fn run_guest(guest: &Guest, start: Start, wipe_stack: bool) -> ! {
     let features = Features::read();
     let mut state = guest.state.lock();
-    el1::reset(features);
-    el2::configure(features, &state.stage2);
+    el1::reset(features, start.vectors);
+    el2::configure(features, state.memory.map.cpus(), guest.kernel.is_some());
     *state.cpu() = Cpu { power: Power::On, mmu: el1::mmu() };
     drop(state);
     // SAFETY: `configure` has turned stage 2 on, with the tables from which boot removed our memory.
@@ -68,7 +70,7 @@ pub fn cpu_off(guest: &Guest) {
 pub fn stop_guest(guest: &Guest) {
     // The other CPUs fault at their next instruction, and wait for this lock for good.
     let mut state = guest.state.lock();
-    state.stage2.revoke(&GuestTlb);
+    state.memory.map.revoke();
     core::mem::forget(state);
     if let Some(setter) = guest.kernel.map(|kernel| kernel.setter()) {
         // SAFETY: the page is mapped RAM, and no CPU can reach it any more.

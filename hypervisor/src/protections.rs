@@ -17,10 +17,17 @@ fn assess(guest: &Guest, protection: Protection) -> (&'static str, Holds) {
     let no_pauth = (!guest.features.pauth, "this CPU lacks FEAT_PAuth");
     let no_xnx = (!guest.features.xnx, "this CPU lacks FEAT_XNX");
     let skipped = (guest.config.skip_lockdown, "test-skip-lockdown is set");
+    let no_fgt = (guest.features.fgt == 0, "this CPU lacks FEAT_FGT; the verifier stands in");
+    let trusted = (guest.config.trust_dma, "dma is \"trust\"");
     let (name, when, obstacles): (_, _, &[_]) = match protection {
         Protection::Isolation => ("hypervisor isolation", Holds::FromBoot, &[]),
         Protection::HiddenKeys => ("hidden keys", Holds::FromBoot, &[stock, no_pauth, no_xnx]),
         Protection::RegisterLock => ("register lock", Holds::FromLockdown, &[stock, skipped]),
+        Protection::SealedKernel => ("sealed kernel", Holds::FromLockdown, &[stock, skipped]),
+        Protection::CheckedCode => ("checked code", Holds::FromLockdown, &[stock, skipped, no_xnx]),
+        Protection::DebugLock => ("debug lock", Holds::FromBoot, &[stock]),
+        Protection::FineGrainedTraps => ("fine-grained traps", Holds::FromBoot, &[stock, no_fgt]),
+        Protection::DmaConfinement => ("DMA confinement", Holds::FromBoot, &[trusted]),
     };
     (
         name,

@@ -1,16 +1,65 @@
 //! What the guest may do with each page, and the translation tables that enforce it.
 //!
-//! Nothing here touches hardware: that is behind [`Tlb`], so the host can test it all.
+//! [`GuestMemory`] is the way in: it seals the kernel and its modules, pins the guest's page tables
+//! that translate them, and judges writes to those tables. Nothing here touches hardware. That is
+//! behind [`Hardware`], so the host can test it all.
 
 #![no_std]
 #![forbid(unsafe_code)]
 
 extern crate alloc;
 
+mod error;
+mod hardware;
+mod kernel;
+mod map;
+mod modules;
 mod page;
+mod pins;
 mod region;
 mod tables;
 
+pub use error::Error;
+pub use hardware::{Hardware, Ram, Tlb};
+pub use kernel::Kernel;
+pub use map::Map;
 pub use page::{Own, Page};
 pub use region::Region;
-pub use tables::{Error, Tables, Tlb};
+pub use tables::Tables;
+
+use alloc::vec::Vec;
+
+/// The guest's memory and all that is sealed in it. Each operation either succeeds or changes no
+/// permission.
+pub struct GuestMemory<H> {
+    /// The permissions of each page.
+    pub map: Map<H>,
+    /// Set by lockdown.
+    locked: Option<Locked>,
+}
+
+struct Locked {
+    kernel: Kernel,
+    /// The virtual address of the kernel's header.
+    address: u64,
+    pins: pins::Pins,
+    modules: Vec<modules::Sealed>,
+}
+
+impl<H: Hardware> GuestMemory<H> {
+    /// Memory in which nothing is sealed yet.
+    pub fn new(map: Map<H>) -> Self {
+        Self { map, locked: None }
+    }
+
+    /// After lockdown, the virtual address of the kernel's header.
+    pub fn kernel_address(&self) -> Option<u64> {
+        self.locked.as_ref().map(|locked| locked.address)
+    }
+
+    /// Stores `value` in a pinned page table on the guest's behalf, unless it would change a pinned
+    /// entry. What it maps will not be executable at EL1.
+    pub fn write_table(&mut self, address: u64, value: u64) -> Result<(), Error> {
+        self.locked.as_ref().ok_or(Error::NotSealed)?.pins.write(&self.map, address, value)
+    }
+}

@@ -2,7 +2,8 @@
 
 use core::fmt;
 
-use tock_registers::{LocalRegisterCopy, register_bitfields};
+use tock_registers::register_bitfields;
+use xomvisor_policy::trap::Access;
 
 register_bitfields![u64,
     Stage2 [
@@ -28,18 +29,48 @@ register_bitfields![u64,
 /// What a page is to the guest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Page {
-    /// Not there: the hypervisor's memory, or nothing at all.
+    /// Not there: the hypervisor's memory, a device that it cannot confine, or nothing at all.
     Hidden,
     /// A device's registers.
     Device,
-    /// RAM without restrictions.
+    /// The control page of a GIC redistributor. Writes to it are judged one by one.
+    Redistributor,
+    /// RAM before lockdown, without restrictions.
     Open,
+    /// RAM after lockdown: EL1 cannot execute it.
+    Data,
     /// The key setter: EL1 can execute it, and that is all.
     Setter,
+    /// The kernel's code.
+    Text,
+    /// The kernel's constants. EL0 can execute them, since the vDSO is among them.
+    Rodata,
+    /// A page table with a pinned entry. Writes to it are judged one by one.
+    Table,
+    /// A module's verified code.
+    ModuleText,
+    /// A module's constants, or its code while that is being verified.
+    ModuleRodata,
 }
 
 impl Page {
-    const ALL: [Self; 4] = [Self::Hidden, Self::Device, Self::Open, Self::Setter];
+    /// Every kind.
+    pub const ALL: [Self; 11] = {
+        use Page::*;
+        [
+            Hidden,
+            Device,
+            Redistributor,
+            Open,
+            Data,
+            Setter,
+            Text,
+            Rodata,
+            Table,
+            ModuleText,
+            ModuleRodata,
+        ]
+    };
 
     /// Its stage-2 attributes, or `None` if it is not mapped. Without FEAT_XNX, `split_execute` is
     /// false and what either exception level may execute, both may.
@@ -50,16 +81,52 @@ impl Page {
         let access = match self {
             Self::Hidden => return None,
             Self::Device => MEM_ATTR::DeviceNGnRE + S2AP::ReadWrite + XN::Nobody,
+            Self::Redistributor => MEM_ATTR::DeviceNGnRE + S2AP::Read + XN::Nobody,
             Self::Open => ram + S2AP::ReadWrite + XN::Anyone,
+            Self::Data => ram + S2AP::ReadWrite + only(XN::El0Only),
             Self::Setter => ram + S2AP::None + only(XN::El1Only),
+            Self::Text | Self::ModuleText => ram + S2AP::Read + only(XN::El1Only),
+            Self::Rodata => ram + S2AP::Read + only(XN::El0Only),
+            Self::Table | Self::ModuleRodata => ram + S2AP::Read + XN::Nobody,
         };
         Some((access + AF::SET + KIND.val(self as u64)).value)
     }
 
     /// The inverse of [`Self::stage2`].
     pub fn from_stage2(attributes: Option<u64>) -> Self {
-        let kind = LocalRegisterCopy::<u64, _>::new(attributes.unwrap_or(0)).read(Stage2::KIND);
-        Self::ALL.into_iter().find(|page| *page as u64 == kind).unwrap_or(Self::Hidden)
+        Self::ALL
+            .get(Stage2::KIND.read(attributes.unwrap_or(0)) as usize)
+            .copied()
+            .unwrap_or(Self::Hidden)
+    }
+
+    /// Its attributes for devices, in the SMMU's stage-1 format. They can reach other devices, as
+    /// an MSI does.
+    pub fn for_devices(self) -> Option<u64> {
+        match self {
+            Self::Hidden | Self::Setter | Self::Redistributor => None,
+            Self::Device => Some(Own::Device.stage1()),
+            Self::Open | Self::Data => Some(Own::Data.stage1()),
+            _ => Some(Own::Constant.stage1()),
+        }
+    }
+
+    /// Whether it is RAM that the guest may read.
+    pub fn is_readable_ram(self) -> bool {
+        !matches!(self, Self::Hidden | Self::Device | Self::Redistributor | Self::Setter)
+    }
+
+    /// Whether [`Self::stage2`] lets an access through.
+    pub fn permits(self, access: Access, from_el0: bool, split_execute: bool) -> bool {
+        use Stage2::{S2AP, XN};
+        let Some(attributes) = self.stage2(split_execute) else { return false };
+        match access {
+            Access::Read => S2AP.is_set(attributes),
+            Access::Write => S2AP::ReadWrite.matches_all(attributes),
+            Access::Execute => [XN::Anyone, if from_el0 { XN::El0Only } else { XN::El1Only }]
+                .iter()
+                .any(|xn| xn.matches_all(attributes)),
+        }
     }
 }
 
@@ -68,8 +135,14 @@ impl fmt::Display for Page {
         f.write_str(match self {
             Self::Hidden => "hidden memory",
             Self::Device => "a device",
-            Self::Open => "RAM",
+            Self::Redistributor => "a GIC redistributor",
+            Self::Open | Self::Data => "writable memory",
             Self::Setter => "the key setter",
+            Self::Text => "kernel text",
+            Self::Rodata => "kernel rodata",
+            Self::Table => "a pinned page table",
+            Self::ModuleText => "module text",
+            Self::ModuleRodata => "module rodata",
         })
     }
 }

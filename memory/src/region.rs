@@ -67,6 +67,11 @@ impl Region {
         Self { start, end: start.max(self.end / PAGE_SIZE * PAGE_SIZE) }
     }
 
+    /// The part of it that lies below `limit`.
+    pub fn below(self, limit: u64) -> Self {
+        Self { start: self.start.min(limit), end: self.end.min(limit) }
+    }
+
     /// The parts of it below and above `hole`. Either may be empty.
     pub fn without(self, hole: Self) -> [Self; 2] {
         let clamp = |address: u64| address.clamp(self.start, self.end);

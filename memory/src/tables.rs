@@ -7,7 +7,7 @@
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering};
 
-use crate::Region;
+use crate::{Error, Region, Tlb};
 
 /// The descriptors in one table.
 pub(crate) const ENTRIES: usize = 512;
@@ -27,33 +27,6 @@ pub(crate) const fn span(level: u8) -> u64 {
 
 pub(crate) const fn is_table(descriptor: u64, level: u8) -> bool {
     level < LAST_LEVEL && descriptor & (VALID | TABLE_OR_PAGE) == VALID | TABLE_OR_PAGE
-}
-
-/// The hardware that caches a set of tables.
-pub trait Tlb {
-    /// Makes earlier table writes visible, then discards every cached translation.
-    fn invalidate(&self);
-
-    /// Whether a block must be unmapped before a table replaces it, or the reverse.
-    fn needs_break(&self) -> bool {
-        true
-    }
-}
-
-/// Tables that no hardware is using yet.
-impl Tlb for () {
-    fn invalidate(&self) {}
-}
-
-/// Why a mapping could not be made.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Error {
-    /// An allocation failed.
-    #[error("the hypervisor's pool is exhausted")]
-    NoMemory,
-    /// The region is not whole pages inside the address space.
-    #[error("{0} is not whole pages inside this CPU's physical address space")]
-    OutOfRange(Region),
 }
 
 #[repr(align(4096))]
@@ -77,7 +50,7 @@ pub struct Tables {
 
 fn boxed<T>(make: impl FnOnce() -> T) -> Result<Vec<T>, Error> {
     let mut home = Vec::new();
-    home.try_reserve_exact(1).map_err(|_| Error::NoMemory)?;
+    home.try_reserve_exact(1)?;
     home.push(make());
     Ok(home)
 }
@@ -165,6 +138,21 @@ impl Tables {
         Ok(())
     }
 
+    /// Gives every mapping that has the attributes `from` the attributes `to`, which must be of the
+    /// same memory type. The caller invalidates the TLB afterwards.
+    pub fn replace_all(&mut self, from: u64, to: u64) {
+        let root = (self.root_level(), &self.root[0].0[..]);
+        let children = self.children.iter().map(|((level, _), table)| (*level, &table[0].0[..]));
+        for (level, entries) in children.chain([root]) {
+            for entry in entries {
+                let old = entry.load(Ordering::Relaxed);
+                if !is_table(old, level) && attributes_of(old) == Some(from) {
+                    entry.store(leaf(old & ADDRESS, level, Some(to)), Ordering::Release);
+                }
+            }
+        }
+    }
+
     /// Unmaps everything at once, for good.
     pub fn revoke(&mut self, tlb: &dyn Tlb) {
         self.root[0].0.iter().for_each(|entry| entry.store(0, Ordering::Release));
@@ -197,7 +185,7 @@ impl Tables {
         let entry = |index| {
             AtomicU64::new(leaf(base + index as u64 * span(level + 1), level + 1, attributes))
         };
-        self.children.try_reserve(1).map_err(|_| Error::NoMemory)?;
+        self.children.try_reserve(1)?;
         let table = boxed(|| Table(core::array::from_fn(entry)))?;
         self.replace(level, base, table.as_ptr().addr() as u64 | VALID | TABLE_OR_PAGE, tlb);
         let key = (level + 1, base);

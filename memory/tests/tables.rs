@@ -107,6 +107,7 @@ fn regions_round_and_split_without_wrapping() {
             && !region(0, 4).overlaps(region(2, 0))
     );
     assert_eq!([0, 1, 2, 3].map(|at| region(1, 2).holds(at)), [false, true, true, false]);
+    assert_eq!([2, 5, 9].map(|limit| region(3, 4).below(limit).size()), [0, 2, 4]);
     assert_eq!(odd.to_string(), "0x1001..0x3001");
 }
 

@@ -3,10 +3,16 @@
 #![no_std]
 #![forbid(unsafe_code)]
 
+pub mod branch;
+pub mod debug;
 pub mod fields;
+pub mod gic;
 pub mod inject;
 pub mod lock;
 pub mod rate;
+pub mod sites;
+pub mod store;
 pub mod sysreg;
 pub mod trap;
 pub mod user_keys;
+pub mod verify;

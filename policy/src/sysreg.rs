@@ -17,6 +17,14 @@ macro_rules! registers {
 }
 
 registers! {
+    MDCCINT_EL1 = 2, 0, 0, 2, 0;
+    MDSCR_EL1 = 2, 0, 0, 2, 2;
+    MDSELR_EL1 = 2, 0, 0, 4, 2;
+    MDSTEPOP_EL1 = 2, 0, 0, 5, 2;
+    OSECCR_EL1 = 2, 0, 0, 6, 2;
+    OSLAR_EL1 = 2, 0, 1, 0, 4;
+    OSDLR_EL1 = 2, 0, 1, 3, 4;
+    DBGPRCR_EL1 = 2, 0, 1, 4, 4;
     ID_AA64MMFR3_EL1 = 3, 0, 0, 7, 3;
     SCTLR_EL1 = 3, 0, 1, 0, 0;
     TTBR0_EL1 = 3, 0, 2, 0, 0;
@@ -28,6 +36,7 @@ registers! {
     FAR_EL1 = 3, 0, 6, 0, 0;
     MAIR_EL1 = 3, 0, 10, 2, 0;
     AMAIR_EL1 = 3, 0, 10, 3, 0;
+    VBAR_EL1 = 3, 0, 12, 0, 0;
     CONTEXTIDR_EL1 = 3, 0, 13, 0, 1;
 }
 
@@ -40,6 +49,22 @@ impl SysReg {
     /// Its op0, op1, CRn, CRm and op2.
     pub const fn parts(self) -> [u16; 5] {
         [self.0 >> 14, self.0 >> 11 & 7, self.0 >> 7 & 15, self.0 >> 3 & 15, self.0 & 7]
+    }
+
+    /// If it is half of a pointer authentication key: the key's name, and whether it is the high half.
+    pub fn key_half(self) -> Option<(&'static str, bool)> {
+        let [3, 0, 2, crm @ 1..=3, op2 @ 0..=3] = self.parts() else { return None };
+        let key = ["IA", "IB", "DA", "DB", "GA"].get(usize::from((crm - 1) * 2 + op2 / 2))?;
+        Some((key, op2 % 2 == 1))
+    }
+
+    /// If it belongs to a breakpoint or watchpoint: the comparator's number, and 0 to 3 for
+    /// DBGBVR, DBGBCR, DBGWVR and DBGWCR.
+    pub const fn comparator(self) -> Option<(u16, u16)> {
+        match self.parts() {
+            [2, 0, 0, number, op2 @ 4..=7] => Some((number, op2 - 4)),
+            _ => None,
+        }
     }
 
     /// Whether it is one of the feature registers that HCR_EL2.TID3 traps.
@@ -57,6 +82,12 @@ impl SysReg {
 impl fmt::Display for SysReg {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let [op0, op1, crn, crm, op2] = self.parts();
+        if let Some((key, high)) = self.key_half() {
+            return write!(f, "AP{key}Key{}_EL1", if high { "Hi" } else { "Lo" });
+        }
+        if let Some((number, kind)) = self.comparator() {
+            return write!(f, "DBG{}{number}_EL1", ["BVR", "BCR", "WVR", "WCR"][usize::from(kind)]);
+        }
         match Self::NAMES.iter().find(|(register, _)| register == self) {
             Some((_, name)) => f.write_str(name),
             None => write!(f, "S{op0}_{op1}_C{crn}_C{crm}_{op2}"),

@@ -51,6 +51,8 @@ pub struct Abort {
     pub in_walk: bool,
     /// The instruction was cache maintenance.
     pub cache_maintenance: bool,
+    /// The register, if the instruction was a plain 32-bit load or store.
+    pub word_register: Option<Gpr>,
 }
 
 /// An exit from the guest.
@@ -83,6 +85,9 @@ impl Trap {
                 },
                 in_walk: ESR::S1PTW.is_set(esr),
                 cache_maintenance: access != Access::Execute && ESR::CM.is_set(esr),
+                word_register: (ESR::ISV::SET + ESR::SAS::Word)
+                    .matches_all(esr)
+                    .then(|| ESR::SRT.read(esr) as Gpr),
             })
         };
         match ESR::EC.read_as_enum(esr) {

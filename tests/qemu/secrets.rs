@@ -1,7 +1,6 @@
 //! What a scan of all RAM, from outside the machine, can find.
 
 use memchr::memmem;
-use xomvisor_abi::descriptor::{self, Descriptor};
 use xomvisor_abi::setter;
 use xomvisor_tests::{Linux, Setup, Vm};
 
@@ -20,12 +19,7 @@ fn dump(vm: &Vm) -> Vec<u8> {
 
 /// Decodes the immediates of the setter, as only an observer outside the machine can.
 fn key_halves(vm: &Vm) -> [u64; 6] {
-    let kernel = vm.summary_address("kernel at");
-    let header = vm.read_physical(kernel + descriptor::OFFSET as u64, descriptor::SIZE as u64);
-    let page = vm.read_physical(
-        kernel + u64::from(Descriptor::from_bytes(&header.try_into().unwrap()).setter),
-        4096,
-    );
+    let page = vm.read_physical(vm.setter_address(), 4096);
     let immediate = |index: usize| {
         u64::from(u32::from_le_bytes(page.as_chunks().0[index]) >> setter::IMMEDIATE_SHIFT & 0xffff)
     };

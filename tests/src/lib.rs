@@ -127,6 +127,18 @@ impl DerefMut for Setup {
     }
 }
 
+/// Runs the `xomvisor` command in `out/`. Returns its exit status, output and error output.
+pub fn xomvisor(arguments: &[&str]) -> (i32, String, String) {
+    let output = std::process::Command::new(built("bin/xomvisor"))
+        .current_dir(built(""))
+        .args(arguments)
+        .output()
+        .unwrap();
+    let [out, errors] =
+        [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+    (output.status.code().unwrap(), out, errors)
+}
+
 /// Asserts that some text holds a match for a regular expression.
 #[track_caller]
 pub fn assert_matches(text: &str, pattern: &str) {

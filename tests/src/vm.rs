@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use xomvisor::qemu::console::Console;
 use xomvisor::qemu::option;
+use xomvisor_abi::descriptor::{self, Descriptor};
 
 use crate::Setup;
 
 /// How long to wait for anything. It ends a test that has hung, and measures nothing.
-const PATIENCE: Duration = Duration::from_secs(60);
+const PATIENCE: Duration = Duration::from_secs(20);
 
 /// A running QEMU. It is killed when this is dropped, and its output shown if the test has failed.
 pub struct Vm {
@@ -80,6 +81,14 @@ impl Vm {
         let file = self.setup.file("memory");
         self.monitor(&format!("pmemsave {address:#x} {size:#x} \"{}\"", file.display()));
         std::fs::read(file).unwrap()
+    }
+
+    /// The physical address of the setter's page.
+    pub fn setter_address(&self) -> u64 {
+        let kernel = self.summary_address("kernel at");
+        let header =
+            self.read_physical(kernel + descriptor::OFFSET as u64, descriptor::SIZE as u64);
+        kernel + u64::from(Descriptor::from_bytes(&header.try_into().unwrap()).setter)
     }
 
     /// The number after some words in xomvisor's boot summary.

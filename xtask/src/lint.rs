@@ -1,5 +1,6 @@
 //! The formatter's check, and each language's linter.
 
+use std::fs::File;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -50,7 +51,10 @@ pub fn run() -> Result<()> {
         command
     };
     checkpatch().arg("--file").args(sources(&["c", "h", "S"])?).run()?;
-    checkpatch().arg("--no-signoff").args(sources(&["patch"])?).run()?;
+    for patch in sources(&["patch"])? {
+        // Given by name, a patch that git tracks would be checked as if it were source.
+        checkpatch().args(["--no-signoff", "-"]).stdin(File::open(project().join(patch))?).run()?;
+    }
     Command::new("shellcheck")
         .current_dir(project())
         .args([".ci/run", "qemu/rootfs/init"])

@@ -1,12 +1,13 @@
 //! Builds what the tests boot, and runs them.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
 use xomvisor::build::bare_metal;
 use xomvisor::build::initramfs::Cpio;
 use xomvisor::build::kernel::Kernel;
+use xomvisor::host::debian::{self, Archive};
 use xomvisor::host::packages::{self, Need};
 use xomvisor::host::process::Run;
 use xomvisor::host::{announce, files};
@@ -24,6 +25,9 @@ const CROSS_GCC: &str = "aarch64-linux-gnu-gcc";
 pub struct Options {
     /// Run only the integration tests whose names contain one of these.
     filters: Vec<String>,
+    /// Leave out the second QEMU.
+    #[arg(long)]
+    one_qemu: bool,
 }
 
 pub fn run(options: &Options) -> Result<()> {
@@ -34,11 +38,34 @@ pub fn run(options: &Options) -> Result<()> {
         announce("Host tests");
         cargo("test").arg("--locked").run()?;
     }
-    announce("Integration tests");
-    cargo("test")
-        .args(["--locked", "--package", "xomvisor-tests", "--test", "qemu", "--"])
-        .args(&options.filters)
-        .run()
+    for qemu in qemus()?.into_iter().take(if options.one_qemu { 1 } else { 2 }) {
+        announce(format!(
+            "Integration tests on {}",
+            Command::new(&qemu).arg("--version").read()?.lines().next().unwrap_or_default()
+        ));
+        let mut tests = cargo("test");
+        tests
+            .args(["--locked", "--package", "xomvisor-tests", "--test", "qemu", "--"])
+            .args(&options.filters);
+        tests.env("XOMVISOR_QEMU", qemu).run()?;
+    }
+    Ok(())
+}
+
+/// The host's QEMU, which in Debian 12 lacks FEAT_FGT and FEAT_FPAC, and the one from backports.
+fn qemus() -> Result<Vec<PathBuf>> {
+    let own = PathBuf::from("qemu-system-aarch64");
+    if !packages::is_debian_12() {
+        announce("Skipped: the tests on a second QEMU, which comes from Debian 12's backports");
+        return Ok(vec![own]);
+    }
+    let root = debian::unpack(
+        Archive::Backports,
+        "qemu",
+        &["qemu-system-arm", "qemu-system-common", "qemu-system-data"],
+        false,
+    )?;
+    Ok(vec![own, root.join("usr/bin/qemu-system-aarch64")])
 }
 
 /// Fills `out/test/`.

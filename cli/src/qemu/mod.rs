@@ -1,6 +1,7 @@
 //! The QEMU `virt` machine that xomvisor runs on.
 
 pub mod console;
+pub mod devices;
 pub mod tree;
 
 use std::ffi::{OsStr, OsString};

@@ -9,6 +9,7 @@ use core::ops::Range;
 use fdt::Fdt;
 use xomvisor_memory::Region;
 
+pub(crate) use node::records;
 pub use node::{Cells, Node};
 pub(crate) use writer::Writer;
 

@@ -13,12 +13,15 @@ pub struct Cells {
 }
 
 /// The low 64 bits of a big-endian number. PCI keeps only flags above them.
-pub(crate) fn number(bytes: &[u8]) -> u64 {
+fn number(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0, |value, byte| value << 8 | u64::from(*byte))
 }
 
 /// Splits a property into records of `N` numbers of the given widths, in cells.
-fn records<const N: usize>(value: &[u8], widths: [usize; N]) -> impl Iterator<Item = [u64; N]> {
+pub(crate) fn records<const N: usize>(
+    value: &[u8],
+    widths: [usize; N],
+) -> impl Iterator<Item = [u64; N]> {
     let size = widths.iter().sum::<usize>().max(1) * 4;
     value.chunks_exact(size).map(move |mut record| {
         widths.map(|width| number(record.split_off(..width * 4).unwrap_or_default()))
@@ -144,6 +147,12 @@ impl<'a> Node<'a> {
     pub fn registers(&self) -> impl Iterator<Item = Region> + use<'a> {
         let parent = self.parent;
         self.reg().filter_map(move |region| parent?.to_physical(region))
+    }
+
+    /// The physical addresses that its `ranges` open onto its bus.
+    pub fn windows(&self) -> impl Iterator<Item = Region> + use<'a> {
+        let parent = self.parent;
+        self.ranges().filter_map(move |(_, window)| parent?.to_physical(window))
     }
 
     /// Its `ranges`: the address on its own bus, and the region on its parent's.

@@ -24,7 +24,10 @@ fn the_defaults_are_the_safe_ones() {
         (config.log_level, config.on_violation, config.skip_lockdown, test_keys),
         (LevelFilter::Info, OnViolation::Fault, false, None)
     );
-    assert_eq!(settings("phandle = <9>;"), read(""));
+    assert_eq!(
+        settings("phandle = <9>; dma = \"confine\"; modules = \"verify\"; extra-pool-kib = <0>;"),
+        read("")
+    );
 }
 
 #[test]
@@ -37,6 +40,12 @@ fn every_setting_is_read() {
     assert_eq!(
         (config.on_violation, config.skip_lockdown, test_keys),
         (OnViolation::Halt, true, Some([7; 48]))
+    );
+    let (config, _) =
+        settings("dma = \"trust\"; modules = \"deny\"; extra-pool-kib = <0x100000>;").unwrap();
+    assert_eq!(
+        (config.trust_dma, config.deny_modules, config.extra_pool_kib),
+        (true, true, 1 << 20)
     );
     for level in ["error", "warn", "info", "debug"] {
         assert_eq!(
@@ -62,6 +71,8 @@ fn a_mistake_is_named_with_the_nearest_valid_spelling() {
         ("on-violation = \"halt\", \"fault\";", "on-violation must be a string"),
         ("test-skip-lockdown = <0>;", "test-skip-lockdown must be empty"),
         ("test-keys = <1>;", "test-keys must be 48 bytes"),
+        ("extra-pool-kib = <0x100001>;", "extra-pool-kib must be one cell, at most 1048576"),
+        ("extra-pool-kib = \"1024\";", "extra-pool-kib must be one cell"),
         ("dma { };", "has a child node, dma"),
     ] {
         let error = settings(properties).unwrap_err();

@@ -1,6 +1,6 @@
 use proptest::prelude::*;
 use xomvisor_abi::descriptor::{MARK_OFFSET, OFFSET};
-use xomvisor_guest_loader::image::{Error, Image, MAX_SIZE};
+use xomvisor_guest_loader::image::{self, Error, Image, MAX_SIZE};
 use xomvisor_guest_loader::{Size, keys};
 
 use crate::{protected_kernel, put, stock_kernel};
@@ -85,18 +85,35 @@ fn each_part_must_lie_where_it_belongs() {
         (4, 0x3004, "boot flags"),
         (5, 0x3000, "setter"),
         (5, 0xffff_f000, "setter"),
-        (6, 0x6000, "empty table"),
-        (7, 0x4000, "text"),
-        (8, 0x3004, "text"),
-        (9, 0x2000, "rodata"),
-        (11, 0x5ffc, "init text"),
-        (12, 0x7004, "init text"),
-        (14, 0x6004, "identity-mapped text"),
-        (15, 0x2ff0, "jump table"),
-        (18, 0x3202, "site table"),
+        (6, 0x4000, "text"),
+        (7, 0x3004, "text"),
+        (8, 0x2000, "rodata"),
+        (10, 0x5ffc, "init text"),
+        (11, 0x7004, "init text"),
+        (13, 0x6004, "identity-mapped text"),
+        (14, 0x2ff0, "jump table"),
+        (17, 0x3202, "site table"),
     ] {
         assert_eq!(word(index, value), Err(Error::Damaged(name)));
     }
+}
+
+#[test]
+fn all_of_the_code_is_verified_and_only_declared_writes_pass() {
+    let verdict = |offset: usize| {
+        let mut file = protected_kernel();
+        put(&mut file, offset, &0xd518_1000_u32.to_le_bytes());
+        // One site, at 0x1004.
+        put(&mut file, OFFSET + 8 + 4 * 17, &0x3204_u32.to_le_bytes());
+        put(&mut file, 0x3200, &(0x1004_i32 - 0x3200).to_le_bytes());
+        image::verify(&file, &Image::parse(&file).unwrap().descriptor.unwrap())
+    };
+    for offset in [0x1000, 0x1ffc, 0x5ffc, 0x60fc] {
+        assert!(
+            matches!(verdict(offset), Err(Error::Rejected(found, _)) if found == offset as u64)
+        );
+    }
+    assert_eq!([0x1004, 0x4ffc, 0x6100].map(verdict), [Ok(()); 3]);
 }
 
 #[test]

@@ -26,7 +26,7 @@ fn place(machine: &Machine, file: Region, initrd: Region, image: &Image) -> Resu
     assert!(
         layout
             .allocate("the tree", 1)
-            .map_or(true, |tree| !tree.overlaps(home) && tree.size() == 4096)
+            .map_or(true, |tree| !tree.overlaps(home) && tree.size() == 64 << 10)
     );
     Ok(home)
 }

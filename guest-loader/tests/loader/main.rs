@@ -1,6 +1,7 @@
 //! The loader, on trees that `dtc` compiles and kernels that are made up here.
 
 mod config;
+mod devices;
 mod image;
 mod keys;
 mod layout;
@@ -39,9 +40,9 @@ fn with_tree<T>(changes: &str, read: impl FnOnce(&Tree, Option<&Node>) -> T) -> 
 }
 
 /// The descriptor's words after its magic number.
-const DESCRIPTOR: [u32; 19] = [
-    1, 84, 0, 0x7000, // version, size, flags, file size
-    0x3008, 0x2000, 0x4000, // boot flags, setter, empty table
+const DESCRIPTOR: [u32; 18] = [
+    1, 80, 0, 0x7000, // version, size, flags, file size
+    0x3008, 0x2000, // boot flags, setter
     0x1000, 0x3000, 0x3000, 0x6000, 0x6000, 0x6100, // text, rodata, init text
     0x5000, 0x5100, 0x3100, 0x3100, 0x3200, 0x3200, // identity-mapped text, jump table, sites
 ];

@@ -3,6 +3,7 @@ use std::sync::LazyLock;
 use proptest::prelude::*;
 use xomvisor_guest_loader::Size;
 use xomvisor_guest_loader::config::Config;
+use xomvisor_guest_loader::devices::{Devices, Smmu};
 use xomvisor_guest_loader::guest_tree::{self, Edits};
 use xomvisor_guest_loader::keys::Entropy;
 use xomvisor_guest_loader::machine::{self, Machine};
@@ -14,17 +15,20 @@ use crate::{compile, decompile, put, region};
 static PLAIN: LazyLock<Vec<u8>> = LazyLock::new(|| compile(""));
 
 /// Does all that boot does with a tree, and returns the guest's.
-fn guest_tree(mut blob: Vec<u8>) -> Option<Vec<u8>> {
+pub fn guest_tree(mut blob: Vec<u8>) -> Option<Vec<u8>> {
     let tree = Tree::open(&mut blob).ok()?;
     let root = tree.root();
     let chosen = root.child("chosen");
     let _ =
         (machine::console(&tree), Machine::read(&tree, 0), Config::read(&root, chosen.as_ref()));
+    let devices = Devices { smmu: Smmu::find(&tree), trusted: false };
+    let _ = devices.grants(&root, &mut |_, _, _| Ok::<_, ()>(()));
     let mut pool = Entropy::default();
     pool.add_seeds(chosen.as_ref()?);
     let edits = Edits {
         modules: Modules::read(chosen.as_ref()).ok()?,
         seeds: pool.derive().ok().map(|(_, seeds)| seeds),
+        devices,
         hypervisor: &[region(0x8fc0_0000, 0x1a_0000)],
     };
     let mut out = vec![0; guest_tree::size_bound(&tree)];

@@ -12,9 +12,10 @@ use xomvisor_policy::sysreg::SysReg;
 use super::features::Features;
 
 /// Puts the guest's registers as they are on a CPU that has just been powered on.
-pub fn reset(cpu: Features) {
+pub fn reset(cpu: Features, vectors: u64) {
     SCTLR_EL1.set(SCTLR_MMU_OFF);
-    VBAR_EL1.set(0);
+    VBAR_EL1.set(vectors);
+    msr!("mdscr_el1", 0);
     if cpu.pauth {
         msr!("s3_0_c2_c1_0", 0); // APIAKeyLo_EL1
         msr!("s3_0_c2_c1_1", 0); // APIAKeyHi_EL1
@@ -30,7 +31,7 @@ pub fn mmu() -> Mmu {
     Mmu([MAIR_EL1.get(), mrs!("amair_el1"), TCR_EL1.get(), TTBR1_EL1.get(), SCTLR_EL1.get()])
 }
 
-/// Carries out a write that HCR_EL2.TVM trapped. `None` for a register that we do not know.
+/// Carries out a trapped write. `None` for a register that we do not know.
 pub fn write(register: SysReg, value: u64) -> Option<()> {
     match register {
         SysReg::SCTLR_EL1 => SCTLR_EL1.set(value),
@@ -44,36 +45,98 @@ pub fn write(register: SysReg, value: u64) -> Option<()> {
         SysReg::MAIR_EL1 => MAIR_EL1.set(value),
         SysReg::AMAIR_EL1 => msr!("amair_el1", value),
         SysReg::CONTEXTIDR_EL1 => msr!("contextidr_el1", value),
-        _ => return None,
+        SysReg::VBAR_EL1 => VBAR_EL1.set(value),
+        SysReg::MDSCR_EL1 => msr!("mdscr_el1", value),
+        _ => write_comparator(register, value)?,
     }
     Some(())
 }
 
-/// Reads a feature register. `None` for any other.
-pub fn read_feature(register: SysReg) -> Option<u64> {
-    let [.., crm, op2] = register.is_feature_id().then(|| register.parts())?;
-    let value;
-    // SAFETY: CRm is 1 to 7 and op2 is 0 to 7, so the branch lands on one of the 56 pairs below.
-    // Every register in that space can be read, as zero if it is unallocated.
-    unsafe {
+/// Runs the instruction `$before NAME $after` for the register `$op0_0_c0_cCRm_op2` that `$index`
+/// selects, counting through the op2 values of each CRm value in turn.
+macro_rules! by_index {
+    ($index:expr, $value:ident, $before:literal, $op0:literal, $crms:literal, $op2s:literal, $after:literal) => {
         asm!(
-            "adr {value}, 2f",
-            "add {value}, {value}, {index}, lsl #3",
-            "br {value}",
+            "adr {place}, 2f",
+            "add {place}, {place}, {index}, lsl #3",
+            "br {place}",
             "2:",
-            ".irp crm, 1,2,3,4,5,6,7",
-            ".irp op2, 0,1,2,3,4,5,6,7",
-            "mrs {value}, s3_0_c0_c\\crm\\()_\\op2",
+            concat!(".irp crm, ", $crms),
+            concat!(".irp op2, ", $op2s),
+            concat!($before, " s", $op0, "_0_c0_c\\crm\\()_\\op2", $after),
             "b 3f",
             ".endr",
             ".endr",
             "3:",
-            index = in(reg) u64::from((crm - 1) * 8 + op2),
-            value = out(reg) value,
+            index = in(reg) u64::from($index),
+            place = out(reg) _,
+            value = inout(reg) $value,
             options(nomem, nostack),
-        );
+        )
+    };
+}
+
+/// Carries out a trapped read. `None` for a register that we do not know.
+pub fn read(register: SysReg) -> Option<u64> {
+    let ([.., crm, op2], mut value) = (register.parts(), 0);
+    if register == SysReg::MDSCR_EL1 {
+        value = mrs!("mdscr_el1");
+    } else if register.is_feature_id() {
+        // SAFETY: CRm is 1 to 7 and op2 is 0 to 7, so the branch lands on one of the 56 reads. Every
+        // register in that space can be read, as zero if it is unallocated.
+        unsafe {
+            by_index!(
+                (crm - 1) * 8 + op2,
+                value,
+                "mrs {value},",
+                3,
+                "1,2,3,4,5,6,7",
+                "0,1,2,3,4,5,6,7",
+                ""
+            )
+        };
+    } else {
+        let index = comparator_index(register)?;
+        // SAFETY: the index is below 64, and this CPU has the register.
+        unsafe {
+            by_index!(
+                index,
+                value,
+                "mrs {value},",
+                2,
+                "0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15",
+                "4,5,6,7",
+                ""
+            )
+        };
     }
     Some(value)
+}
+
+fn write_comparator(register: SysReg, mut _value: u64) -> Option<()> {
+    let index = comparator_index(register)?;
+    // SAFETY: the index is below 64, and this CPU has the register. With MDCR_EL2.TDE clear, no
+    // debug exception can come from EL2.
+    unsafe {
+        by_index!(
+            index,
+            _value,
+            "msr",
+            2,
+            "0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15",
+            "4,5,6,7",
+            ", {value}"
+        )
+    };
+    Some(())
+}
+
+/// A breakpoint or watchpoint register's place among the 64, if this CPU has it.
+fn comparator_index(register: SysReg) -> Option<u16> {
+    let (number, kind) = register.comparator()?;
+    let highest =
+        ID_AA64DFR0_EL1.read(if kind < 2 { ID_AA64DFR0_EL1::BRPs } else { ID_AA64DFR0_EL1::WRPs });
+    (u64::from(number) <= highest).then_some(number * 4 + kind)
 }
 
 /// The physical address that the guest's tables give `address` now, for a read at EL1.

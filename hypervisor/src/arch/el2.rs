@@ -5,6 +5,7 @@ use aarch64_cpu::asm::barrier::{SY, isb};
 use aarch64_cpu::registers::*;
 use tock_registers::register_bitfields;
 use xomvisor_memory::Tables;
+use xomvisor_policy::mask;
 
 use super::cache;
 use super::features::Features;
@@ -23,23 +24,24 @@ register_bitfields![u64,
     PMCR [N OFFSET(11) NUMBITS(5) []],
     MDCR [
         HPMN OFFSET(0) NUMBITS(5) [],
+        TDA OFFSET(9) NUMBITS(1) [],
         E2PB OFFSET(12) NUMBITS(2) [Guest = 0b11],
         E2TB OFFSET(24) NUMBITS(2) [Guest = 0b11],
     ],
-    FGT [nSMPRI_EL1 54, nTPIDR2_EL0 55],
-    DEBUG_FGT [nPMSNEVFR_EL1 62],
+    FGT [APDAKey 4, APDBKey 5, APGAKey 6, APIAKey 7, APIBKey 8, VBAR_EL1 38, nSMPRI_EL1 54, nTPIDR2_EL0 55],
+    DEBUG_FGT [MDSCR_EL1 4, nPMSNEVFR_EL1 62],
 ];
 
 /// The bits of CPTR_EL2 that are RES1 while HCR_EL2.E2H is 0.
 const CPTR_RES1: u64 = 0x22ff;
 
-/// Prepares this CPU to run the guest under `stage2`.
-pub fn configure(cpu: Features, stage2: &Tables) {
+/// Prepares this CPU to run the guest under `stage2`. A `protected` one gets further traps.
+pub fn configure(cpu: Features, stage2: &Tables, protected: bool) {
     hand_over_timers_and_interrupts(cpu);
     hand_over_vector_units(cpu);
-    hand_over_monitors(cpu);
+    hand_over_monitors(cpu, protected);
     hand_over_the_rest(cpu);
-    set_fine_grained_traps(cpu);
+    set_fine_grained_traps(cpu, protected);
 
     VTCR_EL2.write(
         VTCR_EL2::RES1.val(1)
@@ -59,7 +61,9 @@ pub fn configure(cpu: Features, stage2: &Tables) {
         + HCR_EL2::APK.val(cpu.pauth.into())
         + HCR_EL2::ATA.val((cpu.mte >= 2).into())
         + HCR_EL2::EnSCXT.val(1);
-    HCR_EL2.write(HCR_EL2::RW.val(1) + HCR_EL2::VM.val(1) + HCR_EL2::SWIO.val(1) + traps + allowed);
+    // PTW keeps the guest's table walks off devices, where one made by our AT could abort at EL2.
+    let stage2_on = HCR_EL2::VM.val(1) + HCR_EL2::PTW.val(1) + HCR_EL2::SWIO.val(1);
+    HCR_EL2.write(HCR_EL2::RW.val(1) + stage2_on + traps + allowed);
     cache::invalidate_local_guest_tlb();
 }
 
@@ -100,7 +104,7 @@ fn hand_over_vector_units(cpu: Features) {
 }
 
 /// The PMU, and the profiling and trace buffers, whose writes pass through stage 2.
-fn hand_over_monitors(cpu: Features) {
+fn hand_over_monitors(cpu: Features, protected: bool) {
     let mut mdcr = MDCR::HPMN.val(if cpu.pmu { PMCR::N.read(mrs!("pmcr_el0")) } else { 0 });
     if cpu.spe != 0 {
         mdcr += MDCR::E2PB::Guest;
@@ -108,7 +112,8 @@ fn hand_over_monitors(cpu: Features) {
     if cpu.trace_buffer {
         mdcr += MDCR::E2TB::Guest;
     }
-    MDCR_EL2.set(mdcr.value);
+    // Only MDSCR_EL1 matters, but without FEAT_FGT it cannot be trapped alone.
+    MDCR_EL2.set((mdcr + MDCR::TDA.val((protected && cpu.fgt == 0).into())).value);
 }
 
 fn hand_over_the_rest(cpu: Features) {
@@ -130,18 +135,20 @@ fn hand_over_the_rest(cpu: Features) {
 }
 
 /// Fields named `n...` trap when clear. Those left so belong to features that the guest cannot see.
-fn set_fine_grained_traps(cpu: Features) {
+fn set_fine_grained_traps(cpu: Features, protected: bool) {
     if cpu.fgt == 0 {
         return;
     }
     let sme =
         FGT::nSMPRI_EL1.val((cpu.sme != 0).into()) + FGT::nTPIDR2_EL0.val((cpu.sme != 0).into());
     let spe = DEBUG_FGT::nPMSNEVFR_EL1.val((cpu.spe >= 3).into());
-    msr!("s3_4_c1_c1_4", sme.value); // HFGRTR_EL2
-    msr!("s3_4_c1_c1_5", sme.value); // HFGWTR_EL2
+    let guard = |traps: u64| if protected { traps } else { 0 };
+    let keys = mask!(FGT::APDAKey, FGT::APDBKey, FGT::APGAKey, FGT::APIAKey, FGT::APIBKey);
+    msr!("s3_4_c1_c1_4", sme.value | guard(keys)); // HFGRTR_EL2
+    msr!("s3_4_c1_c1_5", sme.value | guard(mask!(FGT::VBAR_EL1))); // HFGWTR_EL2
     msr!("s3_4_c1_c1_6", 0); // HFGITR_EL2
     msr!("s3_4_c3_c1_4", spe.value); // HDFGRTR_EL2
-    msr!("s3_4_c3_c1_5", spe.value); // HDFGWTR_EL2
+    msr!("s3_4_c3_c1_5", spe.value | guard(mask!(DEBUG_FGT::MDSCR_EL1))); // HDFGWTR_EL2
     if cpu.amu {
         msr!("s3_4_c3_c1_6", 0); // HAFGRTR_EL2
     }

@@ -1,18 +1,21 @@
 //! The kernel's way from a file to code that can be entered. Each step consumes the one before, and
 //! only the last gives the entry point.
 
-use xomvisor_abi::descriptor::FLAG_PAUTH_OPTIONAL;
+use core::fmt;
+
+use xomvisor_abi::descriptor::{Descriptor, FLAG_PAUTH_OPTIONAL};
 use xomvisor_guest_loader::Error;
 use xomvisor_guest_loader::image::{self, Image};
 use xomvisor_guest_loader::keys::{self, Keys};
 use xomvisor_guest_loader::layout::Layout;
 use xomvisor_guest_loader::modules::Modules;
-use xomvisor_memory::{Page, Region, Tables};
+use xomvisor_memory::{Kernel, Map, Page, Region};
+use xomvisor_policy::sites::Sites;
 
 use super::ram;
 use crate::arch::cache;
 use crate::arch::features::Features;
-use crate::guest::Kernel;
+use crate::hardware::Board;
 
 /// A checked kernel at the address where it will run.
 pub struct Placed {
@@ -47,13 +50,29 @@ pub fn place(
         bytes.copy_from_slice(file);
         bytes
     };
-    let protected = image.descriptor.map(|parts| Kernel { base: home.start(), parts });
-    log::info!(
-        "guest: a {} kernel at {:#x}",
-        if protected.is_some() { "protected" } else { "stock" },
-        home.start()
-    );
+    let protected = image.descriptor.map(|parts| verify(bytes, home.start(), parts)).transpose()?;
     Ok(Placed { home, bytes, protected })
+}
+
+fn verify(bytes: &[u8], base: u64, parts: Descriptor) -> Result<Kernel, image::Error> {
+    image::verify(bytes, &parts)?;
+    let sites = image::sites(bytes, &parts);
+    Ok(Kernel {
+        base,
+        parts,
+        sites: Sites { table: sites.table.to_vec().leak(), offset: sites.offset },
+    })
+}
+
+impl fmt::Display for Placed {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(
+            f,
+            "a {} kernel at {:#x}",
+            if self.is_protected() { "protected" } else { "stock" },
+            self.home.start()
+        )
+    }
 }
 
 impl Placed {
@@ -73,14 +92,10 @@ impl Placed {
 impl Provisioned {
     /// Makes the setter execute-only, and the kernel visible to a CPU with its caches off. Returns
     /// the entry point.
-    pub fn seal(
-        self,
-        stage2: &mut Tables,
-        features: Features,
-    ) -> Result<(u64, Option<Kernel>), Error<'static>> {
+    pub fn seal(self, map: &mut Map<Board>) -> Result<(u64, Option<Kernel>), Error<'static>> {
         let Placed { home, protected, .. } = self.0;
         if let Some(kernel) = &protected {
-            stage2.set(kernel.setter(), Page::Setter.stage2(features.xnx), &())?;
+            map.lay_out(kernel.setter(), Page::Setter)?;
         }
         cache::flush(home);
         cache::invalidate_instructions();

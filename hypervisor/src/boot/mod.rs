@@ -2,9 +2,11 @@
 
 mod entropy;
 mod kernel;
+mod map;
+
+use alloc::vec::Vec;
 
 use smccc::{Hvc, psci};
-use spin::mutex::TicketMutex;
 use xomvisor_guest_loader::config::Config;
 use xomvisor_guest_loader::guest_tree::{self, Edits};
 use xomvisor_guest_loader::layout::Layout;
@@ -12,13 +14,12 @@ use xomvisor_guest_loader::machine::{self, Machine};
 use xomvisor_guest_loader::modules::Modules;
 use xomvisor_guest_loader::tree::{self, Tree};
 use xomvisor_guest_loader::{Error, Size};
-use xomvisor_memory::{Own, Page, Region, Tables};
-use xomvisor_policy::rate::RateLimit;
+use xomvisor_memory::{Own, Region};
 use zeroize::Zeroize;
 
 use crate::arch::features::Features;
 use crate::arch::{self, cache, entry, mmu};
-use crate::guest::{GUEST, Guest, State};
+use crate::guest::{GUEST, Guest};
 use crate::power::{self, Start};
 use crate::{console, pool, protections};
 
@@ -67,31 +68,21 @@ fn prepare<'a>(
     let machine = Machine::read(tree, arch::affinity())?;
     let modules = Modules::read(chosen)?;
     let mut layout = claim_ram(&machine, place, &modules)?;
-    let own = [entry::image()];
-    announce(&machine, &own);
-
     let placed = kernel::place(&mut layout, &modules, features)?;
-    let (keys, seeds) = entropy::derive(chosen, test_keys, placed.is_protected())?;
-    let mut stage2 = build_stage2(&machine, &own, features)?;
-    let (entry, kernel) =
-        placed.provision(keys.filter(|_| features.pauth)).seal(&mut stage2, features)?;
-    let context = write_guest_tree(tree, &Edits { modules, seeds, hypervisor: &own }, &mut layout)?;
+    let own = take_memory(&config, &mut layout)?;
+    announce(&machine, &own, &placed);
 
-    let state = TicketMutex::new(State {
-        stage2,
-        locked: None,
-        cpus: Default::default(),
-        log_limit: RateLimit::new(),
-    });
-    let guest = Guest {
-        config,
-        features,
-        affinities: machine.cpus,
-        kernel,
-        state,
-        counters: Default::default(),
-    };
-    Ok((guest, Start { entry, context }))
+    let (mut map, devices) = map::build(tree, &machine, &own, config.trust_dma, features)?;
+    let (keys, seeds) = entropy::derive(chosen, test_keys, placed.is_protected())?;
+    let (entry, kernel) = placed.provision(keys.filter(|_| features.pauth)).seal(&mut map)?;
+    map::confine_devices(&map)?;
+    let context =
+        write_guest_tree(tree, &Edits { modules, seeds, devices, hypervisor: &own }, &mut layout)?;
+
+    Ok((
+        Guest::new(config, features, machine.cpus, kernel, map),
+        Start { entry, context, vectors: 0 },
+    ))
 }
 
 /// A slice of physical memory.
@@ -160,7 +151,7 @@ fn claim_ram<'a>(
     Ok(layout)
 }
 
-fn announce(machine: &Machine, own: &[Region]) {
+fn announce(machine: &Machine, own: &[Region], kernel: &kernel::Placed) {
     log::info!(
         "version {}: {} CPU(s), {} of RAM, {} kept from the guest at {:#x}",
         env!("CARGO_PKG_VERSION"),
@@ -169,22 +160,19 @@ fn announce(machine: &Machine, own: &[Region]) {
         Size(own.iter().map(|region| region.size()).sum()),
         entry::image().start(),
     );
+    log::info!("guest: {kernel}");
 }
 
-fn build_stage2(
-    machine: &Machine,
-    own: &[Region],
-    features: Features,
-) -> Result<Tables, Error<'static>> {
-    let mut tables = Tables::new(features.ipa_bits())?;
-    let everything = Region::new(0, tables.limit().min(1 << 40));
-    let devices = everything.iter().map(|region| (region, Page::Device));
-    let ram = machine.ram.iter().map(|bank| (bank, Page::Open));
-    for (region, page) in devices.chain(ram).chain(own.iter().map(|region| (region, Page::Hidden)))
-    {
-        tables.set(*region, page.stage2(features.xnx), &())?;
+/// The hypervisor's memory: its image, and any extra pool that the configuration asks for.
+fn take_memory(config: &Config, layout: &mut Layout) -> Result<Vec<Region>, Error<'static>> {
+    let mut own = alloc::vec![entry::image()];
+    if config.extra_pool_kib != 0 {
+        let extra = layout.allocate("the extra pool", u64::from(config.extra_pool_kib) << 10)?;
+        // SAFETY: `allocate` gives mapped RAM that nothing else occupies, and stage 2 will hide it.
+        unsafe { pool::add(extra) };
+        own.push(extra);
     }
-    Ok(tables)
+    Ok(own)
 }
 
 fn write_guest_tree(

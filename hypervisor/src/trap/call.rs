@@ -3,7 +3,7 @@
 use smccc::arch::{SMCCC_ARCH_FEATURES, SMCCC_VERSION};
 use xomvisor_abi::call::{Call, Query, Status, UID, UID_QUERY};
 
-use super::{Violation, lockdown, psci};
+use super::{Violation, lockdown, psci, seal};
 use crate::arch::entry::Frame;
 use crate::guest::Guest;
 use crate::{pool, protections};
@@ -22,9 +22,9 @@ pub fn serve(guest: &Guest, immediate: u16, frame: &mut Frame) -> Result<(), Vio
     let result = match (function, Call::from_number(function)) {
         _ if immediate != 0 => not_supported,
         (_, Some(call)) => {
-            let outcome = hypercall(guest, call, arguments);
-            frame.0[1] = outcome.unwrap_or(0);
-            outcome.err().unwrap_or(Status::Ok) as i64
+            let (status, result) = hypercall(guest, call, arguments);
+            frame.0[1] = result;
+            status as i64
         }
         (UID_QUERY, _) => {
             frame.0[..4].copy_from_slice(&UID.map(u64::from));
@@ -42,18 +42,22 @@ pub fn serve(guest: &Guest, immediate: u16, frame: &mut Frame) -> Result<(), Vio
     Ok(())
 }
 
-fn hypercall(guest: &Guest, call: Call, arguments: [u64; 4]) -> Result<u64, Status> {
+fn hypercall(guest: &Guest, call: Call, [x1, x2, x3, x4]: [u64; 4]) -> (Status, u64) {
     match call {
-        Call::Lockdown => lockdown::request(guest, arguments[0]).map(|()| 0),
-        Call::Query => Query::from_number(arguments[0])
-            .map(|item| query(guest, item))
-            .ok_or(Status::NotSupported),
+        Call::Lockdown => (lockdown::request(guest, x1), 0),
+        Call::Query => Query::from_number(x1)
+            .map_or((Status::NotSupported, 0), |item| (Status::Ok, query(guest, item))),
+        Call::SealCode | Call::SealData if guest.config.deny_modules => (Status::Denied, 0),
+        Call::SealCode => seal::attempt(guest, |memory| memory.seal_code(x1, x2, x3, x4)),
+        Call::SealData => seal::attempt(guest, |memory| memory.seal_data(x1, x2, x3)),
+        Call::Unseal => seal::attempt(guest, |memory| memory.unseal(x1)),
+        Call::SetBranch => seal::attempt(guest, |memory| memory.set_branch(x1, x2 != 0)),
     }
 }
 
 fn query(guest: &Guest, item: Query) -> u64 {
     match item {
-        Query::Protections => protections::in_force(guest, guest.state.lock().locked.is_some()),
+        Query::Protections => protections::in_force(guest, guest.state.lock().lock.is_some()),
         Query::Violations => guest.total(|count| &count.violations),
         Query::PoolUsed => pool::used(),
         Query::ExitsCall => guest.total(|count| &count.calls),

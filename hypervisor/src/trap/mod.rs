@@ -6,6 +6,7 @@ mod call;
 mod lockdown;
 mod psci;
 mod register;
+mod seal;
 mod user_keys;
 mod violation;
 
@@ -37,7 +38,7 @@ pub extern "C" fn handle(frame: &mut Frame) {
         Trap::Write(name, source) => {
             (&count.registers, register::write(guest, name, frame.get(source)))
         }
-        Trap::Abort(abort) => (&count.aborts, abort::resolve(guest, abort)),
+        Trap::Abort(abort) => (&count.aborts, abort::resolve(guest, abort, frame)),
         Trap::Other(class) => (&count.registers, Err(Violation::Unsupported(class))),
     };
     counter.increment();

@@ -3,8 +3,10 @@
 use smccc::Smc;
 use smccc::arch::SMCCC_VERSION;
 use smccc::psci::{self as firmware, *};
+use xomvisor_abi::descriptor::Site;
 
-use crate::arch::{cpu_index, entry};
+use super::violation;
+use crate::arch::{cpu_index, el1, entry};
 use crate::guest::Guest;
 use crate::power::{self, Power, Start};
 
@@ -21,9 +23,11 @@ pub fn serve(guest: &Guest, function: u32, [first, entry, context, _]: [u64; 4])
     let outcome = match function {
         PSCI_VERSION => Ok(VERSION_1_0),
         PSCI_FEATURES => features(first as u32),
-        PSCI_CPU_ON_32 | PSCI_CPU_ON_64 => cpu_on(guest, first, Start { entry, context }),
+        PSCI_CPU_ON_32 | PSCI_CPU_ON_64 => {
+            cpu_on(guest, first, Start { entry, context, vectors: 0 })
+        }
         PSCI_CPU_SUSPEND_32 | PSCI_CPU_SUSPEND_64 => {
-            suspend(guest, first as u32, Start { entry, context })
+            suspend(guest, first as u32, Start { entry, context, vectors: el1::vector_table() })
         }
         PSCI_CPU_OFF => {
             let before = *guest.state.lock().cpu();
@@ -58,8 +62,19 @@ fn index_of(guest: &Guest, affinity: u64) -> Result<usize, Error> {
     guest.affinities.iter().position(|known| *known == affinity).ok_or(Error::InvalidParameters)
 }
 
+/// After lockdown a CPU starts only where the kernel has declared.
+fn check_entry(guest: &Guest, kind: Site, entry: u64) -> Result<(), Error> {
+    let kernel = guest.kernel.filter(|_| guest.state.lock().lock.is_some());
+    if kernel.is_some_and(|kernel| !kernel.sites.declares(kind, entry.wrapping_sub(kernel.base))) {
+        violation::report(guest, &format_args!("start of a CPU at physical {entry:#x}"));
+        return Err(Error::InvalidAddress);
+    }
+    Ok(())
+}
+
 fn cpu_on(guest: &Guest, affinity: u64, start: Start) -> Result<i32, Error> {
     let index = index_of(guest, affinity)?;
+    check_entry(guest, Site::CpuStart, start.entry)?;
     // The new CPU waits for this lock, so it finds its entry point in place.
     let mut state = guest.state.lock();
     match state.cpus[index].power {
@@ -78,6 +93,7 @@ fn suspend(guest: &Guest, power_state: u32, start: Start) -> Result<i32, Error> 
     if power_state & POWER_DOWN[usize::from(suspend_format() != 0)] == 0 {
         return enter().map(|()| 0);
     }
+    check_entry(guest, Site::CpuResume, start.entry)?;
     guest.state.lock().cpu().power = Power::Suspended(start);
     // Firmware may choose a shallower state and return. Resuming as if it had not leaves one path.
     let Err(error) = enter() else { power::warm_start() };

@@ -1,6 +1,8 @@
 //! Trapped reads and writes of system registers.
 
 use aarch64_cpu::registers::{Readable, TTBR1_EL1};
+use xomvisor_abi::descriptor::Site;
+use xomvisor_policy::debug;
 use xomvisor_policy::lock::{Mmu, TTBR_FREE, Verdict};
 use xomvisor_policy::sysreg::SysReg;
 
@@ -9,29 +11,36 @@ use crate::arch::{cache, el1};
 use crate::guest::Guest;
 
 pub fn read(register: SysReg) -> Result<u64, Violation> {
-    let value = el1::read_feature(register).ok_or(Violation::Read(register))?;
+    let value = el1::read(register).ok_or(Violation::Read(register))?;
     el1::skip_instruction();
     Ok(register.visible_features(value))
 }
 
 pub fn write(guest: &Guest, register: SysReg, value: u64) -> Result<(), Violation> {
-    // A new ASID passes in every state, so a context switch need not wait for the lock.
-    let same_table = register == SysReg::TTBR1_EL1 && (value ^ TTBR1_EL1.get()) & !TTBR_FREE == 0;
-    let done = if same_table || !Mmu::REGISTERS.contains(&register) {
-        el1::write(register, value)
-    } else {
-        write_covered(guest, register, value)
+    let done = match register {
+        SysReg::MDSCR_EL1 if !debug::allows_mdscr(value) => None,
+        SysReg::VBAR_EL1 if !allows_vectors(guest, value) => None,
+        // A new ASID passes in every state, so a context switch need not wait for the lock.
+        SysReg::TTBR1_EL1 if (value ^ TTBR1_EL1.get()) & !TTBR_FREE == 0 => {
+            el1::write(register, value)
+        }
+        _ if Mmu::REGISTERS.contains(&register) => write_covered(guest, register, value),
+        _ => el1::write(register, value),
     };
     done.map(|()| el1::skip_instruction()).ok_or(Violation::Write(register))
+}
+
+fn allows_vectors(guest: &Guest, vectors: u64) -> bool {
+    let locked = guest.kernel.zip(guest.state.lock().memory.kernel_address());
+    locked.is_none_or(|(kernel, address)| {
+        kernel.sites.declares(Site::Vectors, vectors.wrapping_sub(address))
+    })
 }
 
 /// Holds the lock throughout, so that a lockdown on another CPU sees the write or refuses it.
 fn write_covered(guest: &Guest, register: SysReg, value: u64) -> Option<()> {
     let mut state = guest.state.lock();
-    match state
-        .locked
-        .map_or(Verdict::Write(value), |locked| locked.registers.judge(el1::mmu(), register, value))
-    {
+    match state.lock.map_or(Verdict::Write(value), |lock| lock.judge(el1::mmu(), register, value)) {
         Verdict::Write(value) => el1::write(register, value)?,
         Verdict::Impose(fixed) => {
             fixed.values().try_for_each(|(register, value)| el1::write(register, value))?;

@@ -37,7 +37,7 @@ pub fn turn_off(guest: &Guest) -> Result<(), Violation> {
     let page = call_site() / PAGE_SIZE * PAGE_SIZE;
     let moved = |address: u64| address.wrapping_add(kernel.parts.setter.into()) != page;
     let from_setter = el1::translate(call_site()) == Some(kernel.setter().start() + setter::EXIT)
-        && !guest.state.lock().locked.is_some_and(|locked| moved(locked.kernel_address));
+        && !guest.state.lock().memory.kernel_address().is_some_and(moved);
     let saved = &SAVED[cpu_index()];
     let allowed = from_setter && saved.enables.load(Ordering::Relaxed) == 0;
     let enables = enables_to_clear(SPSR_EL2.get(), SPSR_EL1.get())

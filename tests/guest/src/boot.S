@@ -19,14 +19,22 @@
 \name:
 .endm
 
-// An instruction that the verifier would reject if it were not declared.
-.macro declared instruction:vararg
-.Lsite\@:
-	\instruction
+.macro declare place, kind
 	.pushsection .sites, "a"
-	.long	.Lsite\@ - .
+	.long	\place - . + \kind
 	.popsection
 .endm
+
+// An instruction that the verifier would reject if it were not declared.
+.macro declared instruction:vararg
+	declare	.Lsite\@, {SITE_INSTRUCTION}
+.Lsite\@:
+	\instruction
+.endm
+
+declare vectors, {SITE_VECTORS}
+declare secondary_entry, {SITE_CPU_START}
+declare resume_entry, {SITE_CPU_RESUME}
 
 .set TABLE, 0x3
 .set PAGE, 0x703			// Accessed, inner shareable, attribute 0.
@@ -48,7 +56,7 @@ export image_start
 
 	.quad	{MAGIC}
 	.long	{VERSION}, {SIZE}, {FLAGS}
-.irp symbol, image_end, boot_flags, {set_keys}, empty_table, text_start, text_end, rodata_start, rodata_end, init_start, init_end, idmap_start, idmap_end, jump_table, jump_table_end, sites, sites_end
+.irp symbol, image_end, boot_flags, {set_keys}, text_start, text_end, rodata_start, rodata_end, init_start, init_end, idmap_start, idmap_end, jump_table, jump_table_end, sites, sites_end
 	.long	\symbol - image_start
 .endr
 
@@ -99,6 +107,8 @@ export init_code
 
 .section .idmap, "ax"
 // x0 is the CPU's number.
+export resume_entry
+	nop
 export secondary_entry
 	mov	x19, x0
 	mov_64	x20, {secondary}
@@ -178,11 +188,9 @@ export vectors
 
 .section .pages, "a"
 .balign 4096
-export empty_table
+export constant_page
 	.skip	4096
 export boot_flags
-	.quad	0
-export constant
 	.quad	0
 
 .section .data.pages, "aw"

@@ -16,6 +16,7 @@ mod uart;
 use core::fmt::Write;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
+use xomvisor_abi::descriptor::Site;
 use xomvisor_abi::{call, descriptor, setter};
 use xomvisor_policy::fields::{KEY_ENABLES, SCTLR, SCTLR_MMU_OFF};
 use xomvisor_policy::mask;
@@ -35,6 +36,10 @@ core::arch::global_asm!(
     VERSION = const descriptor::VERSION,
     SIZE = const descriptor::SIZE,
     FLAGS = const descriptor::FLAG_PAUTH_OPTIONAL,
+    SITE_INSTRUCTION = const Site::Instruction as u32,
+    SITE_VECTORS = const Site::Vectors as u32,
+    SITE_CPU_START = const Site::CpuStart as u32,
+    SITE_CPU_RESUME = const Site::CpuResume as u32,
     SCTLR_ON = const SCTLR_MMU_OFF | KEY_ENABLES | mask!(SCTLR::M, SCTLR::C, SCTLR::I),
     SETTER_EXIT = const setter::EXIT,
     KEYS_ON = const call::HVC_KEYS_ON,

@@ -56,7 +56,7 @@ export load_repeatedly
 	ldp	x19, x20, [sp], #96
 	ret
 
-.irp register, sctlr_el1, tcr_el1, mair_el1, amair_el1, ttbr0_el1, ttbr1_el1, contextidr_el1, vbar_el1, mdscr_el1, cpacr_el1
+.irp register, sctlr_el1, tcr_el1, mair_el1, amair_el1, ttbr0_el1, ttbr1_el1, contextidr_el1, vbar_el1, mdscr_el1, dbgbvr0_el1, dbgbcr0_el1, dbgwvr1_el1, dbgwcr1_el1
 export get_\register
 	mrs	x0, \register
 	ret
@@ -66,7 +66,12 @@ export set_\register
 	ret
 .endr
 
-// Writes x0 to SCTLR_EL1 and at once puts back what was there, returning what it read between.
+export unlock_debug
+	declared msr oslar_el1, xzr
+	isb
+	ret
+
+// Writes x0 to a register and at once puts back what was there, returning what it read between.
 .irp register, sctlr_el1, tcr_el1, mair_el1, amair_el1, ttbr1_el1
 .pushsection .idmap, "ax"
 export flip_\register
@@ -116,13 +121,73 @@ export enter_with_keys_off
 	msr	nzcv, x3
 	b	{set_keys} + {SETTER_EXIT}
 
-// For EL0.
+// For EL0, which after lockdown can run rodata and not text.
+.pushsection .rodata, "a"
+.balign 4
 export user_sign
 	sign_with_each_key
 	svc	#0
 export user_load
 	ldr	x0, [x0]
 	svc	#0
+.popsection
+
+// The ways in which a kernel may store x1 at x0. x2 is the value that CAS expects.
+export store_post_index
+	str	x1, [x0], #8
+	ret
+export store_swap
+	swpal	x1, x0, [x0]
+	ret
+export store_compare
+	casal	x2, x1, [x0]
+	mov	x0, x2
+	ret
+export store_exclusive
+	ldxr	x2, [x0]
+	stlxr	w3, x1, [x0]
+	cbnz	w3, store_exclusive
+	mov	x0, x2
+	ret
+export store_pair
+	stp	x1, x1, [x0]
+	ret
+
+// Returns 1 if its static key is on. The second has its key in rodata.
+.macro static_key name, key
+export \name
+	mov	x0, #1
+1:	nop
+	mov	x0, #0
+2:	ret
+	.pushsection .jump_table, "a"
+export \name\()_entry
+	.long	1b - ., 2b - .
+	.quad	\key - .
+	.popsection
+.endm
+static_key feature, scratch
+static_key final_feature, constant_page
+
+// Stores the instructions x1 and x2 at x0 in turn, until the word at x3 is set or a store faults.
+export alternate
+	str	w1, [x0]
+	str	w2, [x0]
+	ldr	x4, [x3]
+	cbz	x4, alternate
+	ret
+
+// Unmasks debug exceptions and calls x0, stepping it if x1 holds PSTATE.SS.
+export call_with_debug
+	msr	elr_el1, x0
+	mov	x9, #0x1c5
+	orr	x9, x9, x1
+	msr	spsr_el1, x9
+	mov	x0, x2
+	eret
+export mask_debug
+	msr	daifset, #0xf
+	ret
 
 // Uses the vector units, counters and timers, and returns the SVE and SME vector lengths.
 .arch armv9-a+sme

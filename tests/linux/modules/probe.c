@@ -6,6 +6,7 @@
 
 #include <linux/module.h>
 #include <linux/sysfs.h>
+#include <net/udp.h>
 
 /* Reads the address that is written to it, with no protection from a fault. */
 static int read_set(const char *text, const struct kernel_param *kp)
@@ -42,6 +43,31 @@ static int signatures_get(char *buf, const struct kernel_param *kp)
 
 static const struct kernel_param_ops signatures_ops = { .get = signatures_get };
 module_param_cb(signatures, &signatures_ops, NULL, 0400);
+
+static DEFINE_STATIC_KEY_FALSE(own_key);
+
+/* Flips a static key of this module's and one of the kernel's. */
+static int branch_set(const char *text, const struct kernel_param *kp)
+{
+	if (*text == '1') {
+		static_branch_enable(&own_key);
+		static_branch_inc(&udp_encap_needed_key);
+	} else {
+		static_branch_disable(&own_key);
+		static_branch_dec(&udp_encap_needed_key);
+	}
+	return 0;
+}
+
+/* Shows which way the code goes, not what the keys' counters say. */
+static int branch_get(char *buf, const struct kernel_param *kp)
+{
+	return sysfs_emit(buf, "%s %s\n", static_branch_unlikely(&own_key) ? "on" : "off",
+			  static_branch_unlikely(&udp_encap_needed_key) ? "on" : "off");
+}
+
+static const struct kernel_param_ops branch_ops = { .set = branch_set, .get = branch_get };
+module_param_cb(branch, &branch_ops, NULL, 0600);
 
 MODULE_DESCRIPTION("xomvisor test probe");
 MODULE_LICENSE("GPL");

@@ -1,7 +1,6 @@
 //! The hypervisor's memory and the setter's page.
 
-use xomvisor_abi::call::Query;
-use xomvisor_tests::{Bare, LINEAR_MAP, Setup, assert_matches, symbol};
+use xomvisor_tests::{LINEAR_MAP, Setup, assert_matches};
 
 use super::*;
 

@@ -1,8 +1,7 @@
 //! The keys that the setter installs.
 
-use xomvisor_abi::call::{Protection, Query};
 use xomvisor_policy::fields::KEY_ENABLES;
-use xomvisor_tests::{Bare, Outcome, Setup, assert_matches, symbol};
+use xomvisor_tests::{Outcome, Setup, assert_matches};
 
 use super::*;
 

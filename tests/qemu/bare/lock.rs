@@ -1,9 +1,9 @@
 //! The register lock.
 
-use xomvisor_abi::call::{Call, Protection, Query, Status};
+use xomvisor_abi::call::{Call, Status};
 use xomvisor_policy::fields::{SCTLR, TCR};
 use xomvisor_policy::mask;
-use xomvisor_tests::{Bare, Setup, assert_matches, symbol};
+use xomvisor_tests::{Setup, assert_matches};
 
 use super::*;
 

@@ -1,10 +1,18 @@
 //! Tests on the bare-metal guest, which can try anything and sees the exact fault.
 
+mod code;
+mod debug;
+mod devices;
 mod isolation;
 mod keys;
 mod lock;
+mod modules;
 mod power;
+mod tables;
 mod violations;
+
+use xomvisor_abi::call::{Protection, Query};
+use xomvisor_tests::{Bare, symbol};
 
 // The syndromes that the guest must see.
 const UNDEFINED: u64 = 0x0200_0000;
@@ -18,3 +26,21 @@ const USER_READ_ABORTED: u64 = 0x9200_0010;
 const USER_FETCH_ABORTED: u64 = 0x8200_0010;
 
 const RET: u32 = 0xd65f_03c0;
+const NOP: u32 = 0xd503_201f;
+/// `mov x0, #42`.
+const ANSWER: u32 = 0xd280_0540;
+/// `mrs x0, APIBKeyLo_EL1`.
+const READ_KEY: u32 = 0xd538_2140;
+
+/// The address of a page of the guest's that tests may fill.
+fn scratch(page: u64) -> u64 {
+    symbol("scratch") + 4096 * page
+}
+
+/// Whether the CPU has FEAT_FGT, by xomvisor's word and by its ID register, which must agree.
+fn has_fgt(guest: &mut Bare) -> bool {
+    guest.write_code(scratch(31), &[0xd538_0700, RET]);
+    let present = guest.call_at(scratch(31), &[]).value() >> 56 & 0xf != 0;
+    assert_eq!(guest.query(Query::Protections) & Protection::FineGrainedTraps as u64 != 0, present);
+    present
+}

@@ -2,7 +2,7 @@
 
 use smccc::psci::*;
 use xomvisor_abi::call::{UID, UID_QUERY};
-use xomvisor_tests::{Bare, LINEAR_MAP, Setup, assert_matches, symbol};
+use xomvisor_tests::{LINEAR_MAP, Setup, assert_matches};
 
 use super::*;
 
@@ -38,7 +38,7 @@ fn a_cpu_that_went_off_comes_back_protected() {
     let mut guest = Bare::locked(Setup::bare());
     let entry = guest.physical(symbol("secondary_entry"));
     for _ in 0..3 {
-        assert_eq!(guest.hvc(PSCI_CPU_ON_64, &[1, entry, 1]), error::ALREADY_ON.into());
+        assert_eq!(guest.hvc(PSCI_CPU_ON_64, &[1, entry, 1]), i64::from(error::ALREADY_ON));
         guest.begin(1, "call_hvc", &[PSCI_CPU_OFF.into()]);
         assert!((0..10_000).any(|_| guest.hvc(PSCI_AFFINITY_INFO_64, &[1, 0]) == OFF));
         guest.start_cpu(1);
@@ -47,7 +47,7 @@ fn a_cpu_that_went_off_comes_back_protected() {
         assert_eq!(guest.call("set_mair_el1", &[0]).fault().esr, UNDEFINED);
         guest.cpu = 0;
     }
-    assert_eq!(guest.hvc(PSCI_CPU_ON_64, &[2, entry, 2]), error::INVALID_PARAMETERS.into());
+    assert_eq!(guest.hvc(PSCI_CPU_ON_64, &[2, entry, 2]), i64::from(error::INVALID_PARAMETERS));
 }
 
 #[test]
@@ -123,4 +123,33 @@ fn hypervisor_and_kernel_run_wherever_they_are_loaded() {
         assert_eq!(guest.physical(symbol("image_start")) % (2 << 20), 0);
         assert_eq!(guest.call("load", &[symbol("setter")]).fault().esr, READ_DENIED);
     }
+}
+
+#[test]
+fn after_lockdown_a_cpu_starts_and_resumes_only_at_its_declared_entry() {
+    let power_down = 1 << 16;
+    let mut guest = Bare::boot(Setup::bare().with(|machine| machine.smp = 3));
+    let [start, resume] =
+        ["secondary_entry", "resume_entry"].map(|name| guest.physical(symbol(name)));
+    // The control: before lockdown the wrong entry will do.
+    guest.begin(1, "synchronize", &[]);
+    assert_eq!((guest.hvc(PSCI_CPU_ON_64, &[1, resume, 1]), guest.join(1).exception), (0, None));
+
+    assert_eq!(guest.lock_down(), 0);
+    guest.on_each_cpu(|guest| {
+        for (function, argument, other) in
+            [(PSCI_CPU_ON_64, 2, resume), (PSCI_CPU_SUSPEND_64, power_down, start)]
+        {
+            for entry in
+                [other, start + 4, guest.physical(symbol("setter")), symbol("secondary_entry"), 0]
+            {
+                assert_eq!(
+                    guest.hvc(function, &[argument, entry, 2]),
+                    i64::from(error::INVALID_ADDRESS)
+                );
+            }
+        }
+    });
+    assert_matches(guest.log(), "violation: start of a CPU at physical");
+    guest.start_cpu(2);
 }

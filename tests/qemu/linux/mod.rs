@@ -1,4 +1,18 @@
 //! Tests on the protected Linux kernel.
 
+mod dma;
 mod keys;
 mod machines;
+mod modules;
+mod sealing;
+
+use xomvisor_tests::{Linux, Setup};
+
+/// The configuration of a control.
+const NO_LOCKDOWN: &str = "test-skip-lockdown;";
+
+fn with_adversary(setup: Setup) -> Linux {
+    let mut linux = Linux::boot(setup);
+    linux.run("insmod adversary.ko");
+    linux
+}

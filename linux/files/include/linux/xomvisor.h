@@ -12,6 +12,8 @@
 
 #include <linux/types.h>
 
+struct jump_entry;
+struct module;
 struct task_struct;
 
 #ifdef CONFIG_XOMVISOR
@@ -20,6 +22,11 @@ void xom_setup(void);
 void xom_lockdown(void);
 void xom_enabled_keys_changed(struct task_struct *tsk);
 bool xom_is_hidden(unsigned long addr, size_t size);
+int xom_seal_module(struct module *mod);
+int xom_seal_module_after_init(struct module *mod);
+
+/* Returns false if the code is not sealed, and the caller must write it. */
+bool xom_set_branch(struct jump_entry *entry, bool taken);
 
 #else
 
@@ -27,6 +34,9 @@ static inline void xom_setup(void) { }
 static inline void xom_lockdown(void) { }
 static inline void xom_enabled_keys_changed(struct task_struct *tsk) { }
 static inline bool xom_is_hidden(unsigned long addr, size_t size) { return false; }
+static inline int xom_seal_module(struct module *mod) { return 0; }
+static inline int xom_seal_module_after_init(struct module *mod) { return 0; }
+static inline bool xom_set_branch(struct jump_entry *entry, bool taken) { return false; }
 
 #endif /* CONFIG_XOMVISOR */
 #endif /* !__ASSEMBLY__ */

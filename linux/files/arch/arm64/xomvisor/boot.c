@@ -4,7 +4,9 @@
  */
 #define pr_fmt(fmt) "xomvisor: " fmt
 
+#include <linux/cpu.h>
 #include <linux/init.h>
+#include <linux/jump_label.h>
 #include <linux/of_fdt.h>
 #include <linux/panic.h>
 #include <linux/printk.h>
@@ -31,7 +33,12 @@ void xom_lockdown(void)
 	if ((xom_boot_flags & XOM_BOOT_KEYS) && !system_supports_address_auth())
 		panic("xomvisor: pointer authentication is off: remove arm64.nopauth");
 
+	/* No CPU may be starting, and no static key halfway through a direct write. */
+	cpus_read_lock();
+	jump_label_lock();
 	arm_smccc_1_1_hvc(XOM_CALL_LOCKDOWN, (unsigned long)_text, &res);
+	jump_label_unlock();
+	cpus_read_unlock();
 	if (res.a0 != XOM_OK)
 		panic("xomvisor: lockdown refused (%ld): its log gives the cause", (long)res.a0);
 

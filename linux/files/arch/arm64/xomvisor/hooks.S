@@ -13,6 +13,12 @@
 
 #define XOM_HEADER_MARK		XOM_DESC_MARK
 
+	.macro	xom_declared, instruction:vararg
+	xom_declare .Lsite\@, XOM_SITE_INSTRUCTION
+.Lsite\@:
+	\instruction
+	.endm
+
 /* Follows the Image header. Every address is an offset from the header. */
 	.macro	xom_descriptor
 .Lxom_desc:
@@ -20,7 +26,7 @@
 	.long	XOM_DESC_VERSION
 	.long	XOM_DESC_SIZE
 	.long	XOM_DESC_FLAG_PAUTH_OPTIONAL
-	.irp	sym, _edata, xom_boot_flags, xom_set_keys, reserved_pg_dir,	\
+	.irp	sym, _edata, xom_boot_flags, xom_set_keys,			\
 		     _stext, _etext,						\
 		     __start_rodata, __init_begin,				\
 		     __inittext_begin, __exittext_end,				\
@@ -65,14 +71,14 @@ alternative_else_nop_endif
 	mov	\keys, #THREAD_KEYS_USER
 	add	\keys, \tsk, \keys
 	ldp	\lo, \hi, [\keys, #PTRAUTH_USER_KEY_APIA]
-	msr_s	SYS_APIAKEYLO_EL1, \lo
-	msr_s	SYS_APIAKEYHI_EL1, \hi
+	xom_declared msr_s SYS_APIAKEYLO_EL1, \lo
+	xom_declared msr_s SYS_APIAKEYHI_EL1, \hi
 	ldp	\lo, \hi, [\keys, #PTRAUTH_USER_KEY_APIB]
-	msr_s	SYS_APIBKEYLO_EL1, \lo
-	msr_s	SYS_APIBKEYHI_EL1, \hi
+	xom_declared msr_s SYS_APIBKEYLO_EL1, \lo
+	xom_declared msr_s SYS_APIBKEYHI_EL1, \hi
 	ldp	\lo, \hi, [\keys, #PTRAUTH_USER_KEY_APDB]
-	msr_s	SYS_APDBKEYLO_EL1, \lo
-	msr_s	SYS_APDBKEYHI_EL1, \hi
+	xom_declared msr_s SYS_APDBKEYLO_EL1, \lo
+	xom_declared msr_s SYS_APDBKEYHI_EL1, \hi
 .Lno_keys\@:
 	.endm
 

@@ -38,6 +38,11 @@ static struct attribute *xom_protections[] = {
 	XOM_PROTECTION(isolation, ISOLATION),
 	XOM_PROTECTION(hidden_keys, HIDDEN_KEYS),
 	XOM_PROTECTION(register_lock, REGISTER_LOCK),
+	XOM_PROTECTION(sealed_kernel, SEALED_KERNEL),
+	XOM_PROTECTION(checked_code, CHECKED_CODE),
+	XOM_PROTECTION(debug_lock, DEBUG_LOCK),
+	XOM_PROTECTION(fine_grained_traps, FINE_GRAINED_TRAPS),
+	XOM_PROTECTION(dma_confinement, DMA_CONFINEMENT),
 	NULL
 };
 

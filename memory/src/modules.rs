@@ -1,0 +1,163 @@
+//! Sealing modules, and giving their pages back.
+
+use alloc::vec::Vec;
+
+use xomvisor_abi::PAGE_SIZE;
+use xomvisor_policy::branch::{ENTRY_SIZE, Jump};
+
+use crate::{Error, GuestMemory, Hardware, Locked, Map, Page, Region};
+
+/// The most that one call seals, which bounds the time that it takes.
+const MAX_SIZE: u64 = 128 << 20;
+/// The most entries in a module's jump table.
+const MAX_JUMPS: u64 = 1 << 16;
+
+/// A sealed range of virtual addresses.
+pub(crate) struct Sealed {
+    range: Region,
+    /// The start of the code with which it is given back. Code is its own owner.
+    owner: u64,
+    /// A copy of the jump table's entries for this code, each after its address, in order. The
+    /// table itself stays writable until the module's init has run.
+    jumps: Vec<(u64, Jump)>,
+}
+
+fn pages(range: Region) -> impl Iterator<Item = u64> {
+    (range.start()..range.end()).step_by(PAGE_SIZE as usize)
+}
+
+fn checked_range(address: u64, size: u64) -> Result<Region, Error> {
+    let sound = |range: &Region| range.is_whole_pages() && (1..=MAX_SIZE).contains(&size);
+    Region::new(address, size).filter(sound).ok_or(Error::Address(address))
+}
+
+impl<H: Hardware> GuestMemory<H> {
+    /// Seals and verifies `size` bytes of code, and only then lets EL1 execute them. The code's jump
+    /// table is `jump_count` entries at `jump_table`.
+    pub fn seal_code(
+        &mut self,
+        address: u64,
+        size: u64,
+        jump_table: u64,
+        jump_count: u64,
+    ) -> Result<(), Error> {
+        let (map, locked) = (&mut self.map, self.locked.as_mut().ok_or(Error::NotSealed)?);
+        let range = checked_range(address, size)?;
+        let table = Region::new(jump_table, jump_count.min(MAX_JUMPS) * ENTRY_SIZE);
+        let table = table
+            .filter(|_| jump_count <= MAX_JUMPS && jump_table.is_multiple_of(8))
+            .ok_or(Error::Address(jump_table))?;
+
+        locked.protect(map, range)?;
+        let checked = pages(range)
+            .try_for_each(|page| map.verify(locked.physical(map, page)?, page, |_| false));
+        let jumps = checked
+            .and_then(|()| locked.copy_jumps(map, table, range))
+            .inspect_err(|_| locked.release(map, range))?;
+
+        map.hardware.invalidate_instructions();
+        for page in pages(range) {
+            // Cannot fail: the page has an entry of its own, and is of this kind.
+            map.change(locked.physical(map, page)?, Page::ModuleRodata, Page::ModuleText)?;
+            locked.pins.allow_execution(map, page);
+        }
+        map.synchronize();
+        locked.modules.push(Sealed { range, owner: address, jumps });
+        Ok(())
+    }
+
+    /// Seals `size` bytes of constants for as long as the code at `owner` is sealed.
+    pub fn seal_data(&mut self, address: u64, size: u64, owner: u64) -> Result<(), Error> {
+        let locked = self.locked.as_mut().ok_or(Error::NotSealed)?;
+        let range = checked_range(address, size)?;
+        if !locked.modules.iter().any(|sealed| sealed.owner == owner) {
+            return Err(Error::Address(owner));
+        }
+        locked.protect(&mut self.map, range)?;
+        locked.modules.push(Sealed { range, owner, jumps: Vec::new() });
+        Ok(())
+    }
+
+    /// Gives back the code at `owner` and then its constants.
+    pub fn unseal(&mut self, owner: u64) -> Result<(), Error> {
+        let locked = self.locked.as_mut().ok_or(Error::NotSealed)?;
+        let count = locked.modules.len();
+        while let Some(place) = locked.modules.iter().position(|sealed| sealed.owner == owner) {
+            let range = locked.modules.remove(place).range;
+            locked.release(&mut self.map, range);
+        }
+        if locked.modules.len() == count { Err(Error::NotSealed) } else { Ok(()) }
+    }
+}
+
+impl Locked {
+    fn physical<H: Hardware>(&self, map: &Map<H>, address: u64) -> Result<u64, Error> {
+        self.pins.resolve(map, address).ok_or(Error::Mapping(address))
+    }
+
+    /// Pins and write-protects a range, and makes room to record it.
+    fn protect<H: Hardware>(&mut self, map: &mut Map<H>, range: Region) -> Result<(), Error> {
+        self.modules.try_reserve(1)?;
+        for page in pages(range) {
+            let protected = self.pins.pin(map, page, true).and_then(|physical| {
+                map.change(physical, Page::Data, Page::ModuleRodata)
+                    .inspect_err(|_| self.pins.unpin(page))
+            });
+            protected.inspect_err(|_| self.release(map, range.below(page)))?;
+        }
+        self.pins.prune(map);
+        pages(range).try_for_each(|page| map.settle(self.physical(map, page)?))
+    }
+
+    /// Undoes [`Self::protect`]. Execution stops before writing can start.
+    fn release<H: Hardware>(&mut self, map: &mut Map<H>, range: Region) {
+        for page in pages(range) {
+            let _ = self
+                .physical(map, page)
+                .and_then(|physical| map.change(physical, Page::ModuleText, Page::ModuleRodata));
+        }
+        map.synchronize();
+        for page in pages(range) {
+            if let Ok(physical) = self.physical(map, page) {
+                self.pins.unpin(page);
+                map.give_back(physical, Page::Data);
+            }
+        }
+        self.pins.prune(map);
+        map.synchronize();
+    }
+
+    /// Reads the entries of `table` that have both ends in `code`, each once.
+    fn copy_jumps<H: Hardware>(
+        &self,
+        map: &Map<H>,
+        table: Region,
+        code: Region,
+    ) -> Result<Vec<(u64, Jump)>, Error> {
+        let read = |address| map.read(map.hardware.translate(address)?).ok();
+        let mut jumps = Vec::new();
+        for entry in (table.start()..table.end()).step_by(ENTRY_SIZE as usize) {
+            if let Some(jump) = self
+                .read_jump(entry, read)
+                .filter(|jump| code.holds(jump.site) && code.holds(jump.target))
+            {
+                jumps.try_reserve(1)?;
+                jumps.push((entry, jump));
+            }
+        }
+        Ok(jumps)
+    }
+
+    /// A module's jump table entry, and the physical address of its site.
+    pub(crate) fn module_jump<H: Hardware>(&self, map: &Map<H>, entry: u64) -> Option<(Jump, u64)> {
+        let find = |sealed: &Sealed| {
+            sealed
+                .jumps
+                .binary_search_by_key(&entry, |(entry, _)| *entry)
+                .ok()
+                .map(|place| sealed.jumps[place].1)
+        };
+        let jump = self.modules.iter().find_map(find)?;
+        Some((jump, self.pins.resolve(map, jump.site)?))
+    }
+}

@@ -1,0 +1,247 @@
+//! A made-up machine with a kernel in it, and the rules that must hold on it at every step.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{HashMap, HashSet};
+
+use xomvisor_abi::descriptor::{Descriptor, Span};
+use xomvisor_memory::{Error, GuestMemory, Hardware, Kernel, Map, Page, Ram, Region, Tlb};
+use xomvisor_policy::lock::Mmu;
+use xomvisor_policy::sites::Sites;
+use xomvisor_policy::trap::Access;
+use xomvisor_policy::verify::Guarded;
+
+pub const PAGE: u64 = 4096;
+pub const RAM: u64 = 1 << 30;
+pub const HYPERVISOR: u64 = RAM + (512 << 20);
+/// The kernel, physically and virtually.
+pub const BASE: u64 = RAM + (2 << 20);
+pub const KERNEL: u64 = 0xffff_8000_0020_0000;
+/// Offsets in it.
+pub const TEXT: u64 = 0x1000;
+pub const SETTER: u64 = 0x3000;
+pub const RODATA: u64 = 0x4000;
+pub const ROOT: u64 = 0x5000;
+pub const IDMAP: u64 = 0x6000;
+pub const END: u64 = 0x8000;
+/// The one site that it declares.
+pub const DECLARED: u64 = TEXT + 0x10;
+
+pub const NOP: u64 = 0xd503_201f;
+pub const READ_KEY: u64 = 0xd538_2140;
+pub const PXN: u64 = 1 << 53;
+pub const PXN_TABLE: u64 = 1 << 59;
+pub const CONTIGUOUS: u64 = 1 << 52;
+const ADDRESS: u64 = 0xffff_ffff_f000;
+
+pub const MMU: Mmu = Mmu([0, 0, 0x8010_0010, BASE + ROOT, 1]);
+
+#[derive(Default)]
+pub struct Counter(pub Cell<u64>);
+
+impl Tlb for Counter {
+    fn invalidate(&self) {
+        self.0.update(|count| count + 1);
+    }
+}
+
+#[derive(Default)]
+pub struct Fake {
+    pub words: RefCell<HashMap<u64, u64>>,
+    pub flushed: RefCell<HashSet<u64>>,
+    pub cpus: Counter,
+    pub devices: Counter,
+    pub instructions: Counter,
+    next_table: Cell<u64>,
+}
+
+impl Fake {
+    pub fn get(&self, address: u64) -> u64 {
+        self.words.borrow().get(&(address & !7)).copied().unwrap_or(0)
+    }
+
+    pub fn put(&self, address: u64, value: u64) {
+        self.words.borrow_mut().insert(address & !7, value);
+    }
+
+    /// The entries that a walk for `address` reads.
+    pub fn path(&self, address: u64) -> Vec<u64> {
+        let mut path = vec![BASE + ROOT + (address >> 39 & 511) * 8];
+        while path.len() < 4 && self.get(path[path.len() - 1]) & 3 == 3 {
+            path.push(
+                (self.get(path[path.len() - 1]) & ADDRESS)
+                    + (address >> (39 - 9 * path.len()) & 511) * 8,
+            );
+        }
+        path
+    }
+
+    /// Whether the guest's tables let EL1 execute `address`.
+    pub fn executable(&self, address: u64) -> bool {
+        let path = self.path(address);
+        let (leaf, tables) = path.split_last().unwrap();
+        self.translate(address).is_some()
+            && self.get(*leaf) & PXN == 0
+            && tables.iter().all(|entry| self.get(*entry) & PXN_TABLE == 0)
+    }
+}
+
+impl Hardware for Fake {
+    fn cpu_tlb(&self) -> &dyn Tlb {
+        &self.cpus
+    }
+
+    fn device_tlb(&self) -> &dyn Tlb {
+        &self.devices
+    }
+
+    fn translate(&self, address: u64) -> Option<u64> {
+        let path = self.path(address);
+        let (leaf, size) = (self.get(path[path.len() - 1]), 1 << (48 - 9 * path.len()));
+        let valid = leaf & 3 == [0, 1, 1, 3][path.len() - 1] && leaf & 1 == 1;
+        valid.then(|| (leaf & ADDRESS & !(size - 1)) + address % size)
+    }
+
+    fn read(&self, at: Ram) -> u64 {
+        assert!(![BASE + SETTER, HYPERVISOR].contains(&(at.address() & !0xfff)));
+        self.get(at.address())
+    }
+
+    fn write(&self, at: Ram, value: u64) {
+        self.read(at);
+        self.put(at.address(), value);
+    }
+
+    fn flush(&self, page: Ram) {
+        self.flushed.borrow_mut().insert(page.address() & !0xfff);
+    }
+
+    fn invalidate_instructions(&self) {
+        self.instructions.invalidate();
+    }
+}
+
+pub struct Machine {
+    pub memory: GuestMemory<Fake>,
+    pub kernel: Kernel,
+    /// Every virtual page that has been mapped.
+    pub mapped: HashSet<u64>,
+}
+
+impl Machine {
+    pub fn new() -> Self {
+        let span = |start: u64, end: u64| Span { start: start as u32, end: end as u32 };
+        let parts = Descriptor {
+            file_size: END as u32,
+            setter: SETTER as u32,
+            text: span(TEXT, RODATA),
+            rodata: span(RODATA, END),
+            idmap_text: span(IDMAP + 8, IDMAP + 16),
+            jump_table: span(RODATA + 8, RODATA + 48),
+            ..Descriptor::default()
+        };
+        let kernel =
+            Kernel { base: BASE, parts, sites: Sites { table: &[0; 4], offset: DECLARED as u32 } };
+        let mut map = Map::new(Fake::default(), 48, true, true).unwrap();
+        for (region, page) in [
+            (Region::new(RAM, RAM).unwrap(), Page::Open),
+            (Region::page_of(HYPERVISOR), Page::Hidden),
+            (kernel.setter(), Page::Setter),
+        ] {
+            map.lay_out(region, page).unwrap();
+        }
+        let mut machine = Self { memory: GuestMemory::new(map), kernel, mapped: HashSet::new() };
+        (0..END + PAGE)
+            .step_by(PAGE as usize)
+            .for_each(|offset| machine.map(KERNEL + offset, (BASE + offset) | 3));
+        machine
+    }
+
+    pub fn locked() -> Self {
+        let mut machine = Self::new();
+        machine.lock().unwrap();
+        machine
+    }
+
+    pub fn lock(&mut self) -> Result<(), Error> {
+        self.memory.lock_down(self.kernel, KERNEL, MMU)
+    }
+
+    pub fn fake(&self) -> &Fake {
+        &self.memory.map.hardware
+    }
+
+    pub fn page(&self, address: u64) -> Page {
+        self.memory.map.page(address)
+    }
+
+    /// A store by the guest, through stage 2. Returns whether it was made.
+    pub fn store(&mut self, address: u64, value: u64) -> bool {
+        if self.memory.map.permits(address, Access::Write, false) {
+            self.fake().put(address, value);
+            return true;
+        }
+        self.memory.write_table(address, value).is_ok()
+    }
+
+    /// Has the guest try to set the last-level entry for `address`, with new tables as needed.
+    pub fn map(&mut self, address: u64, descriptor: u64) {
+        self.mapped.insert(address);
+        for _ in 0..4 {
+            let path = self.fake().path(address);
+            let table = RAM
+                + (64 << 20)
+                + self.fake().next_table.replace(self.fake().next_table.get() + PAGE);
+            self.store(path[path.len() - 1], if path.len() == 4 { descriptor } else { table | 3 });
+        }
+    }
+
+    pub fn table_counts(&self) -> [usize; 2] {
+        [self.memory.map.cpus().table_count(), self.memory.map.devices().unwrap().table_count()]
+    }
+
+    /// Checks the promises of lockdown, given the virtual pages that are sealed and what they map.
+    pub fn check(&self, sealed: &HashMap<u64, (u64, Page)>) {
+        let (map, fake) = (&self.memory.map, self.fake());
+        let kernel = (TEXT..END)
+            .step_by(PAGE as usize)
+            .map(|offset| (KERNEL + offset, (BASE + offset, self.page(BASE + offset))));
+        let sealed: HashMap<_, _> = kernel.chain(sealed.clone()).collect();
+        let mut tables = HashSet::new();
+        for (address, (physical, kind)) in &sealed {
+            assert_eq!((fake.translate(*address), self.page(*physical)), (Some(*physical), *kind));
+            assert!(!map.permits(*physical, Access::Write, false));
+            tables.extend(fake.path(*address).iter().map(|entry| entry & !0xfff));
+            if *kind == Page::ModuleText {
+                assert!(fake.executable(*address));
+                assert!((0..PAGE).step_by(4).all(|offset| {
+                    Guarded::decode(map.read_instruction(physical + offset).unwrap()).is_none()
+                }));
+            }
+        }
+        for address in self.mapped.iter().filter(|address| !sealed.contains_key(address)) {
+            assert!(!fake.executable(*address), "{address:#x}");
+        }
+        let touched: Vec<_> = fake
+            .words
+            .borrow()
+            .iter()
+            .flat_map(|(address, value)| [address & !0xfff, value & ADDRESS])
+            .collect();
+        for page in
+            touched.into_iter().filter(|page| (RAM..2 * RAM).contains(page) && *page != HYPERVISOR)
+        {
+            let is_sealed = sealed.values().any(|(physical, _)| *physical == page);
+            assert_eq!(
+                (self.page(page) == Page::Table, self.page(page) == Page::Data),
+                (tables.contains(&page), !is_sealed && !tables.contains(&page)),
+                "{page:#x}"
+            );
+            assert_eq!(map.devices().unwrap().get(page), self.page(page).for_devices());
+            assert!(
+                self.page(page) == Page::Data
+                    || page == BASE + SETTER
+                    || fake.flushed.borrow().contains(&page)
+            );
+        }
+    }
+}

@@ -1,0 +1,276 @@
+//! Lockdown and module sealing, on a made-up machine.
+
+mod machine;
+
+use std::collections::HashMap;
+
+use machine::*;
+use proptest::prelude::*;
+use xomvisor_memory::{Error, Hardware, Own, Page};
+use xomvisor_policy::lock::Mmu;
+use xomvisor_policy::trap::Access;
+
+/// Where modules go, and the RAM that they use.
+const MODULE: u64 = 0xffff_9000_0000_0000;
+const FREE: u64 = RAM + (128 << 20);
+
+#[test]
+fn no_kind_of_page_but_open_is_both_writable_and_executable_at_el1() {
+    let kinds = |access, el0| {
+        Page::ALL.into_iter().filter(|page| page.permits(access, el0, true)).collect::<Vec<_>>()
+    };
+    assert_eq!(kinds(Access::Write, false), [Page::Device, Page::Open, Page::Data]);
+    assert_eq!(
+        kinds(Access::Execute, false),
+        [Page::Open, Page::Setter, Page::Text, Page::ModuleText]
+    );
+    assert_eq!(kinds(Access::Execute, true), [Page::Open, Page::Data, Page::Rodata]);
+    for page in Page::ALL {
+        assert_eq!(Page::from_stage2(page.stage2(false)), page);
+        assert_eq!(
+            page.permits(Access::Read, false, true),
+            ![Page::Hidden, Page::Setter].contains(&page)
+        );
+        let devices_may_write =
+            [Own::Data, Own::Device].iter().any(|own| page.for_devices() == Some(own.stage1()));
+        assert_eq!(devices_may_write, page.permits(Access::Write, false, true));
+        assert_eq!(page.for_devices().is_some(), page.is_readable_ram() || page == Page::Device);
+    }
+    assert_eq!(Page::Table.to_string(), "a pinned page table");
+}
+
+#[test]
+fn lockdown_seals_each_part_as_what_it_is() {
+    let mut machine = Machine::new();
+    machine.fake().put(BASE + DECLARED, 0xd518_1000);
+    assert_eq!(
+        (machine.memory.kernel_address(), machine.memory.unseal(0)),
+        (None, Err(Error::NotSealed))
+    );
+    machine.lock().unwrap();
+    let kinds: Vec<_> =
+        (0..=END).step_by(PAGE as usize).map(|offset| machine.page(BASE + offset)).collect();
+    use Page::{Data, Rodata, Setter, Table, Text};
+    assert_eq!(kinds, [Data, Text, Text, Setter, Rodata, Table, Text, Rodata, Data]);
+    assert_eq!((machine.page(2 * RAM - 1), machine.memory.kernel_address()), (Data, Some(KERNEL)));
+    assert!(machine.fake().executable(KERNEL + TEXT) && machine.lock().is_err());
+    machine.check(&HashMap::new());
+    machine.memory.map.revoke();
+    assert_eq!(machine.page(BASE), Page::Hidden);
+}
+
+#[test]
+fn a_lockdown_that_fails_changes_nothing() {
+    let rejected = |offset: u64, word: u64| {
+        (BASE + offset, word, KERNEL + offset + if word >> 32 != 0 { 4 } else { 0 })
+    };
+    for (address, word, place) in [
+        rejected(DECLARED, READ_KEY),
+        rejected(DECLARED, 0xd518_1000 << 32),
+        rejected(IDMAP + 0xff8, READ_KEY << 32),
+    ] {
+        let mut machine = Machine::new();
+        machine.fake().put(address, word);
+        let before = (machine.fake().words.borrow().clone(), machine.table_counts());
+        assert!(matches!(machine.lock(), Err(Error::Rejected(found, _)) if found == place));
+        assert_eq!((machine.fake().words.borrow().clone(), machine.table_counts()), before);
+        assert!(before.0.keys().all(|address| machine.page(*address) == Page::Open));
+    }
+    let mut machine = Machine::new();
+    for address in [KERNEL + 8, KERNEL & 0xffff_ffff_ffff, !0xfff] {
+        assert!(matches!(
+            machine.memory.lock_down(machine.kernel, address, MMU),
+            Err(Error::Address(_))
+        ));
+    }
+    for (register, bits) in [(2, 1 << 30), (2, 1 << 42), (2, 1 << 59), (2, 1 << 16), (3, 64)] {
+        let mut mmu = MMU;
+        mmu.0[register] ^= bits;
+        assert_eq!(machine.memory.lock_down(machine.kernel, KERNEL, mmu), Err(Error::Regime));
+    }
+    for descriptor in [0, FREE | 3, (BASE + RODATA) | 1] {
+        machine.map(KERNEL + RODATA, descriptor);
+        assert_eq!(machine.lock(), Err(Error::Mapping(KERNEL + RODATA)));
+    }
+}
+
+#[test]
+fn a_kernel_in_a_block_under_three_levels_locks() {
+    let mut machine = Machine::new();
+    let (address, root, level_2) = (0xffff_ffc0_0020_0000, FREE, FREE + PAGE);
+    machine.fake().put(root + 8 * 256, level_2 | 3);
+    machine.fake().put(level_2 + 8, BASE | 1);
+    machine.memory.lock_down(machine.kernel, address, Mmu([0, 0, 0x8019_0010, root, 1])).unwrap();
+    assert_eq!(
+        [root + 8 * 256, level_2 + 8, level_2 + 16, level_2 + 20, FREE + 2 * PAGE]
+            .map(|entry| machine.memory.write_table(entry, 0).is_ok()),
+        [false, false, true, false, false]
+    );
+}
+
+#[test]
+fn the_kernels_static_keys_flip_within_its_text() {
+    let mut machine = Machine::new();
+    let entry = |index: u64| RODATA + 8 + 16 * index;
+    let describe = |machine: &Machine, index, site: u64, target: u64, key: u64| {
+        let at = entry(index);
+        machine.fake().put(
+            BASE + at,
+            site.wrapping_sub(at) & 0xffff_ffff | target.wrapping_sub(at + 4) << 32,
+        );
+        machine.fake().put(BASE + at + 8, key.wrapping_sub(at + 8));
+    };
+    for (site, target, key, allowed) in [
+        (TEXT + 4, TEXT + 12, END, true),
+        (TEXT + 4, RODATA, END, false),
+        (END, TEXT, END, false),
+        (SETTER, TEXT, END, false),
+        (TEXT + 4, TEXT, RODATA, false),
+        (TEXT + 8, TEXT, END, false),
+    ] {
+        machine = Machine::new();
+        [TEXT, END]
+            .into_iter()
+            .for_each(|offset| machine.fake().put(BASE + offset, NOP << 32 | NOP));
+        (0..3).for_each(|index| describe(&machine, index, site, target, key));
+        machine.lock().unwrap();
+        let invalidations = machine.fake().instructions.0.get();
+        assert_eq!(machine.memory.set_branch(KERNEL + entry(1), true).is_ok(), allowed);
+        assert_eq!(
+            machine.fake().get(BASE + TEXT),
+            if allowed { 0x1400_0002 } else { NOP } << 32 | NOP
+        );
+        assert_eq!(machine.fake().instructions.0.get() - invalidations, allowed.into());
+        // Between two entries, and one that runs off the table's end.
+        for bad in [entry(0) + 8, entry(2)] {
+            assert_eq!(
+                machine.memory.set_branch(KERNEL + bad, true),
+                Err(Error::Jump(KERNEL + bad))
+            );
+        }
+    }
+    assert_eq!(machine.memory.set_branch(KERNEL + entry(3), true), Err(Error::NotSealed));
+}
+
+#[test]
+fn a_module_keeps_only_the_jumps_that_stay_inside_its_code() {
+    let mut machine = Machine::locked();
+    (0..2).for_each(|page| machine.map(MODULE + page * PAGE, (FREE + page * PAGE) | 3));
+    let (table, fake) = (MODULE + PAGE, machine.fake());
+    fake.put(FREE, NOP << 32 | NOP);
+    for (index, (site, target)) in (0..).zip([(0, PAGE), (PAGE, 0), (4, 0)]) {
+        let at = PAGE + 16 * index;
+        fake.put(
+            FREE + at,
+            u64::wrapping_sub(site, at) & 0xffff_ffff | u64::wrapping_sub(target, at + 4) << 32,
+        );
+    }
+    for (address, count) in [(table + 4, 3), (table, (1 << 16) + 1), (!7, 1)] {
+        assert_eq!(
+            machine.memory.seal_code(MODULE, PAGE, address, count),
+            Err(Error::Address(address))
+        );
+    }
+    machine.memory.seal_code(MODULE, PAGE, table, 1 << 16).unwrap();
+    assert_eq!(
+        [0, 16, 32].map(|offset| machine.memory.set_branch(table + offset, true)),
+        [Err(Error::NotSealed), Err(Error::NotSealed), Ok(())]
+    );
+    assert_eq!(machine.fake().get(FREE), 0x17ff_ffff << 32 | NOP);
+}
+
+#[test]
+fn sealing_reaches_every_cpu_and_device_before_it_returns() {
+    let mut machine = Machine::locked();
+    // A neighbour first, so that the blocks are split and the tables pinned already.
+    (0..2).for_each(|page| machine.map(MODULE + page * PAGE, (FREE + page * PAGE) | 3));
+    machine.memory.seal_code(MODULE, PAGE, 0, 0).unwrap();
+    let counts = |machine: &Machine| {
+        [&machine.fake().cpus, &machine.fake().devices, &machine.fake().instructions]
+            .map(|counter| counter.0.take())
+    };
+    counts(&machine);
+    machine.memory.seal_code(MODULE + PAGE, PAGE, 0, 0).unwrap();
+    assert_eq!(counts(&machine), [2, 2, 1], "once before the scan, and once after");
+    for size in [0, 1, (128 << 20) + PAGE] {
+        assert_eq!(machine.memory.seal_code(MODULE, size, 0, 0), Err(Error::Address(MODULE)));
+    }
+}
+
+#[derive(Clone, Debug)]
+enum Step {
+    Map(u64, u64),
+    Plant(u64),
+    Clean(u64),
+    /// Writes over the entry at some level for an address.
+    Corrupt(u64, usize, u64),
+    SealCode(u64, u64),
+    SealData(u64, u64, u64),
+    Unseal(u64),
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    // Beside the kernel, astride the end of a last-level table, and far away.
+    let address = || {
+        (
+            prop::sample::select(vec![KERNEL + END - PAGE, KERNEL + (2 << 20) - 2 * PAGE, MODULE]),
+            0..4u64,
+        )
+            .prop_map(|(base, page)| base + page * PAGE)
+    };
+    let free = || (0..2u64, 0..6u64).prop_map(|(block, page)| FREE + (block << 21) + page * PAGE);
+    let physical = move || prop_oneof![8 => free(), 1 => prop::sample::select(vec![BASE + TEXT, BASE + SETTER, BASE + ROOT, HYPERVISOR, RAM + (64 << 20), 0])];
+    let descriptor = move || {
+        (physical(), prop::sample::select(vec![3, 3, 3, 3 | PXN, 3 | CONTIGUOUS, 1, 0]))
+            .prop_map(|(page, bits)| page | bits)
+    };
+    prop_oneof![
+        6 => (address(), descriptor()).prop_map(|(address, descriptor)| Step::Map(address, descriptor)),
+        1 => free().prop_map(Step::Plant),
+        1 => free().prop_map(Step::Clean),
+        1 => (address(), 0..4usize, descriptor()).prop_map(|(address, level, descriptor)| Step::Corrupt(address, level, descriptor)),
+        4 => (address(), 1..3u64).prop_map(|(address, pages)| Step::SealCode(address, pages)),
+        2 => (address(), 1..3u64, address()).prop_map(|(address, pages, owner)| Step::SealData(address, pages, owner)),
+        2 => address().prop_map(Step::Unseal),
+    ]
+}
+
+proptest! {
+    #[test]
+    fn no_sequence_of_stores_and_calls_breaks_a_promise_or_leaks(steps in prop::collection::vec(step(), 1..60)) {
+        let mut machine = Machine::locked();
+        let tables = machine.table_counts();
+        let mut sealed = HashMap::new();
+        let mut owners = HashMap::new();
+        for step in steps {
+            let mut record = |machine: &Machine, address: u64, pages: u64, owner: u64, kind| {
+                for page in (0..pages).map(|page| address + page * PAGE) {
+                    assert!(sealed.insert(page, (machine.fake().translate(page).unwrap(), kind)).is_none());
+                    owners.insert(page, owner);
+                }
+            };
+            match step {
+                Step::Map(address, descriptor) => machine.map(address, descriptor),
+                Step::Plant(page) => _ = machine.store(page + 0xff8, READ_KEY << 32),
+                Step::Clean(page) => _ = machine.store(page + 0xff8, 0),
+                Step::Corrupt(address, level, descriptor) => _ = machine.fake().path(address).get(level).map(|entry| machine.store(*entry, descriptor)),
+                Step::SealCode(address, pages) => if machine.memory.seal_code(address, pages * PAGE, 0, 0).is_ok() {
+                    record(&machine, address, pages, address, Page::ModuleText);
+                },
+                Step::SealData(address, pages, owner) => if machine.memory.seal_data(address, pages * PAGE, owner).is_ok() {
+                    record(&machine, address, pages, owner, Page::ModuleRodata);
+                    prop_assert_eq!(owners.get(&owner), Some(&owner));
+                },
+                Step::Unseal(owner) => {
+                    prop_assert_eq!(machine.memory.unseal(owner).is_ok(), owners.get(&owner) == Some(&owner));
+                    owners.retain(|_, other| *other != owner);
+                    sealed.retain(|page, _| owners.contains_key(page));
+                }
+            }
+            machine.check(&sealed);
+        }
+        owners.values().for_each(|owner| _ = machine.memory.unseal(*owner));
+        machine.check(&HashMap::new());
+        prop_assert_eq!(machine.table_counts(), tables);
+    }
+}

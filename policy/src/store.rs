@@ -1,0 +1,74 @@
+//! The 64-bit stores with which a kernel updates a page table, decoded so that the hypervisor can
+//! make them on its behalf. The syndrome describes only the simplest.
+
+use crate::trap::Gpr;
+
+/// SP, where a base register is meant; elsewhere XZR.
+const REGISTER_31: Gpr = 31;
+
+/// What a store does besides storing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect {
+    /// Nothing.
+    None,
+    /// Adds an offset to its base register.
+    Advance(Gpr, i64),
+    /// Puts the old value in a register.
+    Swap(Gpr),
+    /// Stores only if a register holds the old value, and puts the old value there.
+    Compare(Gpr),
+    /// Puts zero in a register, for success.
+    Exclusive(Gpr),
+}
+
+/// A decoded store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Store {
+    /// The register that holds the value.
+    pub source: Gpr,
+    /// What else it does.
+    pub effect: Effect,
+}
+
+impl Store {
+    /// Decodes an instruction, if it is one of these stores.
+    pub fn decode(word: u32) -> Option<Self> {
+        let [rt, rn, rs] = [0, 5, 16].map(|shift| (word >> shift & 31) as Gpr);
+        let is = |mask: u32, pattern: u32| word & mask == pattern;
+        let (source, effect) = match () {
+            // STR (unsigned offset), STUR, STR (register) and STLR.
+            () if is(0xffc0_0000, 0xf900_0000) || is(0xffe0_0c00, 0xf800_0000) => {
+                (rt, Effect::None)
+            }
+            () if is(0xffe0_0c00, 0xf820_0800) || is(0xffff_fc00, 0xc89f_fc00) => {
+                (rt, Effect::None)
+            }
+            // STR, pre-index or post-index.
+            () if is(0xffe0_0400, 0xf800_0400) && rn != REGISTER_31 => {
+                (rt, Effect::Advance(rn, (word as i32 >> 12 << 23 >> 23).into()))
+            }
+            // SWP, CAS and STXR, with any ordering.
+            () if is(0xff20_fc00, 0xf820_8000) => (rs, Effect::Swap(rt)),
+            () if is(0xffa0_7c00, 0xc8a0_7c00) => (rt, Effect::Compare(rs)),
+            () if is(0xffe0_7c00, 0xc800_7c00) => (rt, Effect::Exclusive(rs)),
+            () => return None,
+        };
+        Some(Self { source, effect })
+    }
+
+    /// What it does when memory holds `old`: the value to store, if any, and the register to set.
+    pub fn execute(self, old: u64, read: impl Fn(Gpr) -> u64) -> (Option<u64>, Option<(Gpr, u64)>) {
+        let value = Some(read(self.source));
+        match self.effect {
+            Effect::None => (value, None),
+            Effect::Advance(base, offset) => {
+                (value, Some((base, read(base).wrapping_add_signed(offset))))
+            }
+            Effect::Swap(result) => (value, Some((result, old))),
+            Effect::Compare(expected) => {
+                (value.filter(|_| read(expected) == old), Some((expected, old)))
+            }
+            Effect::Exclusive(status) => (value, Some((status, 0))),
+        }
+    }
+}

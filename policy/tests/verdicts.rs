@@ -1,0 +1,77 @@
+//! The small verdicts: sites, stores, jump table entries, debug and the GIC.
+
+use xomvisor_abi::descriptor::Site;
+use xomvisor_policy::branch::Jump;
+use xomvisor_policy::sites::Sites;
+use xomvisor_policy::store::{Effect, Store};
+use xomvisor_policy::{debug, gic, verify};
+
+#[test]
+fn a_declaration_excuses_a_write_and_never_a_read() {
+    let code = [0xd503_201f_u32, 0xd538_2140, 0xd518_2140, 0xd518_1000, 0xd518_c000, 0xd510_0240]
+        .map(u32::to_le_bytes);
+    let scan = |declared: fn(u64) -> bool| {
+        verify::scan(code.as_flattened(), 100, declared)
+            .map(|(place, found)| (place, found.rule.name()))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(scan(|_| true), [(104, "key-read")]);
+    assert_eq!(
+        scan(|place| place == 0),
+        [
+            (104, "key-read"),
+            (108, "key-write"),
+            (112, "sctlr-write"),
+            (116, "vbar-write"),
+            (120, "debug-write")
+        ]
+    );
+    assert_eq!(scan(|place| place == 112).len(), 4);
+}
+
+#[test]
+fn a_site_is_declared_for_one_place_and_one_kind() {
+    let table = [-0x800_i32, 0x100 + 1, -8 + 3].map(i32::to_le_bytes);
+    let sites = Sites { table: table.as_flattened(), offset: 0x1000 };
+    let all = Site::ALL
+        .iter()
+        .flat_map(|kind| (0..0x2000).chain([0x1_0000_0800]).map(move |offset| (*kind, offset)));
+    let declared: Vec<_> = all.filter(|(kind, offset)| sites.declares(*kind, *offset)).collect();
+    assert_eq!(
+        declared,
+        [(Site::Instruction, 0x800), (Site::Vectors, 0x1104), (Site::CpuResume, 0x1000)]
+    );
+}
+
+#[test]
+fn stores_have_their_side_effects() {
+    let execute = |effect, old| {
+        Store { source: 1, effect }.execute(old, |register| u64::from(register) * 100)
+    };
+    assert_eq!(execute(Effect::None, 7), (Some(100), None));
+    assert_eq!(execute(Effect::Advance(2, -8), 7), (Some(100), Some((2, 192))));
+    assert_eq!(execute(Effect::Swap(2), 7), (Some(100), Some((2, 7))));
+    assert_eq!(execute(Effect::Exclusive(2), 7), (Some(100), Some((2, 0))));
+    assert_eq!(
+        [7, 200].map(|old| execute(Effect::Compare(2), old)),
+        [(None, Some((2, 7))), (Some(100), Some((2, 200)))]
+    );
+}
+
+#[test]
+fn a_jump_entry_counts_from_each_of_its_fields() {
+    let words = [0x0000_0010_ffff_ff00, (-0x2000_i64 | 3) as u64];
+    assert_eq!(Jump::decode(0x9000, words), (Jump { site: 0x8f00, target: 0x9014 }, 0x7008));
+}
+
+#[test]
+fn kde_is_the_one_forbidden_bit_of_mdscr() {
+    assert_eq!((0..64).filter(|bit| !debug::allows_mdscr(1 << bit)).collect::<Vec<_>>(), [13]);
+}
+
+#[test]
+fn no_write_to_a_redistributor_can_turn_lpis_on_or_place_their_tables() {
+    let passing =
+        |value| (0..4096).filter(|offset| gic::allows_write(*offset, value)).collect::<Vec<_>>();
+    assert_eq!((passing(!1), passing(1)), (vec![0, 0x10, 0x14], vec![0x10, 0x14]));
+}

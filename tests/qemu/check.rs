@@ -1,0 +1,70 @@
+//! `xomvisor check`, on real kernels and modules.
+
+use xomvisor_tests::{assert_matches, built, xomvisor};
+
+const BAD_MODULE: &str = "test/root/reads-key.ko";
+
+#[test]
+fn the_default_kernel_and_a_good_module_pass() {
+    let expected = "Image: ok\nvmlinux: ok\ntest/root/probe.ko: ok\n";
+    assert_eq!(
+        xomvisor(&["check", "Image", "vmlinux", "test/root/probe.ko"]),
+        (0, expected.into(), String::new())
+    );
+}
+
+#[test]
+fn a_finding_gives_symbol_offset_and_instruction() {
+    let (status, lines, _) = xomvisor(&["check", "Image", BAD_MODULE]);
+    assert_matches(
+        &lines,
+        r"^Image: ok\ntest/root/reads-key.ko: init_module\+0x\w+: key-read: mrs x\d+, APIBKeyLo_EL1\n$",
+    );
+    let (json_status, json, _) = xomvisor(&["check", "--json", BAD_MODULE]);
+    let finding =
+        &serde_json::from_str::<serde_json::Value>(&json).unwrap()["files"][0]["findings"][0];
+    assert!(lines.contains(&format!(
+        "{}+{:#x}",
+        finding["symbol"].as_str().unwrap(),
+        finding["offset"].as_u64().unwrap()
+    )));
+    assert_eq!((status, json_status, finding["rule"].as_str()), (1, 1, Some("key-read")));
+}
+
+#[test]
+fn an_image_borrows_symbols_only_from_its_own_vmlinux() {
+    let folder = tempfile::tempdir().unwrap();
+    let check = |name: &str| xomvisor(&["check", folder.path().join(name).to_str().unwrap()]).1;
+    let [image, vmlinux] = ["Image", "vmlinux"].map(|name| std::fs::read(built(name)).unwrap());
+    let binary = xomvisor::check::Binary::parse(&vmlinux).unwrap();
+    let text = &binary.code[0];
+    let place = text.symbols.iter().find(|(_, name)| name == "cpu_switch_to").unwrap().0 + 8;
+    let context = &text.bytes[(place - text.address) as usize..][..64];
+    let damage = |name: &str, mut file: Vec<u8>| {
+        let at = memchr::memmem::find(&file, context).unwrap();
+        file[at..][..4].copy_from_slice(&0xd518_1000_u32.to_le_bytes());
+        std::fs::write(folder.path().join(name), file).unwrap();
+        at
+    };
+    let offset = damage("Image", image);
+    std::fs::write(folder.path().join("vmlinux"), &vmlinux).unwrap();
+    assert_matches(
+        &check("Image"),
+        &format!(r": Image\+{offset:#x}: sctlr-write: msr SCTLR_EL1, x0\n$"),
+    );
+    damage("vmlinux", vmlinux.clone());
+    ["Image", "vmlinux"]
+        .into_iter()
+        .for_each(|name| assert_matches(&check(name), r": cpu_switch_to\+0x8: sctlr-write"));
+}
+
+#[test]
+fn a_file_that_cannot_be_checked_is_trouble_and_the_rest_are_still_checked() {
+    let (status, lines, errors) =
+        xomvisor(&["check", "absent", "bin/xomvisor", "initramfs.cpio.gz", BAD_MODULE]);
+    assert_eq!((status, lines.lines().count()), (2, 1));
+    assert_matches(
+        &errors,
+        "^error: cannot read absent.*\nerror: cannot check bin/xomvisor: .*\nerror: cannot check initramfs.*\n$",
+    );
+}

@@ -1,0 +1,108 @@
+//! DMA, with and without the SMMU.
+
+use xomvisor::qemu::devices;
+use xomvisor_tests::assert_matches;
+
+use super::*;
+
+const TRUST: &str = "dma = \"trust\";";
+
+fn with_disk(smmu: bool) -> Setup {
+    let setup = Setup::linux();
+    let disk = setup.file("disk");
+    std::fs::write(&disk, vec![0x5a; 1 << 20]).unwrap();
+    setup.with(|machine| {
+        machine.add_disk(&disk);
+        if smmu {
+            machine.add_smmu();
+        }
+    })
+}
+
+fn first_sector(linux: &Linux) -> Vec<u8> {
+    std::fs::read(linux.setup.file("disk")).unwrap()[..512].to_vec()
+}
+
+/// Makes the attempt. What the SMMU refuses, QEMU's virtio treats as zeros or gives up on.
+fn transfer(linux: &mut Linux, arguments: &str) {
+    linux.send(&format!("./attack-memory {arguments}"));
+    linux.expect("attack succeeded|attack failed|bogus descriptor|Internal error");
+}
+
+#[test]
+fn the_disk_cannot_read_the_setter_or_the_hypervisor() {
+    for (smmu, config) in [(true, ""), (false, TRUST)] {
+        for target in ["xom_set_keys", "0x4fc00000"] {
+            let mut linux = with_adversary(with_disk(smmu).config(config));
+            transfer(&mut linux, &format!("dma-read {target}"));
+            let physical = if target == "xom_set_keys" {
+                linux.setter_address()
+            } else {
+                linux.summary_address("kept from the guest at")
+            };
+            let (sector, secret) = (first_sector(&linux), linux.read_physical(physical, 512));
+            assert_eq!(
+                (sector == secret, sector.iter().all(|byte| *byte == sector[0])),
+                (!smmu, smmu)
+            );
+        }
+    }
+}
+
+#[test]
+fn the_disk_cannot_write_sealed_memory() {
+    for (smmu, config) in [(true, ""), (false, TRUST)] {
+        for target in ["lkdtm_WRITE_KERN", "module_rodata"] {
+            let setup = with_disk(smmu).with(|machine| machine.memory = 256);
+            let mut linux = with_adversary(setup.config(config));
+            // The disk's bytes are nowhere else in RAM, since the transfer is direct.
+            let count = |linux: &Linux| {
+                memchr::memmem::find_iter(
+                    &linux.read_physical(0x4000_0000, 256 << 20),
+                    &[0x5a; 512],
+                )
+                .count()
+            };
+            let before = count(&linux);
+            transfer(&mut linux, &format!("dma-write {target}"));
+            assert_eq!(count(&linux) > before, !smmu, "{target}");
+        }
+    }
+}
+
+#[test]
+fn disk_and_network_work_behind_the_smmu() {
+    let setup = Setup::linux();
+    let (disk, download) = (setup.file("disk"), setup.file("download"));
+    devices::make_demo_disk(&disk).unwrap();
+    let folder = download.parent().unwrap().display().to_string();
+    std::fs::write(
+        &download,
+        (0..300_000).map(|number| format!("{}\n", number + 1)).collect::<String>(),
+    )
+    .unwrap();
+    let mut linux = Linux::boot(setup.with(|machine| {
+        machine.add_smmu();
+        machine.add_disk(&disk);
+        machine.add_network(&format!(",tftp={folder}"));
+    }));
+    linux.run("insmod probe.ko && tftp -b 1400 -g -r download -l /mnt/copy 10.0.2.2 2>/dev/null");
+    linux.run("umount /mnt && echo 3 > /proc/sys/vm/drop_caches && mount /dev/vda /mnt && seq 300000 | cmp - /mnt/copy");
+    assert_eq!(linux.status("protections/dma_confinement"), 1);
+    linux.assert_clean();
+}
+
+#[test]
+fn without_an_smmu_the_disk_is_hidden_until_it_is_trusted() {
+    let mut linux = Linux::boot(with_disk(false));
+    assert_eq!(
+        linux.run("ls /sys/bus/pci/devices /sys/bus/virtio/devices | grep -c '^[0v]' || true"),
+        "0"
+    );
+    linux.assert_clean();
+
+    let mut linux = Linux::boot(with_disk(false).config(TRUST));
+    assert_eq!(linux.run("head -c 4 /dev/vda"), "ZZZZ");
+    assert_matches(&linux.run("cat /proc/interrupts"), "ITS.*virtio0");
+    linux.assert_clean();
+}

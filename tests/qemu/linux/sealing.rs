@@ -1,0 +1,138 @@
+//! An adversary who can write all kernel memory, against text, rodata and page tables.
+
+use xomvisor_tests::assert_matches;
+
+use super::*;
+
+/// Text that nothing calls meanwhile, rodata, ro_after_init, and the same three of a module's.
+const SEALED: [&str; 6] = [
+    "__arm64_sys_reboot",
+    "linux_banner",
+    "saved_command_line_len",
+    "module_text",
+    "module_rodata",
+    "module_ro_after_init",
+];
+const PINNED: [&str; 6] =
+    ["xom_set_keys", "vectors", "schedule", "sys_call_table", "module_text", "module_rodata"];
+
+#[test]
+fn sealed_memory_cannot_be_written_through_a_new_alias() {
+    let mut linux = with_adversary(Setup::linux());
+    for (count, name) in (1..).zip(SEALED) {
+        assert_matches(
+            &linux.run(&format!("./attack-memory write {name}")),
+            "violation: write of (kernel|module) .*\nattack failed",
+        );
+        assert_eq!(linux.status("violations"), count);
+    }
+}
+
+#[test]
+fn no_entry_that_translates_sealed_memory_can_be_changed() {
+    let mut linux = with_adversary(Setup::linux());
+    for name in PINNED {
+        assert_matches(
+            &linux.run(&format!("./attack-memory remap {name}")),
+            "0 of 4 levels changed",
+        );
+    }
+    assert_eq!(linux.status("violations"), 4 * PINNED.len() as u64);
+}
+
+#[test]
+fn only_sealed_code_runs_and_only_at_its_own_address() {
+    let mut linux = with_adversary(Setup::linux());
+    for (attack, cause) in [
+        ("run-elsewhere crc16", "execute from non-executable memory"),
+        ("run-own-code", "violation: execution of writable memory"),
+    ] {
+        let (log, status) = linux.attempt(&format!("./attack-memory {attack}"));
+        assert_matches(&log, cause);
+        assert!(!log.contains("attack succeeded") && status != Some(0));
+    }
+}
+
+#[test]
+fn control_each_of_those_attacks_works_without_lockdown() {
+    let mut linux = with_adversary(Setup::linux().config(NO_LOCKDOWN));
+    assert_matches(linux.log(), "(?s)warning: NO LOCKDOWN.*NOT locked down");
+    for name in SEALED {
+        assert_eq!(linux.run(&format!("./attack-memory write {name}")), "attack succeeded");
+    }
+    for name in PINNED {
+        assert_matches(
+            &linux.run(&format!("./attack-memory remap {name}")),
+            "4 of 4 levels changed",
+        );
+    }
+    for attack in ["run-elsewhere crc16", "run-own-code"] {
+        assert_eq!(linux.run(&format!("./attack-memory {attack}")), "attack succeeded");
+    }
+}
+
+#[test]
+fn an_exception_inside_the_setter_stops_the_kernel_and_saves_no_key() {
+    let half = "5ec2e75ec2e75ec2";
+    let keys = format!("test-keys = /bits/ 64 <{}>;", format!("0x{half} ").repeat(6));
+    // Counting instructions lets an interrupt arrive between any two.
+    let setup = Setup::linux().with(|machine| {
+        (machine.smp, machine.memory) = (1, 256);
+        machine.append += " panic=0";
+        machine.add(["-icount", "shift=6,sleep=off"]);
+    });
+    let mut linux = with_adversary(setup.config(&keys));
+    linux.send("./attack-memory interrupt-setter");
+    linux.expect("Kernel panic - not syncing: xomvisor: the key setter was interrupted(?s).*end Kernel panic");
+    // Its low 48 bits are in x18 for two instructions of every five.
+    let key = u64::from_str_radix(half, 16).unwrap().to_be_bytes();
+    assert_eq!(memchr::memmem::find(&linux.read_physical(0x4000_0000, 256 << 20), &key[..6]), None);
+}
+
+#[test]
+fn lkdtms_writes_and_executions_are_caught() {
+    let mut linux = Linux::boot(Setup::linux());
+    let executions = ["DATA", "STACK", "KMALLOC", "VMALLOC", "RODATA", "USERSPACE", "NULL"]
+        .map(|place| format!("EXEC_{place}"));
+    for test in ["WRITE_KERN", "WRITE_RO", "WRITE_RO_AFTER_INIT"]
+        .into_iter()
+        .chain(executions.iter().map(String::as_str))
+    {
+        let (log, status) = linux.lkdtm(test);
+        assert_matches(&log, "(?s)attempting bad .*Internal error: Oops");
+        assert!(!log.contains("FAIL") && status.is_some_and(|status| status > 128), "{test}");
+    }
+}
+
+#[test]
+fn with_rodata_off_stage_2_alone_catches_lkdtms_writes() {
+    for (config, caught) in [("", true), (NO_LOCKDOWN, false)] {
+        let mut linux = Linux::boot(
+            Setup::linux().with(|machine| machine.append += " rodata=off").config(config),
+        );
+        for test in ["WRITE_KERN", "WRITE_RO", "WRITE_RO_AFTER_INIT"] {
+            let (log, _) = linux.lkdtm(test);
+            assert_eq!(
+                (log.contains("violation: write of kernel"), log.contains("FAIL")),
+                (caught, !caught),
+                "{test}: {log}"
+            );
+        }
+    }
+}
+
+#[test]
+fn ptrace_still_debugs_tasks() {
+    let mut linux = Linux::boot(Setup::linux());
+    linux.run("./debugger");
+    linux.assert_clean();
+}
+
+#[test]
+fn without_kaslr_stacks_share_the_kernels_pinned_tables_and_still_work() {
+    let mut linux = Linux::boot(Setup::linux().with(|machine| machine.append += " nokaslr"));
+    let before = linux.status("exits/abort");
+    linux.run("for i in $(seq 200); do sleep 1 & done; wait; insmod probe.ko && rmmod probe");
+    assert!(linux.status("exits/abort") > before);
+    linux.assert_clean();
+}
