@@ -26,10 +26,11 @@ static inline unsigned long look_up(const char *path, const char *name, bool nam
 
 	CHECK(file);
 	while (fgets(line, sizeof(line), file)) {
-		int fields = name_first ? sscanf(line, "%127s %lx", found, &value) :
-					  sscanf(line, "%lx %*c %127s", &value, found);
-
-		if (fields == 2 && !strcmp(found, name)) {
+		if (name_first && sscanf(line, "%127s %lx", found, &value) != 2)
+			continue;
+		if (!name_first && sscanf(line, "%lx %*c %127s", &value, found) != 2)
+			continue;
+		if (!strcmp(found, name)) {
 			fclose(file);
 			return value;
 		}
