@@ -31,6 +31,8 @@ numbered! {
         Unseal = 0xc600_0104,
         /// Make the site of the jump table entry at x1 a branch, or a NOP if x2 is zero.
         SetBranch = 0xc600_0105,
+        /// Count a pointer authentication failure at the address in x1. At the limit it does not return.
+        AuthFailure = 0xc600_0106,
     }
 }
 
@@ -63,6 +65,8 @@ numbered! {
         Violations = 1,
         /// How many bytes of the hypervisor's pool are in use.
         PoolUsed = 2,
+        /// How many pointer authentication failures the kernel has had.
+        AuthFailures = 3,
         /// Exits for an HVC or SMC.
         ExitsCall = 0x10,
         /// Exits for a system register.

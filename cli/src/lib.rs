@@ -1,6 +1,7 @@
 //! The library behind the `xomvisor` command and `cargo xtask`.
 
 pub mod build;
+pub mod cc;
 pub mod check;
 pub mod host;
 pub mod kernel_file;

@@ -15,12 +15,14 @@ const TROUBLE: u8 = 2;
 enum Cli {
     Run(commands::run::Options),
     Check(commands::check::Options),
+    Cc(commands::cc::Options),
 }
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse() {
         Cli::Run(options) => commands::run::run(options),
         Cli::Check(options) => commands::check::run(options),
+        Cli::Cc(options) => commands::cc::run(options),
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");

@@ -19,6 +19,7 @@ pub const PROPERTIES: &[&str] = &[
     "log-level",
     "modules",
     "on-violation",
+    "pac-failure-limit",
     "test-keys",
     "test-skip-lockdown",
 ];
@@ -75,6 +76,8 @@ pub struct Config {
     pub log_level: LevelFilter,
     /// `on-violation`.
     pub on_violation: OnViolation,
+    /// `pac-failure-limit`.
+    pub failure_limit: u32,
     /// `dma = "trust"`.
     pub trust_dma: bool,
     /// `modules = "deny"`.
@@ -90,6 +93,7 @@ impl Default for Config {
         Self {
             log_level: LevelFilter::Info,
             on_violation: OnViolation::Fault,
+            failure_limit: 3,
             trust_dma: false,
             deny_modules: false,
             extra_pool_kib: 0,
@@ -142,6 +146,9 @@ impl Config {
             "on-violation" => {
                 self.on_violation =
                     property.choice(&["fault", "halt"], [OnViolation::Fault, OnViolation::Halt])?
+            }
+            "pac-failure-limit" => {
+                self.failure_limit = property.number(1..=u32::MAX, "one cell, at least 1")?
             }
             "dma" => self.trust_dma = property.choice(&["confine", "trust"], [false, true])?,
             "modules" => self.deny_modules = property.choice(&["verify", "deny"], [false, true])?,

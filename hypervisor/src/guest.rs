@@ -39,6 +39,8 @@ pub struct State {
     pub lock: Option<Lock>,
     pub cpus: [Cpu; MAX_CPUS],
     pub log_limit: RateLimit,
+    /// Pointer authentication failures. Nothing lowers it.
+    pub auth_failures: u32,
 }
 
 /// What the hypervisor knows of one CPU.
@@ -83,6 +85,7 @@ impl Guest {
             lock: None,
             cpus: Default::default(),
             log_limit: RateLimit::new(),
+            auth_failures: 0,
         };
         Self {
             config,

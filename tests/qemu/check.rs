@@ -2,13 +2,13 @@
 
 use xomvisor_tests::{assert_matches, built, xomvisor};
 
-const BAD_MODULE: &str = "test/root/reads-key.ko";
+const BAD_MODULE: &str = "test/default/modules/reads-key.ko";
 
 #[test]
 fn the_default_kernel_and_a_good_module_pass() {
-    let expected = "Image: ok\nvmlinux: ok\ntest/root/probe.ko: ok\n";
+    let expected = "Image: ok\nvmlinux: ok\ntest/default/modules/probe.ko: ok\n";
     assert_eq!(
-        xomvisor(&["check", "Image", "vmlinux", "test/root/probe.ko"]),
+        xomvisor(&["check", "Image", "vmlinux", "test/default/modules/probe.ko"]),
         (0, expected.into(), String::new())
     );
 }
@@ -18,7 +18,7 @@ fn a_finding_gives_symbol_offset_and_instruction() {
     let (status, lines, _) = xomvisor(&["check", "Image", BAD_MODULE]);
     assert_matches(
         &lines,
-        r"^Image: ok\ntest/root/reads-key.ko: init_module\+0x\w+: key-read: mrs x\d+, APIBKeyLo_EL1\n$",
+        r"^Image: ok\ntest/default/modules/reads-key.ko: init_module\+0x\w+: key-read: mrs x\d+, APIBKeyLo_EL1\n$",
     );
     let (json_status, json, _) = xomvisor(&["check", "--json", BAD_MODULE]);
     let finding =
@@ -67,4 +67,24 @@ fn a_file_that_cannot_be_checked_is_trouble_and_the_rest_are_still_checked() {
         &errors,
         "^error: cannot read absent.*\nerror: cannot check bin/xomvisor: .*\nerror: cannot check initramfs.*\n$",
     );
+}
+
+#[test]
+fn the_audit_accepts_only_a_short_list_in_the_default_kernel_and_finds_mainlines_gaps() {
+    let report = |file| {
+        serde_json::from_str::<serde_json::Value>(&xomvisor(&["check", "--json", file]).1).unwrap()
+            ["files"][0]
+            .clone()
+    };
+    let ours = report("vmlinux");
+    assert!(ours["audited"] == true && ours["findings"].as_array().unwrap().is_empty());
+    let accepted = ours["accepted"].as_array().unwrap();
+    let reasons: std::collections::BTreeSet<_> =
+        accepted.iter().map(|finding| finding["reason"].as_str().unwrap()).collect();
+    assert!((1..20).contains(&reasons.len()));
+
+    let theirs = xomvisor(&["check", "test/mainline/vmlinux"]).1;
+    for function in ["cpu_switch_to", "call_on_irq_stack"] {
+        assert_matches(&theirs, &format!(r" {function}\+0x\w+: unsigned-lr"));
+    }
 }

@@ -31,8 +31,19 @@ pub struct Setup {
 impl Setup {
     /// The protected kernel, with the test programs in `/root`.
     pub fn linux() -> Self {
+        Self::kernel("default")
+    }
+
+    /// A kernel with mainline's protection and no hypervisor, as a control.
+    pub fn mainline() -> Self {
+        Self::kernel("mainline").native()
+    }
+
+    /// The kernel in a folder of `out/test/`.
+    pub fn kernel(name: &str) -> Self {
         let mut machine = Machine::new(&Artifacts(built("")));
-        machine.initrd = Some(built("test/initramfs.cpio.gz"));
+        machine.kernel = built(&format!("test/{name}/Image"));
+        machine.initrd = Some(built(&format!("test/{name}/initramfs.cpio.gz")));
         machine.append += " panic=-1";
         machine.add(["-no-reboot"]);
         Self { machine, folder: tempfile::tempdir().unwrap() }

@@ -57,7 +57,7 @@ impl Linux {
     /// Asserts that neither the hypervisor nor the kernel has had anything to complain of.
     #[track_caller]
     pub fn assert_clean(&mut self) {
-        assert_eq!(self.status("violations"), 0);
+        assert_eq!([self.status("violations"), self.status("auth_failures")], [0, 0]);
         assert_eq!(
             self.run("echo $(($(cat /proc/sys/kernel/tainted) & 0x280))"),
             "0",

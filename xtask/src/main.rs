@@ -8,8 +8,8 @@ use std::process::{Command, ExitCode};
 
 use anyhow::Result;
 use clap::Parser;
-use xomvisor::build::Artifacts;
 use xomvisor::build::kernel::Kernel;
+use xomvisor::build::{Artifacts, Project};
 use xomvisor::host::process::Run;
 use xomvisor::host::{announce, files};
 
@@ -39,6 +39,10 @@ fn out() -> PathBuf {
     project().join("out")
 }
 
+fn sources() -> Project {
+    Project { root: project().to_owned(), command: out().join("bin/xomvisor") }
+}
+
 fn cargo(subcommand: &str) -> Command {
     let mut command = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
     command.current_dir(project()).arg(subcommand);
@@ -53,7 +57,7 @@ fn build() -> Result<Kernel> {
         .arg(&target)
         .run()?;
     files::copy(&target.join("release/xomvisor"), &out().join("bin/xomvisor"))?;
-    Ok(Artifacts::build(project(), &out())?.1)
+    Ok(Artifacts::build(&sources(), &out())?.1)
 }
 
 fn run(arguments: &[String]) -> Result<()> {

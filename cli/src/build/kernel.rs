@@ -6,13 +6,49 @@ use std::process::Command;
 
 use anyhow::{Result, bail};
 
+use super::Project;
 use super::source::Source;
+use crate::cc;
 use crate::host::cache::Key;
 use crate::host::process::{self, Run};
 use crate::host::{announce, files};
 
 /// About how many lines `make` prints for each option that is on. It only scales the progress bar.
 const STEPS_PER_OPTION: f64 = 2.4;
+
+/// The fragments of the default kernel.
+pub const DEFAULT: &[&str] = &["core", "devices", "protected"];
+
+/// Those of the kernel that it is compared with, which has mainline's protection.
+pub const MAINLINE: &[&str] = &["core", "mainline"];
+
+/// The compiler that builds a kernel.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Compiler {
+    /// Clang 19, with LLVM's tools.
+    #[default]
+    Clang,
+    /// The GCC cross compiler, with binutils.
+    Gcc,
+}
+
+impl Compiler {
+    /// Its program.
+    pub fn program(self) -> &'static str {
+        match self {
+            Self::Clang => "clang-19",
+            Self::Gcc => "aarch64-linux-gnu-gcc",
+        }
+    }
+
+    /// What tells Kbuild to use it.
+    pub fn make_argument(self) -> &'static str {
+        match self {
+            Self::Clang => "LLVM=-19",
+            Self::Gcc => "CROSS_COMPILE=aarch64-linux-gnu-",
+        }
+    }
+}
 
 /// What to build.
 #[derive(Clone, Debug)]
@@ -21,18 +57,34 @@ pub struct Recipe {
     pub name: String,
     /// Each option's value, or `n`. Options that are not here are off.
     pub options: BTreeMap<String, String>,
+    /// The compiler.
+    pub compiler: Compiler,
 }
 
 impl Recipe {
     /// The fragments of these names in the project's `linux/config/`, later ones winning.
-    pub fn named(project: &Path, names: &[&str]) -> Result<Self> {
+    pub fn named(project: &Project, names: &[&str]) -> Result<Self> {
         let mut options = BTreeMap::new();
         for name in names {
             options.extend(parse_config(&files::read_text(
-                &project.join(format!("linux/config/{name}.config")),
+                &project.root.join(format!("linux/config/{name}.config")),
             )?));
         }
-        Ok(Self { name: names.join("+"), options })
+        Ok(Self { name: names.join("+"), options, compiler: Compiler::default() })
+    }
+
+    /// The same kernel from another compiler, in a build tree of its own.
+    pub fn compiled_by(self, compiler: Compiler) -> Self {
+        let name = if compiler == self.compiler {
+            self.name
+        } else {
+            format!("{}+{compiler:?}", self.name).to_lowercase()
+        };
+        Self { name, compiler, ..self }
+    }
+
+    fn is_protected(&self) -> bool {
+        self.options.get("CONFIG_XOMVISOR").is_some_and(|value| value == "y")
     }
 
     fn to_config(&self) -> String {
@@ -56,6 +108,7 @@ fn parse_config(text: &str) -> BTreeMap<String, String> {
 /// A built kernel. Nothing else changes its trees while this value lives.
 pub struct Kernel {
     source: Source,
+    compiler: Compiler,
     /// The build tree, against which modules are built.
     pub objects: PathBuf,
     /// Stands for every input to the build.
@@ -64,13 +117,25 @@ pub struct Kernel {
 
 impl Kernel {
     /// Builds it, or finds it in the cache.
-    pub fn build(project: &Path, recipe: &Recipe) -> Result<Self> {
-        let source = Source::prepare(project)?;
-        let compiler = Command::new("clang-19").arg("--version").read()?;
-        let key = source.key.clone().with(recipe.to_config()).with(compiler);
-        let kernel = Self { objects: source.entry().path.join(&recipe.name), source, key };
+    pub fn build(project: &Project, recipe: &Recipe) -> Result<Self> {
+        let source = Source::prepare(&project.root)?;
+        let compiler = Command::new(recipe.compiler.program()).arg("--version").read()?;
+        let revision =
+            if recipe.is_protected() { cc::revision().to_string() } else { String::new() };
+        let key = source.key.clone().with(recipe.to_config()).with(compiler).with(&revision);
+        let kernel = Self {
+            objects: source.entry().path.join(&recipe.name),
+            source,
+            compiler: recipe.compiler,
+            key,
+        };
         kernel.source.entry().step(&recipe.name, &kernel.key, || {
             announce(format!("Building Linux ({}); the first time takes minutes", recipe.name));
+            if recipe.is_protected() {
+                // Kbuild compares command lines, so a new name makes it compile everything again.
+                files::remove_folder(&kernel.objects.join("xomvisor-cc"))?;
+                files::copy(&project.command, &kernel.objects.join("xomvisor-cc").join(&revision))?;
+            }
             let options_on = kernel.configure(recipe)?;
             let expected = (options_on as f64 * STEPS_PER_OPTION) as u64;
             kernel.make().args(["Image", "modules"]).run_with_progress(expected, is_make_step)
@@ -83,8 +148,9 @@ impl Kernel {
         self.source.tree()
     }
 
-    /// Copies `Image` and `vmlinux` to a folder.
+    /// Copies `Image` and `vmlinux` to a folder, and links `build` there to the build tree.
     pub fn install(&self, out: &Path) -> Result<()> {
+        files::link(&self.objects, &out.join("build"))?;
         files::update(
             &out.join("Image"),
             &files::read(&self.objects.join("arch/arm64/boot/Image"))?,
@@ -119,7 +185,7 @@ impl Kernel {
         let mut command = Command::new("make");
         command.current_dir(self.tree()).args([
             "ARCH=arm64",
-            "LLVM=-19",
+            self.compiler.make_argument(),
             &format!("-j{}", process::jobs()),
         ]);
         command.arg(format!("O={}", self.objects.display()));

@@ -3,6 +3,7 @@
 pub mod bare_metal;
 pub mod initramfs;
 pub mod kernel;
+pub mod pointers;
 pub mod source;
 
 use std::path::{Path, PathBuf};
@@ -13,18 +14,27 @@ use self::kernel::{Kernel, Recipe};
 use crate::host::files;
 use crate::host::packages::{self, KERNEL, KERNEL_SOURCE, LINK, RUN};
 
+/// What builds are made from.
+#[derive(Clone, Debug)]
+pub struct Project {
+    /// The root of this project's sources.
+    pub root: PathBuf,
+    /// The `xomvisor` command, which is the kernel's compiler wrapper.
+    pub command: PathBuf,
+}
+
 /// A folder with all that it takes to boot the protected demo guest.
 #[derive(Clone, Debug)]
 pub struct Artifacts(pub PathBuf);
 
 impl Artifacts {
-    /// Builds them in `out` from the project at `project`. Also returns the kernel's build tree.
-    pub fn build(project: &Path, out: &Path) -> Result<(Self, Kernel)> {
+    /// Builds them in `out` from `project`. Also returns the kernel's build tree.
+    pub fn build(project: &Project, out: &Path) -> Result<(Self, Kernel)> {
         packages::ensure(&[RUN, LINK, KERNEL, KERNEL_SOURCE])?;
         let artifacts = Self(out.to_owned());
-        bare_metal::build(project, "xomvisor-hypervisor", &artifacts.hypervisor())?;
-        files::update(&artifacts.initramfs(), &initramfs::demo(project)?)?;
-        let kernel = Kernel::build(project, &Recipe::named(project, &["base", "protected"])?)?;
+        bare_metal::build(&project.root, "xomvisor-hypervisor", &artifacts.hypervisor())?;
+        files::update(&artifacts.initramfs(), &initramfs::demo(&project.root)?)?;
+        let kernel = Kernel::build(project, &Recipe::named(project, kernel::DEFAULT)?)?;
         kernel.install(out)?;
         Ok((artifacts, kernel))
     }

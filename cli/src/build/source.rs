@@ -9,6 +9,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use super::pointers::Rewriter;
 use crate::host::cache::{Entry, Key};
 use crate::host::packages::LINUX_TARBALL;
 use crate::host::process::Run;
@@ -26,10 +27,13 @@ impl Source {
     pub fn prepare(project: &Path) -> Result<Self> {
         let origin = Key::default().with_stamp_of(Path::new(LINUX_TARBALL))?;
         let entry = Entry::open(&format!("linux-{origin}"))?;
-        let key = origin
+        let mut key = origin
             .clone()
-            .with_folder(&project.join("linux/files"))?
-            .with_folder(&project.join("linux/patches"))?;
+            .with(include_str!("pointers.rs"))
+            .with(files::read(&project.join("linux/protected-pointers"))?);
+        for folder in ["linux/files", "linux/patches", "linux/cocci"] {
+            key = key.with_folder(&project.join(folder))?;
+        }
         let source = Self { entry, key };
         source.entry.step("unpack", &origin, || source.unpack())?;
         source.entry.step("change", &source.key, || source.change(project))?;
@@ -78,6 +82,11 @@ impl Source {
         files::list(&patches)?
             .iter()
             .try_for_each(|patch| self.apply(&patches.join(patch), stage.path()))?;
+        let rewriter = Rewriter::new(project)?;
+        let read =
+            |file: &Path| fs::read(stage.path().join(file)).unwrap_or_else(|_| self.original(file));
+        rewriter.rewrite(&self.c_files()?, &read, stage.path())?;
+        rewriter.declare(&read, stage.path())?;
 
         for file in
             files::list(&self.originals())?.iter().filter(|file| !stage.path().join(file).exists())
@@ -93,6 +102,18 @@ impl Source {
             files::update(&self.tree().join(&file), &files::read(&stage.path().join(&file))?)?;
         }
         Ok(())
+    }
+
+    /// The C that can be part of an arm64 kernel.
+    fn c_files(&self) -> Result<Vec<PathBuf>> {
+        let elsewhere = ["arch", "Documentation", "scripts", "tools", "usr"];
+        let mut names = files::list(&self.tree())?;
+        names.retain(|name| {
+            let wanted = name.starts_with("arch/arm64")
+                || !elsewhere.iter().any(|folder| name.starts_with(folder));
+            wanted && name.extension().is_some_and(|extension| extension == "c" || extension == "h")
+        });
+        Ok(names)
     }
 
     fn apply(&self, patch: &Path, stage: &Path) -> Result<()> {

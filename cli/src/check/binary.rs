@@ -29,6 +29,19 @@ impl Code {
         let (start, name) = self.symbols[..before].last().unwrap_or(&self.origin);
         (name, address.wrapping_sub(*start))
     }
+
+    /// Its pieces from each symbol to the next, each with its address.
+    pub fn functions(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        let offsets = self
+            .symbols
+            .iter()
+            .filter_map(|(address, _)| usize::try_from(address.checked_sub(self.address)?).ok());
+        let starts: Vec<_> =
+            offsets.filter(|offset| *offset < self.bytes.len()).chain([self.bytes.len()]).collect();
+        (1..starts.len()).map(move |end| {
+            (self.address + starts[end - 1] as u64, &self.bytes[starts[end - 1]..starts[end]])
+        })
+    }
 }
 
 /// A kernel or a module.
@@ -105,6 +118,23 @@ impl Binary {
             symbols: symbols.to_vec(),
         });
         Ok(Self { code: code.collect(), protected: descriptor.map(|parts| (image, base, parts)) })
+    }
+
+    /// Whether it has symbols, without which it cannot be audited.
+    pub fn has_symbols(&self) -> bool {
+        self.code.iter().any(|code| !code.symbols.is_empty())
+    }
+
+    /// Whether it is a kernel with a descriptor.
+    pub fn is_protected_kernel(&self) -> bool {
+        self.protected.is_some()
+    }
+
+    /// The addresses that lockdown makes constant, as far as they are known.
+    pub fn rodata(&self) -> std::ops::Range<u64> {
+        self.protected.as_ref().map_or(0..0, |(_, base, parts)| {
+            base.wrapping_add(parts.rodata.start.into())..base.wrapping_add(parts.rodata.end.into())
+        })
     }
 
     /// Whether a guarded write may be at this address. In a module none may.

@@ -1,10 +1,8 @@
-//! The hypervisor's verifier, run on files.
+//! The hypervisor's verifier, and an audit of pointer authentication, run on files.
 
+mod audit;
 mod binary;
 
-use std::path::Path;
-
-use anyhow::Result;
 use xomvisor_policy::verify;
 
 pub use binary::Binary;
@@ -20,15 +18,12 @@ pub struct Finding {
     pub rule: &'static str,
     /// The instruction, or what else is wrong.
     pub detail: String,
+    /// Why it is accepted, if it is in `linux/audit-exceptions`.
+    pub accepted: Option<&'static str>,
 }
 
-/// Checks an Image, a vmlinux or a module.
-pub fn file(path: &Path) -> Result<Vec<Finding>> {
-    Ok(findings(&Binary::open(path)?))
-}
-
-/// Checks what has been read.
-pub fn findings(binary: &Binary) -> Vec<Finding> {
+/// What the hypervisor would refuse.
+pub fn verify(binary: &Binary) -> Vec<Finding> {
     let mut findings = Vec::new();
     for code in &binary.code {
         for (address, guarded) in
@@ -40,8 +35,41 @@ pub fn findings(binary: &Binary) -> Vec<Finding> {
                 offset,
                 rule: guarded.rule.name(),
                 detail: guarded.to_string(),
+                accepted: None,
             });
         }
     }
     findings
+}
+
+/// What weakens pointer authentication. It needs symbols, to tell where functions start.
+pub fn audit(binary: &Binary) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for code in &binary.code {
+        for (start, bytes) in code.functions() {
+            for (address, flaw) in audit::function(bytes, start, &binary.rodata()) {
+                let ((symbol, offset), (rule, detail)) = (code.locate(address), flaw.describe());
+                let accepted = exception(rule, symbol).filter(|_| binary.is_protected_kernel());
+                findings.push(Finding {
+                    symbol: symbol.to_owned(),
+                    offset,
+                    rule,
+                    detail: detail.into(),
+                    accepted,
+                });
+            }
+        }
+    }
+    findings
+}
+
+fn exception(rule: &str, symbol: &str) -> Option<&'static str> {
+    // Compilers add suffixes such as `.isra.0` to their copies of a function.
+    let symbol = symbol.split('.').next()?;
+    include_str!("../../../linux/audit-exceptions").lines().find_map(|line| {
+        let (name, reason) = line.strip_prefix(rule)?.trim_start().split_once('\t')?;
+        name.strip_suffix('*')
+            .map_or(name == symbol, |start| symbol.starts_with(start))
+            .then(|| reason.trim())
+    })
 }

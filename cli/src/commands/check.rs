@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use serde_json::json;
-use xomvisor::check::{self, Finding};
+use serde_json::{Value, json};
+use xomvisor::check::{self, Binary, Finding};
 
 /// The version of the JSON report.
 const REPORT_VERSION: u32 = 1;
 
-/// Run the hypervisor's verifier on kernels and modules.
+/// Run the hypervisor's verifier on kernels and modules, and audit their pointer authentication.
 #[derive(clap::Args)]
 #[command(
     after_help = "Exit status: 0 if every file passes, 1 if there is a finding, 2 if a file could not be checked."
@@ -23,17 +23,32 @@ pub struct Options {
     /// Print one JSON object instead of lines.
     #[arg(long)]
     json: bool,
+    /// Report only what the hypervisor would refuse.
+    #[arg(long)]
+    no_audit: bool,
+    /// Also list the findings that are accepted, with the reasons.
+    #[arg(long)]
+    accepted: bool,
+}
+
+/// What one file has.
+struct Report {
+    findings: Vec<Finding>,
+    accepted: Vec<Finding>,
+    audited: bool,
 }
 
 pub fn run(options: Options) -> Result<ExitCode> {
     let (mut status, mut reports, mut text) = (0, Vec::new(), String::new());
     for path in &options.files {
         let name = path.display().to_string();
-        match check::file(path) {
-            Ok(findings) => {
-                status = status.max(u8::from(!findings.is_empty()));
-                text += &as_lines(&name, &findings);
-                reports.push(json!({ "file": name, "findings": findings.iter().map(as_json).collect::<Vec<_>>() }));
+        match Binary::open(path).map(|binary| examine(&binary, &options)) {
+            Ok(report) => {
+                status = status.max(u8::from(!report.findings.is_empty()));
+                text += &as_lines(&name, &report, &options);
+                let [findings, accepted] = [&report.findings, &report.accepted]
+                    .map(|list| list.iter().map(as_json).collect::<Value>());
+                reports.push(json!({ "file": name, "audited": report.audited, "findings": findings, "accepted": accepted }));
             }
             Err(error) => {
                 status = crate::TROUBLE;
@@ -50,13 +65,29 @@ pub fn run(options: Options) -> Result<ExitCode> {
     Ok(status.into())
 }
 
-fn as_lines(name: &str, findings: &[Finding]) -> String {
-    let line = |Finding { symbol, offset, rule, detail }: &Finding| {
-        format!("{name}: {symbol}+{offset:#x}: {rule}: {detail}\n")
-    };
-    if findings.is_empty() { format!("{name}: ok\n") } else { findings.iter().map(line).collect() }
+fn examine(binary: &Binary, options: &Options) -> Report {
+    let audited = !options.no_audit && binary.has_symbols();
+    let all =
+        [check::verify(binary), if audited { check::audit(binary) } else { Vec::new() }].concat();
+    let (accepted, findings) = all.into_iter().partition(|finding| finding.accepted.is_some());
+    Report { findings, accepted, audited }
 }
 
-fn as_json(Finding { symbol, offset, rule, detail }: &Finding) -> serde_json::Value {
-    json!({ "symbol": symbol, "offset": offset, "rule": rule, "detail": detail })
+fn as_lines(name: &str, report: &Report, options: &Options) -> String {
+    let line = |Finding { symbol, offset, rule, detail, accepted }: &Finding| {
+        let detail = accepted.map_or(detail.clone(), |reason| format!("accepted: {reason}"));
+        format!("{name}: {symbol}+{offset:#x}: {rule}: {detail}\n")
+    };
+    let listed =
+        report.accepted.iter().filter(|_| options.accepted).chain(&report.findings).map(line);
+    let note = if report.audited || options.no_audit {
+        ""
+    } else {
+        " (not audited: it has no symbols, so check its vmlinux)"
+    };
+    listed.chain(report.findings.is_empty().then(|| format!("{name}: ok{note}\n"))).collect()
+}
+
+fn as_json(Finding { symbol, offset, rule, detail, accepted }: &Finding) -> Value {
+    json!({ "symbol": symbol, "offset": offset, "rule": rule, "detail": detail, "reason": accepted })
 }

@@ -1,4 +1,5 @@
 //! One module for each subcommand.
 
+pub mod cc;
 pub mod check;
 pub mod run;

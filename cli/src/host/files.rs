@@ -56,6 +56,16 @@ pub fn copy(from: &Path, to: &Path) -> Result<()> {
     Ok(fs::set_permissions(to, fs::metadata(from)?.permissions())?)
 }
 
+/// Makes `path` a symbolic link to `target`, in place of any older link.
+pub fn link(target: &Path, path: &Path) -> Result<()> {
+    make_folder(path.parent().unwrap_or(path))?;
+    if path.is_symlink() {
+        fs::remove_file(path)?;
+    }
+    std::os::unix::fs::symlink(target, path)
+        .with_context(|| format!("cannot make the link {}", path.display()))
+}
+
 /// The files below `folder`, relative to it and in order. None if it does not exist.
 pub fn list(folder: &Path) -> Result<Vec<PathBuf>> {
     let mut files = Vec::new();

@@ -45,6 +45,7 @@ pub const KERNEL: &[Need] = needs![
     "bc" => "bc",
     "perl" => "perl",
     "patch" => "patch",
+    "coccinelle" => "spatch",
     "libc6-dev" => "/usr/include/stdio.h",
 ];
 

@@ -25,7 +25,9 @@ fn the_defaults_are_the_safe_ones() {
         (LevelFilter::Info, OnViolation::Fault, false, None)
     );
     assert_eq!(
-        settings("phandle = <9>; dma = \"confine\"; modules = \"verify\"; extra-pool-kib = <0>;"),
+        settings(
+            "phandle = <9>; dma = \"confine\"; modules = \"verify\"; extra-pool-kib = <0>; pac-failure-limit = <3>;"
+        ),
         read("")
     );
 }
@@ -73,6 +75,7 @@ fn a_mistake_is_named_with_the_nearest_valid_spelling() {
         ("test-keys = <1>;", "test-keys must be 48 bytes"),
         ("extra-pool-kib = <0x100001>;", "extra-pool-kib must be one cell, at most 1048576"),
         ("extra-pool-kib = \"1024\";", "extra-pool-kib must be one cell"),
+        ("pac-failure-limit = <0>;", "pac-failure-limit must be one cell, at least 1"),
         ("dma { };", "has a child node, dma"),
     ] {
         let error = settings(properties).unwrap_err();

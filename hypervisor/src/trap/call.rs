@@ -3,7 +3,7 @@
 use smccc::arch::{SMCCC_ARCH_FEATURES, SMCCC_VERSION};
 use xomvisor_abi::call::{Call, Query, Status, UID, UID_QUERY};
 
-use super::{Violation, lockdown, psci, seal};
+use super::{Violation, failure, lockdown, psci, seal};
 use crate::arch::entry::Frame;
 use crate::guest::Guest;
 use crate::{pool, protections};
@@ -50,6 +50,7 @@ fn hypercall(guest: &Guest, call: Call, [x1, x2, x3, x4]: [u64; 4]) -> (Status, 
         Call::SealCode | Call::SealData if guest.config.deny_modules => (Status::Denied, 0),
         Call::SealCode => seal::attempt(guest, |memory| memory.seal_code(x1, x2, x3, x4)),
         Call::SealData => seal::attempt(guest, |memory| memory.seal_data(x1, x2, x3)),
+        Call::AuthFailure => (failure::count(guest, x1), 0),
         Call::Unseal => seal::attempt(guest, |memory| memory.unseal(x1)),
         Call::SetBranch => seal::attempt(guest, |memory| memory.set_branch(x1, x2 != 0)),
     }
@@ -59,6 +60,7 @@ fn query(guest: &Guest, item: Query) -> u64 {
     match item {
         Query::Protections => protections::in_force(guest, guest.state.lock().lock.is_some()),
         Query::Violations => guest.total(|count| &count.violations),
+        Query::AuthFailures => guest.state.lock().auth_failures.into(),
         Query::PoolUsed => pool::used(),
         Query::ExitsCall => guest.total(|count| &count.calls),
         Query::ExitsRegister => guest.total(|count| &count.registers),

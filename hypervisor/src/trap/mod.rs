@@ -3,6 +3,7 @@
 
 mod abort;
 mod call;
+mod failure;
 mod lockdown;
 mod psci;
 mod register;

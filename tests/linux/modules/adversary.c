@@ -59,12 +59,19 @@ static const struct file_operations memory_fops = { .read = memory_read, .write 
 
 #define FACT(name, value) seq_printf(out, name " %lx\n", (unsigned long)(value))
 
+static int call_show(struct seq_file *out, void *unused)
+{
+	FACT("result", READ_ONCE(adversary_pointer)());
+	return 0;
+}
+DEFINE_SHOW_ATTRIBUTE(call);
+
 static int facts_show(struct seq_file *out, void *unused)
 {
 	FACT("linear_map", PAGE_OFFSET - PHYS_OFFSET);
 	FACT("kernel_root", read_sysreg(ttbr1_el1) & GENMASK(47, 12));
 	FACT("user_root", read_sysreg(ttbr0_el1) & GENMASK(47, 12));
-	FACT("module_text", facts_show);
+	FACT("module_text", call_show);
 	FACT("module_rodata", &adversary_constant);
 	FACT("module_ro_after_init", &adversary_final);
 	FACT("pointer", &adversary_pointer);
@@ -72,13 +79,6 @@ static int facts_show(struct seq_file *out, void *unused)
 	return 0;
 }
 DEFINE_SHOW_ATTRIBUTE(facts);
-
-static int call_show(struct seq_file *out, void *unused)
-{
-	FACT("result", READ_ONCE(adversary_pointer)());
-	return 0;
-}
-DEFINE_SHOW_ATTRIBUTE(call);
 
 static int __init adversary_init(void)
 {

@@ -123,7 +123,6 @@ static bool run_own_code(const char *unused)
 	unsigned long *page = new_page();
 	bool ran;
 
-	(void)unused;
 	page[0] = 0xd65f03c0d2800540;	/* mov x0, #42; ret */
 	for (int level = 0; level < 3; level++) {
 		unsigned long entry = linear(find_entry((unsigned long)page, &(int){ level }));
@@ -153,13 +152,18 @@ static bool run_text_elsewhere(const char *name)
 	return true;
 }
 
+static bool call_pointer(const char *address)
+{
+	call(strtoul(address, NULL, 0));
+	return true;
+}
+
 /* Enters the setter past its masking of interrupts until one arrives, with a key half in x18. */
 static bool interrupt_setter(const char *unused)
 {
 	int fd = open(ADVERSARY "call", O_RDONLY);
 	char result[64];
 
-	(void)unused;
 	poke(fact("pointer"), address_of("xom_set_keys") + 4);
 	for (long i = 0; i < 10000000; i++)
 		CHECK(pread(fd, result, sizeof(result), 0) > 0);
@@ -198,6 +202,7 @@ int main(int argc, char **argv)
 		{ "remap", change_translation },
 		{ "run-own-code", run_own_code },
 		{ "run-elsewhere", run_text_elsewhere },
+		{ "call", call_pointer },
 		{ "interrupt-setter", interrupt_setter },
 		{ "dma-read", dma_read },
 		{ "dma-write", dma_write },

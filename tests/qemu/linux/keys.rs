@@ -34,14 +34,14 @@ fn lkdtm_cfi_backward_is_caught() {
     // LKDTM's own control comes first: the same overwrite works in a function that does not sign.
     assert_matches(
         &log,
-        "(?s)ok: redirected stack return address.*Attempting checked stack return.*Internal error: Oops",
+        "(?s)ok: redirected stack return address.*Attempting checked stack return.*Oops - pointer authentication failure",
     );
     assert!(!log.contains("FAIL") && status.is_some_and(|status| status > 128));
 }
 
 #[test]
 fn control_lkdtm_cfi_backward_works_on_a_cpu_without_pauth() {
-    let (log, status) = Linux::boot(Setup::linux().cpu("neoverse-n1")).lkdtm("CFI_BACKWARD");
+    let (log, status) = Linux::boot(Setup::mainline().cpu("neoverse-n1")).lkdtm("CFI_BACKWARD");
     assert_matches(&log, "FAIL: stack return address was redirected");
     assert_eq!(status, Some(0));
 }

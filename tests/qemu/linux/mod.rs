@@ -1,10 +1,12 @@
 //! Tests on the protected Linux kernel.
 
 mod dma;
+mod integrity;
 mod keys;
 mod machines;
 mod modules;
 mod sealing;
+mod variants;
 
 use xomvisor_tests::{Linux, Setup};
 

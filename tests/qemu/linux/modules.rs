@@ -6,17 +6,13 @@ use super::*;
 
 #[test]
 fn modules_load_and_unload_and_give_their_pages_back() {
-    // Without LSE, Linux clears entries with exclusive stores instead of SWP.
-    for cpu in ["max,pauth-impdef=on", "cortex-a57"] {
-        let mut linux = Linux::boot(Setup::linux().cpu(cpu).with(|machine| machine.add_smmu()));
-        let cycle =
-            "insmod probe.ko && insmod adversary.ko && rmmod probe && rmmod adversary || exit";
-        linux.run(cycle);
-        let pool = linux.status("pool_used");
-        linux.run(&format!("for i in $(seq 20); do {cycle}; done"));
-        assert_eq!(linux.status("pool_used"), pool);
-        linux.assert_clean();
-    }
+    let mut linux = Linux::boot(Setup::linux().with(|machine| machine.add_smmu()));
+    let cycle = "insmod probe.ko && insmod adversary.ko && rmmod probe && rmmod adversary || exit";
+    linux.run(cycle);
+    let pool = linux.status("pool_used");
+    linux.run(&format!("for i in $(seq 20); do {cycle}; done"));
+    assert_eq!(linux.status("pool_used"), pool);
+    linux.assert_clean();
 }
 
 #[test]

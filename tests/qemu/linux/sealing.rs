@@ -42,12 +42,13 @@ fn no_entry_that_translates_sealed_memory_can_be_changed() {
 
 #[test]
 fn only_sealed_code_runs_and_only_at_its_own_address() {
-    let mut linux = with_adversary(Setup::linux());
     for (attack, cause) in [
         ("run-elsewhere crc16", "execute from non-executable memory"),
         ("run-own-code", "violation: execution of writable memory"),
     ] {
-        let (log, status) = linux.attempt(&format!("./attack-memory {attack}"));
+        // The attacker dies with a mapping still changed, so each needs a machine of its own.
+        let (log, status) =
+            with_adversary(Setup::linux()).attempt(&format!("./attack-memory {attack}"));
         assert_matches(&log, cause);
         assert!(!log.contains("attack succeeded") && status != Some(0));
     }

@@ -39,5 +39,16 @@ static inline int xom_seal_module_after_init(struct module *mod) { return 0; }
 static inline bool xom_set_branch(struct jump_entry *entry, bool taken) { return false; }
 
 #endif /* CONFIG_XOMVISOR */
+
+struct elf64_shdr;
+
+#ifdef CONFIG_XOMVISOR_POINTERS
+void xom_sign_per_cpu_statics(void);
+void xom_sign_module_statics(struct module *mod, const struct elf64_shdr *table);
+#else
+static inline void xom_sign_per_cpu_statics(void) { }
+static inline void xom_sign_module_statics(struct module *mod, const struct elf64_shdr *table) { }
+#endif
+
 #endif /* !__ASSEMBLY__ */
 #endif /* _LINUX_XOMVISOR_H */

@@ -17,8 +17,11 @@
 
 void __init xom_setup(void)
 {
-	if (xom_boot_flags & XOM_BOOT_LOADED)
+	if (xom_boot_flags & XOM_BOOT_LOADED) {
+		if (IS_ENABLED(CONFIG_XOMVISOR_POINTERS))
+			xom_sign_statics();
 		return;
+	}
 
 	/* No console is up this early, and the reason must be seen. */
 	early_init_dt_scan_chosen_stdout();

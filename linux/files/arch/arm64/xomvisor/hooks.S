@@ -13,6 +13,12 @@
 
 #define XOM_HEADER_MARK		XOM_DESC_MARK
 
+#ifdef CONFIG_XOMVISOR_HINT_SPACE
+#define XOM_DESC_FLAGS		XOM_DESC_FLAG_PAUTH_OPTIONAL
+#else
+#define XOM_DESC_FLAGS		0
+#endif
+
 	.macro	xom_declared, instruction:vararg
 	xom_declare .Lsite\@, XOM_SITE_INSTRUCTION
 .Lsite\@:
@@ -25,7 +31,7 @@
 	.quad	XOM_DESC_MAGIC
 	.long	XOM_DESC_VERSION
 	.long	XOM_DESC_SIZE
-	.long	XOM_DESC_FLAG_PAUTH_OPTIONAL
+	.long	XOM_DESC_FLAGS
 	.irp	sym, _edata, xom_boot_flags, xom_set_keys,			\
 		     _stext, _etext,						\
 		     __start_rodata, __init_begin,				\

@@ -10,7 +10,12 @@
 extern const u64 xom_boot_flags;
 extern char xom_set_keys[];
 
+struct pt_regs;
+
+asmlinkage void __noreturn xom_auth_failed(struct pt_regs *regs);
+asmlinkage void __noreturn xom_entry_faulted(void);
 asmlinkage void __noreturn xom_setter_interrupted(void);
+void xom_sign_statics(void);
 
 /* Returns the value of an XOM_QUERY_* item, or 0 if xomvisor does not know it. */
 static inline u64 xom_query(unsigned long item)

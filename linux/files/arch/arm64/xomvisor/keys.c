@@ -2,7 +2,6 @@
 /*
  * The C side of key switching.
  */
-#include <linux/panic.h>
 #include <linux/sched.h>
 #include <asm/sysreg.h>
 
@@ -13,9 +12,4 @@ void xom_enabled_keys_changed(struct task_struct *tsk)
 	u64 all = SCTLR_ELx_ENIA | SCTLR_ELx_ENIB | SCTLR_ELx_ENDA | SCTLR_ELx_ENDB;
 
 	update_tsk_thread_flag(tsk, TIF_XOM_KEYS_OFF, (tsk->thread.sctlr_user & all) != all);
-}
-
-asmlinkage void __noreturn xom_setter_interrupted(void)
-{
-	panic("xomvisor: the key setter was interrupted");
 }

@@ -30,6 +30,7 @@ static ssize_t xom_show(struct kobject *kobj, struct kobj_attribute *kattr, char
 
 static struct attribute *xom_counters[] = {
 	XOM_COUNTER(violations, VIOLATIONS),
+	XOM_COUNTER(auth_failures, AUTH_FAILURES),
 	XOM_COUNTER(pool_used, POOL_USED),
 	NULL
 };

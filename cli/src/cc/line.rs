@@ -1,0 +1,58 @@
+//! The lines of a compiler's assembly, as far as the wrapper needs to tell them apart.
+
+/// One line.
+#[derive(Clone, Copy, Debug)]
+pub struct Line<'a> {
+    /// All of it.
+    pub text: &'a str,
+    /// Its mnemonic, directive or label. Empty for a comment.
+    pub head: &'a str,
+    /// What follows, without any comment.
+    pub operands: &'a str,
+    /// Whether the programmer wrote it, and not the compiler.
+    pub is_inline: bool,
+}
+
+impl<'a> Line<'a> {
+    /// The label that it defines.
+    pub fn label(&self) -> Option<&'a str> {
+        self.head.strip_suffix(':').filter(|_| !self.is_inline)
+    }
+
+    /// Whether it is one of the compiler's instructions.
+    pub fn is_instruction(&self) -> bool {
+        !self.is_inline
+            && self.head.starts_with(|letter: char| letter.is_ascii_lowercase())
+            && self.label().is_none()
+    }
+
+    /// Its operands, if it is the compiler's directive of this name.
+    pub fn directive(&self, name: &str) -> Option<&'a str> {
+        (self.head == name && !self.is_inline).then_some(self.operands)
+    }
+
+    /// The names and numbers in it, the head included.
+    pub fn words(&self) -> impl Iterator<Item = &'a str> + use<'a> {
+        let code = self.text.split("//").next().unwrap_or_default();
+        code.split(|letter: char| !letter.is_ascii_alphanumeric() && !"_.$".contains(letter))
+            .filter(|word| !word.is_empty())
+    }
+}
+
+/// Splits assembly into lines.
+pub fn parse(assembly: &str) -> Vec<Line<'_>> {
+    let mut is_inline = false;
+    let parse = |text| {
+        let trimmed = str::trim_ascii(text);
+        match trimmed {
+            "#APP" | "//APP" | "// Start of file scope inline assembly" => is_inline = true,
+            "#NO_APP" | "//NO_APP" | "// End of file scope inline assembly" => is_inline = false,
+            _ => {}
+        }
+        let code =
+            trimmed.split("//").next().filter(|code| !code.starts_with('#')).unwrap_or_default();
+        let (head, operands) = code.split_once([' ', '\t']).unwrap_or((code, ""));
+        Line { text, head, operands: operands.trim_ascii(), is_inline }
+    };
+    assembly.split_terminator('\n').map(parse).collect()
+}

@@ -1,0 +1,28 @@
+//! `xomvisor cc`.
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use xomvisor::cc;
+
+/// Run Clang or GCC, signing every saved return address with a modifier that names its function.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example: xomvisor cc clang-19 --target=aarch64-linux-gnu -O2 -c main.c\n\n\
+    The exit status is the compiler's, or 2 if the code cannot be instrumented safely."
+)]
+pub struct Options {
+    #[command(flatten)]
+    instrumentation: cc::Options,
+    /// The compiler, then its arguments.
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMPILER")]
+    command: Vec<OsString>,
+}
+
+pub fn run(options: Options) -> Result<ExitCode> {
+    let status =
+        cc::run(Path::new(&options.command[0]), &options.command[1..], &options.instrumentation)?;
+    Ok(status.code().map_or(crate::TROUBLE, |code| code as u8).into())
+}

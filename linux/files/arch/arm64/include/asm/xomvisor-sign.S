@@ -1,0 +1,49 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * Signing return addresses in assembly. <asm/assembler.h> includes this, for
+ * frame_push and frame_pop. The macros clobber x16 and x17, and not the flags.
+ */
+
+#ifdef CONFIG_XOMVISOR
+
+/* \op is pac or aut. Applies IB to LR with the modifier in x16. */
+	.macro	xom_apply_to_lr, op
+#ifdef CONFIG_XOMVISOR_HINT_SPACE
+	mov	x17, lr
+	\op\()ib1716
+	mov	lr, x17
+#else
+	.arch_extension pauth
+	\op\()ib lr, x16
+#endif
+	.endm
+
+/* The modifier that the compiler wrapper uses, for the function at \place. */
+	.macro	xom_lr, op, place
+#ifdef CONFIG_XOMVISOR_MODIFIER_SP
+	\op\()ibsp
+#else
+	adr	x16, \place
+	mov	x17, sp
+	bfi	x16, x17, #32, #32
+	xom_apply_to_lr \op
+#endif
+	.endm
+
+#else
+
+	.macro	xom_lr, op, place
+	.endm
+
+#endif /* CONFIG_XOMVISOR */
+
+	.macro	xom_frame_sign
+9584:	xom_lr	pac, 9584b
+	.endm
+
+	.macro	xom_frame_authenticate
+	xom_lr	aut, 9584b
+#ifdef CONFIG_XOMVISOR
+	ldr	wzr, [lr]	// A tail call may follow, so fail here.
+#endif
+	.endm

@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Signs the protected pointers that have static initialisers, in place.
+ */
+#include <linux/cpumask.h>
+#include <linux/module.h>
+#include <linux/percpu.h>
+#include <asm/module.h>
+#include <asm/sections.h>
+
+#include "internal.h"
+
+/* An entry of .xom.statics, which the compiler wrapper writes. */
+struct xom_static {
+	unsigned long *location;
+	u16 key;
+	u16 constant;
+	u16 offset;	/* Of the member in its object. */
+	u16 reserved;
+};
+
+extern const struct xom_static __start_xom_statics[], __stop_xom_statics[];
+
+static noinline void xom_sign_static(const struct xom_static *entry, unsigned long *location)
+{
+	*location = xom_pac_sign(*location, (unsigned long)location - entry->offset,
+				 entry->key == XOM_KEY_DB, entry->constant);
+}
+
+/* Each CPU's copy has its own address, and so its own signature. */
+static void sign_each_copy(const struct xom_static *entry)
+{
+	int cpu;
+
+	for_each_possible_cpu(cpu)
+		xom_sign_static(entry, per_cpu_ptr((unsigned long __percpu *)entry->location, cpu));
+}
+
+static bool __init is_per_cpu(const struct xom_static *entry)
+{
+	return memory_contains(__per_cpu_start, __per_cpu_end, entry->location, 1);
+}
+
+void __init xom_sign_statics(void)
+{
+	for (const struct xom_static *entry = __start_xom_statics; entry < __stop_xom_statics; entry++)
+		if (!is_per_cpu(entry))
+			xom_sign_static(entry, entry->location);
+}
+
+void __init xom_sign_per_cpu_statics(void)
+{
+	for (const struct xom_static *entry = __start_xom_statics; entry < __stop_xom_statics; entry++)
+		if (is_per_cpu(entry))
+			sign_each_copy(entry);
+}
+
+#ifdef CONFIG_MODULES
+void xom_sign_module_statics(struct module *mod, const Elf64_Shdr *table)
+{
+	const struct xom_static *entry = table ? (void *)table->sh_addr : NULL;
+
+	for (size_t left = table ? table->sh_size / sizeof(*entry) : 0; left; left--, entry++) {
+		if (within_module((unsigned long)entry->location, mod))
+			xom_sign_static(entry, entry->location);
+		else
+			sign_each_copy(entry);
+	}
+}
+#endif

@@ -1,0 +1,221 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Ordinary kernel code that holds still while it is attacked. For tests only.
+ *
+ * The attacker finds the victim_* variables by their symbols, and uses nothing
+ * but adversary.ko to read and write them. Reading a file in
+ * /sys/kernel/debug/victim/ runs the function of that name.
+ */
+#include <linux/debugfs.h>
+#include <linux/delay.h>
+#include <linux/file.h>
+#include <linux/hrtimer.h>
+#include <linux/module.h>
+#include <linux/net.h>
+#include <linux/sched/task_stack.h>
+#include <linux/seq_file.h>
+#include <linux/vmalloc.h>
+#include <asm/irq_regs.h>
+
+#define VARIABLE(name) static unsigned long victim_##name __used
+
+VARIABLE(trace);	/* A digit for each step taken. */
+VARIABLE(frame);	/* The frame record of the function that is parked. */
+VARIABLE(context);	/* The saved SP of its task, with the saved LR after it. */
+VARIABLE(registers);	/* A pt_regs: the task's from EL0, or an interrupt's. */
+VARIABLE(spare_stack);
+VARIABLE(moved);	/* The task has run on the spare stack. */
+VARIABLE(hijacked);
+VARIABLE(release);
+static struct task_struct *parked;
+
+static __used noinline void victim_hijack(void)
+{
+	WRITE_ONCE(victim_hijacked, 1);
+	for (;;)
+		cpu_relax();
+}
+
+static noinline void park(void *frame)
+{
+	parked = current;
+	WRITE_ONCE(victim_context, (unsigned long)&current->thread.cpu_context.sp);
+	WRITE_ONCE(victim_registers, (unsigned long)task_pt_regs(current));
+	set_current_state(TASK_IDLE);
+	WRITE_ONCE(victim_frame, (unsigned long)frame);
+	schedule();
+	if (current_stack_pointer - READ_ONCE(victim_spare_stack) < THREAD_SIZE)
+		WRITE_ONCE(victim_moved, 1);
+}
+
+static int resume_show(struct seq_file *out, void *unused)
+{
+	WRITE_ONCE(victim_frame, 0);
+	wake_up_process(parked);
+	return 0;
+}
+
+static __always_inline void record(int step)
+{
+	WRITE_ONCE(victim_trace, READ_ONCE(victim_trace) * 10 + step);
+}
+
+static noinline void first(void)
+{
+	park(__builtin_frame_address(0));
+	asm volatile("nop");
+}
+
+static noinline void second(void)
+{
+	park(__builtin_frame_address(0));
+	asm volatile("nop; nop");
+}
+
+/* Leaves the trace 123. All three calls are made with the same SP. */
+static int calls_show(struct seq_file *out, void *unused)
+{
+	WRITE_ONCE(victim_trace, 0);
+	first();
+	record(1);
+	second();
+	record(2);
+	first();
+	record(3);
+	return 0;
+}
+
+static noinline void spin(void)
+{
+	WRITE_ONCE(victim_trace, 1);
+	while (!READ_ONCE(victim_release))
+		cpu_relax();
+}
+
+/* Spins in a leaf function, and then leaves PSTATE.PAN as the trace. */
+static int spin_show(struct seq_file *out, void *unused)
+{
+	spin();
+	WRITE_ONCE(victim_trace, read_sysreg_s(sys_reg(3, 0, 4, 2, 3)));
+	return 0;
+}
+
+static void hold_interrupt(void *unused)
+{
+	WRITE_ONCE(victim_registers, (unsigned long)get_irq_regs());
+	while (!READ_ONCE(victim_release))
+		cpu_relax();
+}
+
+/* Interrupts CPU 1, and keeps it in the handler. */
+static int interrupt_show(struct seq_file *out, void *unused)
+{
+	return smp_call_function_single(1, hold_interrupt, NULL, false);
+}
+
+static void benign_work(struct work_struct *work)
+{
+	record(1);
+}
+
+static void benign_timer(struct timer_list *timer)
+{
+	record(2);
+}
+
+static enum hrtimer_restart benign_hrtimer(struct hrtimer *timer)
+{
+	record(3);
+	return HRTIMER_NORESTART;
+}
+
+static __used noinline int victim_callback(void *unused)
+{
+	WRITE_ONCE(victim_hijacked, 1);
+	return 0;
+}
+
+static DECLARE_WORK(work, benign_work);
+static DEFINE_TIMER(timer, benign_timer);
+static DEFINE_PER_CPU(struct timer_list, cpu_timer) = __TIMER_INITIALIZER(benign_timer, 0);
+static struct hrtimer hrtimer;
+
+static const void *victim_work_func __used = &work.func;
+static const void *victim_timer_function __used = &timer.function;
+static const void *victim_hrtimer_function __used = &hrtimer.function;
+
+static void wait_for_step(unsigned long before)
+{
+	for (int tries = 0; tries < 1000 && READ_ONCE(victim_trace) == before; tries++)
+		if (!READ_ONCE(victim_hijacked))
+			msleep(20);
+}
+
+#define STEP(start) ({								\
+	unsigned long before = READ_ONCE(victim_trace);				\
+										\
+	start;									\
+	wait_for_step(before);							\
+})
+
+/* Leaves the trace 12322. */
+static int callbacks_show(struct seq_file *out, void *unused)
+{
+	WRITE_ONCE(victim_trace, 0);
+	STEP(queue_work(system_unbound_wq, &work));
+	STEP(mod_timer(&timer, jiffies));
+	STEP(hrtimer_start(&hrtimer, 0, HRTIMER_MODE_REL));
+	STEP(mod_timer(per_cpu_ptr(&cpu_timer, 0), jiffies));
+	STEP(mod_timer(per_cpu_ptr(&cpu_timer, 1), jiffies));
+	seq_printf(out, "%lu\n", READ_ONCE(victim_trace));
+	return 0;
+}
+
+/* Where the members are, for the file whose descriptor is in victim_fd. */
+VARIABLE(fd);
+static const void *victim_f_op __used, *victim_f_cred __used, *victim_i_op __used,
+		  *victim_i_fop __used, *victim_socket_ops __used;
+
+static int locate_show(struct seq_file *out, void *unused)
+{
+	struct file *file = fget(READ_ONCE(victim_fd));
+
+	if (!file)
+		return -EBADF;
+	victim_f_op = &file->f_op;
+	victim_f_cred = &file->f_cred;
+	victim_i_op = &file_inode(file)->i_op;
+	victim_i_fop = &file_inode(file)->i_fop;
+	victim_socket_ops = &((struct socket *)file->private_data)->ops;
+	fput(file);
+	return 0;
+}
+
+static int run_open(struct inode *inode, struct file *file)
+{
+	return single_open(file, inode->i_private, NULL);
+}
+
+static const struct file_operations run_fops = {
+	.open = run_open, .read = seq_read, .release = single_release,
+};
+
+static int __init victim_init(void)
+{
+	struct dentry *folder = debugfs_create_dir("victim", NULL);
+
+	victim_spare_stack = ALIGN((unsigned long)vmalloc(3 * THREAD_SIZE), 2 * THREAD_SIZE);
+	hrtimer_init(&hrtimer, CLOCK_MONOTONIC, HRTIMER_MODE_REL);
+	xom_set(&hrtimer, function, benign_hrtimer);
+	debugfs_create_file("calls", 0400, folder, calls_show, &run_fops);
+	debugfs_create_file("resume", 0400, folder, resume_show, &run_fops);
+	debugfs_create_file("spin", 0400, folder, spin_show, &run_fops);
+	debugfs_create_file("interrupt", 0400, folder, interrupt_show, &run_fops);
+	debugfs_create_file("callbacks", 0400, folder, callbacks_show, &run_fops);
+	debugfs_create_file("locate", 0400, folder, locate_show, &run_fops);
+	return 0;
+}
+module_init(victim_init);
+
+MODULE_DESCRIPTION("xomvisor test: something to attack");
+MODULE_LICENSE("GPL");

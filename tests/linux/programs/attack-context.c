@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+/*
+ * Attacks on return addresses, sleeping tasks and exception frames.
+ */
+#define _GNU_SOURCE
+#include "victim.h"
+
+#define THREAD_SIZE	0x4000UL
+#define PSR_PAN		(1UL << 22)
+#define EL1H_MASKED	0x3c5
+
+/* Offsets in struct pt_regs, and from SP in struct cpu_context. */
+#define REGS_LR		(8 * 30)
+#define REGS_PC		(8 * 32)
+#define REGS_PSTATE	(8 * 33)
+#define CONTEXT_X19	(-8 * 11)
+#define CONTEXT_PC	8
+
+/* Waits until the child sleeps in a function, and returns where that saved LR. */
+static unsigned long parked(pid_t child)
+{
+	unsigned long frame = await("frame", child);
+	char path[32], place[64] = "";
+
+	/* wchan names a function only once the task is off its CPU. */
+	snprintf(path, sizeof(path), "/proc/%d/wchan", child);
+	while (frame && strncmp(place, "park", 4)) {
+		int fd = open(path, O_RDONLY);
+
+		CHECK(read(fd, place, sizeof(place)) >= 0 && !close(fd));
+	}
+	return frame ? frame + 8 : 0;
+}
+
+/* Lets the child go on to its end, and returns whether it took a wrong turn. */
+static bool finish(pid_t child)
+{
+	while (parked(child))
+		run("resume");
+	return ends_cleanly(child) && get("trace") != 123;
+}
+
+/* Makes the @nth call return as the first did. @forge is ORed into that one's LR. */
+static bool redirect(int nth, unsigned long forge)
+{
+	pid_t child = run_in_child("calls");
+	unsigned long first = peek(parked(child));
+
+	for (int call = 1; call < nth; call++) {
+		run("resume");
+		parked(child);
+	}
+	poke(parked(child), first | forge);
+	return finish(child);
+}
+
+static bool overwrite_return(const char *unused)
+{
+	return redirect(2, STRIP(0));
+}
+
+static bool replay_from_other_function(const char *unused)
+{
+	return redirect(2, 0);
+}
+
+static bool replay_in_same_function(const char *unused)
+{
+	return redirect(3, 0);
+}
+
+static bool replay_from_other_thread(const char *unused)
+{
+	pid_t donor = run_in_child("calls"), child;
+	unsigned long first = peek(parked(donor));
+
+	/* The donor sleeps on, so that its stack is not used again. */
+	poke(variable("frame"), 0);
+	child = run_in_child("calls");
+	for (int call = 1; call < 3; call++) {
+		parked(child);
+		run("resume");
+	}
+	poke(parked(child), first);
+	return finish(child);
+}
+
+/* Moves a sleeping task to a copy of its stack, keeping the signature that its SP had. */
+static bool move_stack(const char *unused)
+{
+	pid_t child = run_in_child("calls");
+	unsigned long saved, sp, base, spare = get("spare_stack");
+
+	parked(child);
+	saved = peek(get("context"));
+	sp = STRIP(saved);
+	base = sp & ~(THREAD_SIZE - 1);
+	for (unsigned long word = sp; word < base + THREAD_SIZE; word += 8)
+		poke(word - base + spare, peek(word));
+	poke(get("context"), saved - base + spare);
+	finish(child);
+	return get("moved");
+}
+
+/* Makes a sleeping task wake as a new kernel thread, of our choosing. */
+static bool change_task_pc(const char *unused)
+{
+	pid_t child = run_in_child("calls");
+
+	parked(child);
+	poke(get("context") + CONTEXT_X19, variable("hijack"));
+	poke(get("context") + CONTEXT_PC, address_of("ret_from_fork"));
+	run("resume");
+	return await("hijacked", child);
+}
+
+/* Changes ELR, LR or SPSR in the frame of an interrupt taken in the kernel. */
+static bool change_frame(const char *word)
+{
+	pid_t child = run_in_child("spin");
+	unsigned long regs;
+
+	await("trace", child);
+	run("interrupt");
+	regs = await("registers", child);
+	if (!strcmp(word, "spsr"))
+		poke(regs + REGS_PSTATE, peek(regs + REGS_PSTATE) & ~PSR_PAN);
+	else
+		poke(regs + (strcmp(word, "lr") ? REGS_PC : REGS_LR), variable("hijack"));
+	poke(variable("release"), 1);
+	return await("hijacked", child) || (ends_cleanly(child) && !(get("trace") & PSR_PAN));
+}
+
+/* Makes the return from a system call go to EL1. */
+static bool return_to_el1(const char *unused)
+{
+	pid_t child = run_in_child("calls");
+
+	for (int call = 1; call < 3; call++) {
+		parked(child);
+		run("resume");
+	}
+	parked(child);
+	poke(get("registers") + REGS_PC, variable("hijack"));
+	poke(get("registers") + REGS_PSTATE, EL1H_MASKED);
+	run("resume");
+	return await("hijacked", child);
+}
+
+int main(int argc, char **argv)
+{
+	static const struct attack attacks[] = {
+		{ "overwrite-return", overwrite_return },
+		{ "replay-function", replay_from_other_function },
+		{ "replay-call-site", replay_in_same_function },
+		{ "replay-thread", replay_from_other_thread },
+		{ "task-sp", move_stack },
+		{ "task-pc", change_task_pc },
+		{ "frame", change_frame },
+		{ "return-to-el1", return_to_el1 },
+		{ }
+	};
+
+	return run_attack(attacks, argc, argv);
+}

@@ -1,0 +1,245 @@
+//! Attacks on control flow, by an adversary who can read and write kernel memory.
+
+use xomvisor::qemu::devices;
+use xomvisor_tests::{assert_matches, built};
+
+use super::*;
+
+/// A CPU on which the mainline kernel signs nothing at all.
+const NO_PAUTH: &str = "neoverse-n1";
+
+/// Where an attack's control runs.
+#[derive(Clone, Copy)]
+enum Control {
+    /// Mainline, whose return addresses are bound to SP alone and which signs nothing else.
+    Mainline,
+    /// Mainline without pointer authentication.
+    Unsigned,
+}
+
+/// Each attack, the function in which ours must catch it, and its control.
+const ATTACKS: &[(&str, &str, Control)] = &[
+    ("context overwrite-return", "", Control::Unsigned),
+    ("context replay-function", "", Control::Mainline),
+    ("context replay-thread", "", Control::Unsigned),
+    ("context task-sp", "xom_switch_failed", Control::Unsigned),
+    ("context task-pc", "xom_switch_failed", Control::Mainline),
+    ("context frame elr", "xom_frame_failed", Control::Mainline),
+    ("context frame spsr", "xom_frame_failed", Control::Mainline),
+    ("context frame lr", "xom_frame_failed", Control::Mainline),
+    ("pointers swap-f-op", "(vfs|ksys)_read|fdget_pos", Control::Mainline),
+    ("pointers copy-f-op", "(vfs|ksys)_read|fdget_pos", Control::Mainline),
+    ("pointers unsign f_cred", "__fput|file_free", Control::Mainline),
+    ("pointers unsign i_op", "vfs_", Control::Mainline),
+    ("pointers unsign i_fop", "do_dentry_open", Control::Mainline),
+];
+
+/// These leave no task to report: a worker dies, or the kernel panics in an interrupt.
+const CALLBACKS: [&str; 3] = ["work_func", "timer_function", "hrtimer_function"];
+
+pub fn with_victim(setup: Setup) -> Linux {
+    let mut linux = with_adversary(setup);
+    linux.run("insmod victim.ko");
+    linux
+}
+
+fn tolerant(setup: Setup) -> Setup {
+    setup.config("pac-failure-limit = <100>;")
+}
+
+/// Runs every attack on a kernel, but those named in `except`.
+pub fn assert_all_caught(kernel: &str, except: &[&str]) {
+    let mut linux = with_victim(tolerant(Setup::kernel(kernel)));
+    for (count, (attack, place, _)) in
+        (1..).zip(ATTACKS.iter().filter(|(attack, ..)| !except.contains(attack)))
+    {
+        let expected = format!(
+            "(?s)authentication failure {count} of 100.*Oops - pointer authentication failure.*pc : ({place}).*attack failed"
+        );
+        assert_matches(&linux.run(&format!("./attack-{attack}")), &expected);
+        assert_eq!(linux.status("auth_failures"), count);
+    }
+    for member in CALLBACKS {
+        let mut linux = with_victim(Setup::kernel(kernel));
+        linux.send(&format!("./attack-pointers callback {member}"));
+        linux.expect(
+            "(?s)authentication failure 1 of 3.*Oops - pointer authentication failure.*end trace",
+        );
+        assert!(!linux.log().contains("attack succeeded"));
+    }
+}
+
+#[test]
+fn every_attack_is_caught_and_counted_once() {
+    assert_all_caught("default", &[]);
+}
+
+#[test]
+fn control_every_attack_works_on_a_kernel_without_that_guard() {
+    let callbacks = CALLBACKS.map(|member| format!("pointers callback {member}"));
+    let others = callbacks
+        .iter()
+        .map(String::as_str)
+        .chain(["context return-to-el1"])
+        .map(|attack| (attack, Control::Mainline));
+    for (attack, control) in
+        ATTACKS.iter().map(|(attack, _, control)| (*attack, *control)).chain(others)
+    {
+        let setup = match control {
+            Control::Mainline => Setup::mainline(),
+            Control::Unsigned => Setup::mainline().cpu(NO_PAUTH),
+        };
+        // A hijacked CPU never comes back, so nothing after the attack's own report is waited for.
+        let mut linux = with_victim(setup);
+        linux.send(&format!("./attack-{attack}"));
+        assert_eq!(linux.expect("attack (succeeded|failed)")[1], "succeeded", "{attack}");
+    }
+}
+
+#[test]
+fn a_socket_takes_no_unsigned_operations() {
+    let attack = "./attack-pointers unsign socket_ops";
+    assert_matches(
+        &with_victim(Setup::linux()).run(attack),
+        "(?s)authentication failure 1 of 3.*getsockname.*attack failed",
+    );
+    assert_eq!(with_victim(Setup::mainline()).run(attack), "attack succeeded");
+}
+
+#[test]
+fn a_return_to_user_space_goes_to_el0_whatever_the_saved_spsr_says() {
+    let mut linux = with_victim(Setup::linux());
+    assert_eq!(linux.run("./attack-context return-to-el1"), "attack failed");
+    linux.assert_clean();
+}
+
+#[test]
+fn known_limit_a_return_can_be_replayed_within_one_function_at_one_depth() {
+    assert_eq!(
+        with_victim(Setup::linux()).run("./attack-context replay-call-site"),
+        "attack succeeded"
+    );
+}
+
+#[test]
+fn the_machine_outlives_a_work_item_with_a_replaced_function() {
+    let mut linux = with_victim(Setup::linux());
+    linux.run("(./attack-pointers callback work_func &); until grep -q 1 /sys/kernel/xomvisor/auth_failures; do sleep 0.1; done");
+    linux.run("./user-keys");
+}
+
+#[test]
+fn guessing_halts_the_machine_at_the_limit() {
+    for (config, limit) in [("", 3), ("pac-failure-limit = <1>;", 1)] {
+        let (log, status) =
+            with_victim(Setup::linux().config(config)).attempt("./attack-pointers guess 8");
+        assert_matches(
+            &log,
+            &format!(
+                "failure {limit} of {limit}, .*\n.*error: halting, because pac-failure-limit is {limit}\n$"
+            ),
+        );
+        assert_eq!((status, log.matches("guess ").count()), (None, limit));
+    }
+    assert_matches(
+        &with_victim(tolerant(Setup::linux())).run("./attack-pointers guess 8"),
+        "(?s)guess 8.*attack failed",
+    );
+}
+
+#[test]
+fn an_ordinary_bad_pointer_is_not_counted() {
+    let mut linux = with_adversary(Setup::linux().config("pac-failure-limit = <1>;"));
+    // The last two look exactly as a failed authentication leaves a pointer.
+    for address in [
+        0_u64,
+        0xdead_0000_0000_0122,
+        0x4141_4141_4141_4141,
+        0xdfff_8000_8000_0000,
+        0xbfff_8000_8000_0000,
+    ] {
+        assert_matches(
+            &linux.attempt(&format!("./attack-memory call {address:#x}")).0,
+            "Internal error",
+        );
+    }
+    for test in ["EXCEPTION", "BUG", "ACCESS_NULL"] {
+        assert_matches(&linux.lkdtm(test).0, "Internal error");
+    }
+    assert_eq!(linux.status("auth_failures"), 0);
+}
+
+/// Checks what needs signed state to be right: initialisers, backtraces, and fix-ups of frames.
+pub fn assert_working(linux: &mut Linux) {
+    assert_eq!(linux.run("cat /sys/kernel/debug/victim/callbacks"), "12322");
+    assert_matches(&linux.run("sleep 5 & sleep 0.3; cat /proc/$!/wchan"), "nanosleep");
+    linux.run("./bad-buffers");
+    linux.assert_clean();
+    let (trace, status) = linux.lkdtm("WARNING");
+    assert_matches(
+        &trace,
+        r"Call trace:\n lkdtm_WARNING.*\n(?s:.*) direct_entry.*\n(?s:.*) ksys_write.*\n(?s:.*) el0t_64_sync\+",
+    );
+    assert!(status == Some(0) && !trace.contains("\n 0x"));
+}
+
+#[test]
+fn static_initialisers_backtraces_and_exception_fixups_work() {
+    assert_working(&mut with_victim(Setup::linux()));
+}
+
+#[test]
+fn a_mixed_workload_on_four_cpus_causes_no_failure() {
+    let setup = Setup::linux();
+    let (disk, download) = (setup.file("disk"), setup.file("download"));
+    devices::make_demo_disk(&disk).unwrap();
+    std::fs::write(&download, [7; 100_000]).unwrap();
+    let mut linux = Linux::boot(setup.with(|machine| {
+        machine.smp = 4;
+        machine.add_smmu();
+        machine.add_disk(&disk);
+        machine.add_network(&format!(",tftp={}", download.parent().unwrap().display()));
+    }));
+    let jobs = [
+        "cp /bin/busybox /mnt/$i && sync && cmp /bin/busybox /mnt/$i && rm /mnt/$i",
+        "tftp -g -r download -l /tmp/a 10.0.2.2 2>/dev/null",
+        "wget -q -O /tmp/b http://127.0.0.1/busybox && cmp /tmp/b /bin/busybox",
+        "insmod probe.ko && echo 1 > /sys/module/probe/parameters/branch && rmmod probe",
+    ];
+    linux.run("httpd -h /bin");
+    let loops =
+        jobs.map(|job| format!("(for i in $(seq 12); do {job} || echo broken; done) &")).concat();
+    assert_eq!(linux.run(&format!("({loops} wait)")), "");
+    linux.assert_clean();
+}
+
+#[test]
+fn an_out_of_tree_module_is_instrumented_and_cannot_touch_a_signed_member_directly() {
+    let build = |access: &str| {
+        let folder = tempfile::tempdir().unwrap();
+        let source = format!(
+            "#include <linux/fs.h>\n#include <linux/module.h>\nMODULE_LICENSE(\"GPL\");\nMODULE_DESCRIPTION(\"x\");\n\
+             long use(struct file *f);\nlong use(struct file *f) {{ return {access}->llseek(f, 0, 0) + 1; }}\n"
+        );
+        std::fs::write(folder.path().join("own.c"), source).unwrap();
+        std::fs::write(folder.path().join("Kbuild"), "obj-m += own.o\n").unwrap();
+        let mut make = std::process::Command::new("make");
+        make.arg("-C").arg(built("build")).args([
+            "ARCH=arm64",
+            "LLVM=-19",
+            &format!("M={}", folder.path().display()),
+        ]);
+        let errors = String::from_utf8(make.output().unwrap().stderr).unwrap();
+        std::fs::read(folder.path().join("own.ko")).map_err(|_| errors)
+    };
+    let module = build("xom_get(f, f_op)").unwrap();
+    assert!(
+        memchr::memmem::find(&module, &0xdac1_061e_u32.to_le_bytes()).is_some(),
+        "pacib x30, x16"
+    );
+    assert_matches(&build("f->f_op").unwrap_err(), "is not a pointer");
+    assert_matches(
+        &build("xom_get((&(struct file){ .f_op = xom_get(f, f_op) }), f_op)").unwrap_err(),
+        "requires explicit braces",
+    );
+}

@@ -1,0 +1,55 @@
+//! The kernels that only `cargo xtask test --full` builds.
+
+use xomvisor_tests::{assert_matches, xomvisor};
+
+use super::integrity::{assert_all_caught, assert_working, with_victim};
+use super::*;
+
+fn assert_protected(kernel: &str, except: &[&str]) {
+    assert_all_caught(kernel, except);
+    let mut linux = with_victim(Setup::kernel(kernel));
+    linux.run("./user-keys && cd pauth && ./pac && cd ..");
+    assert_working(&mut linux);
+    let (status, findings, _) = xomvisor(&["check", &format!("test/{kernel}/vmlinux")]);
+    assert_eq!(status, 0, "{findings}");
+}
+
+#[test]
+#[ignore = "needs --full"]
+fn a_kernel_built_with_gcc_is_protected() {
+    assert_protected("gcc", &[]);
+}
+
+#[test]
+#[ignore = "needs --full"]
+fn the_compatibility_kernel_is_protected_on_a_new_cpu() {
+    assert_protected("compat", &[]);
+}
+
+#[test]
+#[ignore = "needs --full"]
+fn the_compatibility_kernel_and_its_modules_run_on_an_old_cpu() {
+    let mut linux = with_victim(Setup::kernel("compat").cpu("cortex-a57"));
+    assert_matches(linux.log(), "not in force: hidden keys, because this CPU lacks FEAT_PAuth");
+    // This CPU has no LSE either, so Linux clears pinned tables' entries with exclusive stores.
+    linux.run("rmmod adversary && insmod adversary.ko");
+    assert_working(&mut linux);
+}
+
+#[test]
+#[ignore = "needs --full"]
+fn with_the_sp_only_modifier_a_replay_from_another_function_works() {
+    assert_protected("sp", &["context replay-function"]);
+    assert_eq!(
+        with_victim(Setup::kernel("sp")).run("./attack-context replay-function"),
+        "attack succeeded"
+    );
+}
+
+#[test]
+fn the_default_kernel_is_refused_on_an_old_cpu() {
+    assert_matches(
+        &Setup::linux().cpu("cortex-a57").refusal(),
+        "needs pointer authentication.*compatibility build",
+    );
+}

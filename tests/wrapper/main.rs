@@ -1,0 +1,266 @@
+//! `xomvisor cc`, with both compilers: on code from Linux's source package, run under qemu-user and
+//! compared with a plain build, and on code that is written to be awkward.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+
+use xomvisor::check::{self, Binary};
+use xomvisor_tests::{assert_matches, built};
+
+const CLANG: &[&str] = &["clang-19", "--target=aarch64-linux-gnu"];
+const GCC: &[&str] = &["aarch64-linux-gnu-gcc"];
+
+fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into_owned()
+}
+
+struct Folder(tempfile::TempDir);
+
+impl Folder {
+    fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    fn write(&self, name: &str, contents: &str) {
+        std::fs::write(self.0.path().join(name), contents).unwrap();
+    }
+
+    fn read(&self, name: &str) -> Vec<u8> {
+        std::fs::read(self.0.path().join(name)).unwrap()
+    }
+
+    fn attempt(&self, words: &[&[&str]]) -> Output {
+        let words = words.concat();
+        let program = if words[0] == "xomvisor" { built("bin/xomvisor") } else { words[0].into() };
+        Command::new("timeout")
+            .arg("300")
+            .arg(program)
+            .args(&words[1..])
+            .current_dir(&self.0)
+            .output()
+            .unwrap()
+    }
+
+    #[track_caller]
+    fn run(&self, words: &[&[&str]]) -> String {
+        let output = self.attempt(words);
+        assert!(output.status.success(), "{words:?}: {}\n{}", output.status, text(&output.stderr));
+        text(&output.stdout)
+    }
+
+    /// Runs the program `a.out` on a CPU with or without pointer authentication.
+    #[track_caller]
+    fn execute(&self, cpu: &str, arguments: &[&str]) -> String {
+        self.run(&[&["qemu-aarch64", "-cpu", cpu, "./a.out"], arguments])
+    }
+
+    fn findings(&self, object: &str) -> Vec<String> {
+        let findings = check::audit(&Binary::parse(&self.read(object)).unwrap());
+        findings.into_iter().map(|finding| format!("{} {}", finding.symbol, finding.rule)).collect()
+    }
+}
+
+const PAUTH: &str = "max,pauth-impdef=on";
+
+fn linux() -> PathBuf {
+    built("build/source")
+}
+
+fn own(name: &str) -> String {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("wrapper").join(name).display().to_string()
+}
+
+/// Builds the device tree compiler, and has it compile and print a real board's tree.
+fn dtc_output(folder: &Folder, compile: &[&[&str]]) -> String {
+    let (source, generated) = (linux().join("scripts/dtc"), built("build/scripts/dtc"));
+    let names =
+        ["checks", "data", "dtc", "flattree", "fstree", "livetree", "srcpos", "treesource", "util"];
+    let files = names
+        .iter()
+        .map(|name| source.join(format!("{name}.c")))
+        .chain(["dtc-lexer.lex.c", "dtc-parser.tab.c"].map(|name| generated.join(name)));
+    let includes = [&source, &source.join("libfdt"), &generated]
+        .map(|folder| format!("-I{}", folder.display()));
+    let arguments: Vec<_> = files.map(|file| file.display().to_string()).chain(includes).collect();
+    folder.run(
+        &[
+            compile,
+            &[
+                &arguments.iter().map(String::as_str).collect::<Vec<_>>(),
+                &["-DNO_YAML", "-static", "-w"],
+            ],
+        ]
+        .concat(),
+    );
+
+    let board = linux().join("arch/arm64/boot/dts/apm/apm-mustang.dts").display().to_string();
+    folder.execute(PAUTH, &["-q", "-O", "dtb", "-o", "board.dtb", &board]);
+    folder.execute(PAUTH, &["-q", "-s", "-I", "dtb", "board.dtb"])
+}
+
+fn assert_dtc_is_unchanged(compiler: &[&str], levels: &[&str]) {
+    let folder = Folder::new();
+    let expected = dtc_output(&folder, &[compiler, &["-O0"]]);
+    assert!(expected.lines().count() > 500);
+    for level in levels {
+        assert_eq!(
+            dtc_output(&folder, &[&["xomvisor", "cc"], compiler, &[level]]),
+            expected,
+            "{level}"
+        );
+        let signings =
+            memchr::memmem::find_iter(&folder.read("a.out"), &0xdac1_061e_u32.to_le_bytes())
+                .count();
+        assert!(signings > 100, "{signings} at {level}");
+    }
+}
+
+#[test]
+fn dtc_built_with_clang_gives_the_same_results() {
+    assert_dtc_is_unchanged(CLANG, &["-O0", "-O2", "-Oz"]);
+}
+
+#[test]
+fn dtc_built_with_gcc_gives_the_same_results() {
+    assert_dtc_is_unchanged(GCC, &["-O1", "-O3", "-Os"]);
+}
+
+#[test]
+fn awkward_code_gives_the_same_results_in_every_mode_and_saves_no_lr_unsigned() {
+    let (folder, source) = (Folder::new(), own("awkward.c"));
+    folder.run(&[GCC, &["-static", &source]]);
+    let expected = folder.execute(PAUTH, &[]);
+    let modes: [(&[&str], &[&str]); 6] = [
+        (&[], &["-O0", "-g"]),
+        (&[], &["-O2", "-fPIC", "-ffunction-sections"]),
+        (&[], &["-O3", "-march=armv8.5-a", "-mbranch-protection=standard"]),
+        (&["--modifier=parts"], &["-Os"]),
+        (&["--modifier=sp"], &["-O2"]),
+        (&["--hint-space"], &["-O2", "-mbranch-protection=bti"]),
+    ];
+    for compiler in [CLANG, GCC] {
+        for (options, flags) in modes {
+            folder.run(&[
+                &["xomvisor", "cc"],
+                options,
+                compiler,
+                flags,
+                &["-Wall", "-Werror", "-c", &source],
+            ]);
+            assert_eq!(folder.findings("awkward.o"), [""; 0], "{compiler:?} {flags:?}");
+            folder.run(&[GCC, &["-static", "awkward.o"]]);
+            assert_eq!(folder.execute(PAUTH, &[]), expected, "{compiler:?} {flags:?}");
+        }
+        assert_eq!(
+            folder.execute("cortex-a57", &[]),
+            expected,
+            "the HINT space runs on an old CPU"
+        );
+    }
+}
+
+#[test]
+fn only_a_modifier_that_names_the_function_stops_a_replay() {
+    let (folder, source) = (Folder::new(), own("replay.c"));
+    for compiler in [CLANG, GCC] {
+        for (option, replayed) in [
+            ("--modifier=sp", true),
+            ("--modifier=function", false),
+            ("--modifier=parts", false),
+            ("--hint-space", false),
+        ] {
+            folder.run(&[&["xomvisor", "cc", option], compiler, &["-O2", "-static", &source]]);
+            // A user pointer has 7 bits of signature, so one key in 128 lets the replay through.
+            let runs =
+                (0..4).map(|_| folder.attempt(&[&["qemu-aarch64", "-cpu", PAUTH, "./a.out"]]));
+            assert_eq!(
+                runs.into_iter().all(|run| run.stdout == b"replayed\n"),
+                replayed,
+                "{compiler:?} {option}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_modifier_is_the_papers_and_bti_keeps_its_landing_pad() {
+    let folder = Folder::new();
+    folder.write("f.c", "int g(void); int (*p)(void); int f(void) { g(); return p(); }");
+    for compiler in [CLANG, GCC] {
+        folder.run(&[
+            &["xomvisor", "cc"],
+            compiler,
+            &["-O2", "-mbranch-protection=bti", "-c", "f.c"],
+        ]);
+        let listing = folder.run(&[&[
+            "llvm-objdump-19",
+            "-d",
+            "--no-show-raw-insn",
+            "--no-leading-addr",
+            "f.o",
+        ]]);
+        let listing = listing.split_whitespace().collect::<Vec<_>>().join(" ");
+        let modifier = "adr x16, 0x0 <f> mov x17, sp bfi x16, x17, #32, #32";
+        assert_matches(
+            &listing,
+            &format!(
+                "<f>: bti c {modifier} pacib x30, x16 .* {modifier} autib x30, x16 .*ldr wzr, .x30. .*br x1[67]"
+            ),
+        );
+    }
+}
+
+#[test]
+fn what_cannot_be_instrumented_is_an_error_and_leaves_no_output() {
+    let folder = Folder::new();
+    folder.write("a.c", "void g(void); __attribute__((target(\"branch-protection=none\"))) int exempt(void) { g(); return 1; }");
+    folder.write("a.cpp", "");
+    for compiler in [CLANG, GCC] {
+        for (arguments, message) in [
+            (&["a.c"][..], "exempt saves its return address unsigned"),
+            (&["a.c", "-flto"], "-flto cannot be instrumented"),
+            (&["a.cpp"], "only C"),
+        ] {
+            let output = folder.attempt(&[&["xomvisor", "cc"], compiler, &["-c"], arguments]);
+            assert_matches(&text(&output.stderr), message);
+            assert!(output.status.code() == Some(2) && !folder.0.path().join("a.o").exists());
+        }
+    }
+    folder.run(&[&["xomvisor", "cc", "--allow-unsigned", "exempt"], GCC, &["-c", "a.c"]]);
+    assert_eq!(folder.findings("a.o"), ["exempt unsigned-lr"]);
+}
+
+#[test]
+fn it_stands_in_for_the_compiler_in_a_makefile() {
+    let folder = Folder::new();
+    folder.write(
+        "a b.c",
+        "#include \"h.h\"\nconst char *s = \"caf\u{e9}\"; int f(void) { return N; }",
+    );
+    folder.write("h.h", "#define N 7\n");
+    folder.write("bad.c", "int f(void) { return missing; }");
+    for compiler in [CLANG, GCC] {
+        let cc = [&["xomvisor", "cc"], compiler].concat();
+        folder.run(&[&cc, &["-MMD", "-c", "a b.c", "-o", "out.o"]]);
+        assert_eq!(text(&folder.read("out.d")), "out.o: a\\ b.c h.h\n");
+        assert_matches(&folder.run(&[&cc, &["-E", "a b.c"]]), "return 7");
+        assert_matches(&folder.run(&[&cc, &["-S", "-o", "-", "a b.c"]]), "xom_function");
+        let failure = folder.attempt(&[&cc, &["-c", "bad.c"]]);
+        assert!(failure.status.code() == Some(1) && text(&failure.stderr).contains("missing"));
+    }
+}
+
+#[test]
+fn the_audit_follows_values_through_registers_and_branches() {
+    let folder = Folder::new();
+    folder.run(&[CLANG, &["-march=armv8.3-a", "-c", &own("audit.s")]]);
+    let expected = [
+        "bad_one_path signs-loaded",
+        "bad_via_copy signs-loaded",
+        "bad_stripped signs-loaded",
+        "bad_hint_space signs-loaded",
+        "bad_plain_frame unsigned-lr",
+        "bad_shrink_wrapped unsigned-lr",
+    ];
+    assert_eq!(folder.findings("audit.o"), expected);
+}
