@@ -2,6 +2,8 @@
 
 use std::ops::{Deref, DerefMut};
 
+use regex::Regex;
+
 use crate::{Setup, Vm};
 
 /// A Linux guest that has booted.
@@ -24,7 +26,12 @@ impl Linux {
     /// Runs a command. Returns what the console showed and the status, or `None` if the machine stopped.
     #[track_caller]
     pub fn attempt(&mut self, command: &str) -> (String, Option<i32>) {
-        self.console().shell(command).unwrap()
+        let (output, status) = self.console().shell(command).unwrap();
+        // The kernel says this at any moment when the host is busy.
+        (
+            Regex::new("hrtimer: interrupt took .*\n").unwrap().replace(&output, "").into_owned(),
+            status,
+        )
     }
 
     /// Runs a command that must succeed, and returns what the console showed.

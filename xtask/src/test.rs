@@ -44,6 +44,7 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<()> {
     packages::ensure(&[NEEDS])?;
+    let qemus = qemus()?;
     prepare(options.full)?;
     if options.filters.is_empty() {
         lint::run()?;
@@ -54,7 +55,7 @@ pub fn run(options: &Options) -> Result<()> {
             .args(["--locked", "--package", "xomvisor-tests", "--test", "wrapper"])
             .run()?;
     }
-    for qemu in qemus()?.into_iter().take(if options.one_qemu { 1 } else { 2 }) {
+    for qemu in qemus.into_iter().take(if options.one_qemu { 1 } else { 2 }) {
         announce(format!(
             "Integration tests on {}",
             Command::new(&qemu).arg("--version").read()?.lines().next().unwrap_or_default()

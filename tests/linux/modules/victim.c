@@ -137,7 +137,6 @@ static __used noinline int victim_callback(void *unused)
 
 static DECLARE_WORK(work, benign_work);
 static DEFINE_TIMER(timer, benign_timer);
-static DEFINE_PER_CPU(struct timer_list, cpu_timer) = __TIMER_INITIALIZER(benign_timer, 0);
 static struct hrtimer hrtimer;
 
 static const void *victim_work_func __used = &work.func;
@@ -158,15 +157,13 @@ static void wait_for_step(unsigned long before)
 	wait_for_step(before);							\
 })
 
-/* Leaves the trace 12322. */
+/* Leaves the trace 123. */
 static int callbacks_show(struct seq_file *out, void *unused)
 {
 	WRITE_ONCE(victim_trace, 0);
 	STEP(queue_work(system_unbound_wq, &work));
 	STEP(mod_timer(&timer, jiffies));
 	STEP(hrtimer_start(&hrtimer, 0, HRTIMER_MODE_REL));
-	STEP(mod_timer(per_cpu_ptr(&cpu_timer, 0), jiffies));
-	STEP(mod_timer(per_cpu_ptr(&cpu_timer, 1), jiffies));
 	seq_printf(out, "%lu\n", READ_ONCE(victim_trace));
 	return 0;
 }

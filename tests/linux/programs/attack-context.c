@@ -75,7 +75,6 @@ static bool replay_from_other_thread(const char *unused)
 	unsigned long first = peek(parked(donor));
 
 	/* The donor sleeps on, so that its stack is not used again. */
-	poke(variable("frame"), 0);
 	child = run_in_child("calls");
 	for (int call = 1; call < 3; call++) {
 		parked(child);

@@ -21,7 +21,7 @@ int main(void)
 	CHECK(!munmap(hole, 4096) && !pipe(pipes));
 	CHECK(write(pipes[1], hole, 8) < 0 && errno == EFAULT);
 	CHECK(ioctl(pipes[0], FIONREAD, hole) < 0 && errno == EFAULT);
-	CHECK(read(open("/dev/zero", O_RDONLY), hole - 100, 200) == 100);
+	CHECK(read(open("/dev/zero", O_RDONLY), hole - 96, 200) == 96);
 	memset(hole - 3, 'a', 3);
 	CHECK(open(hole - 3, O_RDONLY) < 0 && errno == EFAULT);
 	return 0;

@@ -6,6 +6,7 @@
 #define VICTIM_H
 
 #include <sched.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 
 #include "adversary.h"
@@ -44,13 +45,16 @@ static inline void pin(int cpu)
 	CHECK(!sched_setaffinity(0, sizeof(set), &set));
 }
 
-/* Returns 0 in the child. */
+/*
+ * Returns 0 in the child. It shares our descriptors, so that its death does not
+ * close a file that has been tampered with, and fail a second time.
+ */
 static inline pid_t start_child(void)
 {
 	pid_t child;
 
 	pin(0);
-	child = fork();
+	child = syscall(SYS_clone, CLONE_FILES | SIGCHLD, 0, 0, 0, 0);
 	if (!child)
 		pin(1);
 	return child;
@@ -58,8 +62,14 @@ static inline pid_t start_child(void)
 
 static inline pid_t run_in_child(const char *name)
 {
-	pid_t child = start_child();
+	pid_t child;
 
+	/* Nothing of an earlier attack may be taken for a sign of progress. */
+	poke(variable("trace"), 0);
+	poke(variable("frame"), 0);
+	poke(variable("registers"), 0);
+	poke(variable("release"), 0);
+	child = start_child();
 	if (!child) {
 		run(name);
 		_exit(0);

@@ -27,44 +27,45 @@ static noinline void xom_sign_static(const struct xom_static *entry, unsigned lo
 				 entry->key == XOM_KEY_DB, entry->constant);
 }
 
-/* Each CPU's copy has its own address, and so its own signature. */
-static void sign_each_copy(const struct xom_static *entry)
-{
-	int cpu;
-
-	for_each_possible_cpu(cpu)
-		xom_sign_static(entry, per_cpu_ptr((unsigned long __percpu *)entry->location, cpu));
-}
-
 static bool __init is_per_cpu(const struct xom_static *entry)
 {
 	return memory_contains(__per_cpu_start, __per_cpu_end, entry->location, 1);
 }
 
+#define for_each_static(entry, start, stop) \
+	for (const struct xom_static *entry = start; entry < stop; entry++)
+
 void __init xom_sign_statics(void)
 {
-	for (const struct xom_static *entry = __start_xom_statics; entry < __stop_xom_statics; entry++)
+	for_each_static(entry, __start_xom_statics, __stop_xom_statics)
 		if (!is_per_cpu(entry))
 			xom_sign_static(entry, entry->location);
 }
 
+/* Each CPU's copy has its own address, and so its own signature. */
 void __init xom_sign_per_cpu_statics(void)
 {
-	for (const struct xom_static *entry = __start_xom_statics; entry < __stop_xom_statics; entry++)
+	int cpu;
+
+	for_each_static(entry, __start_xom_statics, __stop_xom_statics)
 		if (is_per_cpu(entry))
-			sign_each_copy(entry);
+			for_each_possible_cpu(cpu)
+				xom_sign_static(entry, SHIFT_PERCPU_PTR(entry->location,
+									per_cpu_offset(cpu)));
 }
 
 #ifdef CONFIG_MODULES
 void xom_sign_module_statics(struct module *mod, const Elf64_Shdr *table)
 {
-	const struct xom_static *entry = table ? (void *)table->sh_addr : NULL;
+	const struct xom_static *start;
 
-	for (size_t left = table ? table->sh_size / sizeof(*entry) : 0; left; left--, entry++) {
+	if (!table)
+		return;
+
+	/* Linux does not relocate a module's per-CPU data, so no pointer there is set. */
+	start = (void *)table->sh_addr;
+	for_each_static(entry, start, start + table->sh_size / sizeof(*start))
 		if (within_module((unsigned long)entry->location, mod))
 			xom_sign_static(entry, entry->location);
-		else
-			sign_each_copy(entry);
-	}
 }
 #endif
