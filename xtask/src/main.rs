@@ -1,5 +1,6 @@
 //! `cargo xtask`: set-up, build and test, on top of the `xomvisor` library.
 
+mod census;
 mod lint;
 mod test;
 
@@ -28,6 +29,8 @@ enum Task {
     Test(test::Options),
     /// Run only the formatter's check and the linters.
     Lint,
+    /// Count the function-pointer members that the default kernel assigns at run time.
+    Census,
 }
 
 /// The root of the repository.
@@ -73,6 +76,7 @@ fn main() -> ExitCode {
         Task::Run { arguments } => run(&arguments),
         Task::Test(options) => test::run(&options),
         Task::Lint => lint::run(),
+        Task::Census => census::run(),
     };
     outcome
         .inspect_err(|error| eprintln!("error: {error:#}"))
