@@ -115,10 +115,7 @@ impl Setup {
         let log = Vm::start(self).finish();
         let errors: Vec<_> =
             log.lines().filter_map(|line| line.strip_prefix("[xomvisor] error: ")).collect();
-        assert!(
-            log.lines().all(|line| line.starts_with("[xomvisor]") || line.starts_with("qemu")),
-            "the guest ran"
-        );
+        assert!(log.lines().all(|line| line.starts_with("[xomvisor]")), "the guest ran");
         assert_eq!(errors.len(), 1, "{log}");
         errors[0].to_owned()
     }

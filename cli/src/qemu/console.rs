@@ -7,11 +7,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use regex::Regex;
+use tempfile::NamedTempFile;
 
 /// A QEMU whose standard streams are ours. It is killed when this is dropped.
 pub struct Console {
     child: Child,
     output: Receiver<Vec<u8>>,
+    /// What QEMU itself has said.
+    remarks: NamedTempFile,
     /// Without carriage returns.
     log: String,
     /// The end of the last match.
@@ -24,10 +27,11 @@ impl Console {
     /// Starts the command.
     pub fn spawn(mut command: Command, patience: Duration) -> Result<Self> {
         let (mut reader, writer) = io::pipe()?;
+        let remarks = NamedTempFile::new()?;
         let child = command
             .stdin(Stdio::piped())
-            .stdout(writer.try_clone()?)
-            .stderr(writer)
+            .stdout(writer)
+            .stderr(remarks.reopen()?)
             .spawn()
             .context("cannot run QEMU")?;
         let (sender, output) = mpsc::channel();
@@ -37,7 +41,7 @@ impl Console {
                 let _ = sender.send(buffer[..size].to_vec());
             }
         });
-        Ok(Self { child, output, log: String::new(), seen: 0, patience })
+        Ok(Self { child, output, remarks, log: String::new(), seen: 0, patience })
     }
 
     /// All output that has been received.
@@ -53,8 +57,10 @@ impl Console {
 
     /// Waits for a match of a regular expression after the previous one, and returns its groups.
     pub fn expect(&mut self, pattern: &str) -> Result<Vec<String>> {
-        self.expect_regex(&Regex::new(pattern)?)?
-            .with_context(|| format!("the machine stopped before it printed {pattern:?}"))
+        self.expect_regex(&Regex::new(pattern)?)?.with_context(|| {
+            let remarks = std::fs::read_to_string(&self.remarks).unwrap_or_default();
+            format!("the machine stopped before it printed {pattern:?}\n{remarks}")
+        })
     }
 
     /// As [`Self::expect`], but gives `None` if the machine stops first.
