@@ -26,4 +26,15 @@ static inline u64 xom_query(unsigned long item)
 	return res.a0 == XOM_OK ? res.a1 : 0;
 }
 
+/* An entry of .xom.statics, which the compiler wrapper writes. */
+struct xom_static {
+	unsigned long *location;
+	u16 key;
+	u16 constant;
+	u16 offset;	/* Of the member in its object. */
+	u16 reserved;
+};
+
+extern const struct xom_static __start_xom_statics[], __stop_xom_statics[];
+
 #endif /* __XOMVISOR_INTERNAL_H */

@@ -10,17 +10,6 @@
 
 #include "internal.h"
 
-/* An entry of .xom.statics, which the compiler wrapper writes. */
-struct xom_static {
-	unsigned long *location;
-	u16 key;
-	u16 constant;
-	u16 offset;	/* Of the member in its object. */
-	u16 reserved;
-};
-
-extern const struct xom_static __start_xom_statics[], __stop_xom_statics[];
-
 static noinline void xom_sign_static(const struct xom_static *entry, unsigned long *location)
 {
 	*location = xom_pac_sign(*location, (unsigned long)location - entry->offset,
