@@ -3,6 +3,8 @@
 pub mod build;
 pub mod cc;
 pub mod check;
+pub mod config_file;
 pub mod host;
+pub mod installation;
 pub mod kernel_file;
 pub mod qemu;

@@ -2,27 +2,53 @@
 
 mod commands;
 
+use std::io::Write;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 /// The exit status when a command could not do its job. A usage error has it too.
 const TROUBLE: u8 = 2;
 
 /// Builds, checks and runs Linux kernels whose pointer authentication keys are in execute-only memory.
 #[derive(Parser)]
-#[command(version)]
+#[command(
+    version,
+    after_help = "Start with `xomvisor run`. Every command exits with 2 if it cannot do its job."
+)]
 enum Cli {
     Run(commands::run::Options),
+    #[command(subcommand)]
+    Kernel(commands::kernel::Options),
+    Pack(commands::pack::Options),
     Check(commands::check::Options),
+    Demo(commands::demo::Options),
+    Doctor(commands::doctor::Options),
     Cc(commands::cc::Options),
+    /// Print a shell's completion script.
+    Completions {
+        /// The shell.
+        shell: clap_complete::Shell,
+    },
+}
+
+fn complete(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "xomvisor", &mut script);
+    std::io::stdout().write_all(&script)?;
+    Ok(ExitCode::SUCCESS)
 }
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse() {
         Cli::Run(options) => commands::run::run(options),
         Cli::Check(options) => commands::check::run(options),
+        Cli::Kernel(options) => commands::kernel::run(options),
+        Cli::Pack(options) => commands::pack::run(options),
+        Cli::Demo(options) => commands::demo::run(options),
+        Cli::Doctor(options) => commands::doctor::run(options),
         Cli::Cc(options) => commands::cc::run(options),
+        Cli::Completions { shell } => complete(shell),
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");

@@ -20,6 +20,7 @@ pub const PROPERTIES: &[&str] = &[
     "modules",
     "on-violation",
     "pac-failure-limit",
+    "require-protected-guest",
     "test-keys",
     "test-skip-lockdown",
 ];
@@ -84,6 +85,8 @@ pub struct Config {
     pub deny_modules: bool,
     /// `extra-pool-kib`.
     pub extra_pool_kib: u32,
+    /// `require-protected-guest`.
+    pub require_protected: bool,
     /// `test-skip-lockdown`.
     pub skip_lockdown: bool,
 }
@@ -97,6 +100,7 @@ impl Default for Config {
             trust_dma: false,
             deny_modules: false,
             extra_pool_kib: 0,
+            require_protected: false,
             skip_lockdown: false,
         }
     }
@@ -155,6 +159,7 @@ impl Config {
             "extra-pool-kib" => {
                 self.extra_pool_kib = property.number(0..=1 << 20, "one cell, at most 1048576")?
             }
+            "require-protected-guest" => self.require_protected = property.flag()?,
             "test-skip-lockdown" => self.skip_lockdown = property.flag()?,
             name => return Err(Error::Unknown { name, nearest: nearest(name, PROPERTIES) }),
         }
@@ -162,8 +167,14 @@ impl Config {
     }
 }
 
+/// Whether a tree has settings, in the right place or not.
+pub fn is_anywhere(root: &Node) -> bool {
+    root.search(&mut |node| (is_config(node) || node.is_compatible(COMPATIBLE)).then_some(()))
+        .is_some()
+}
+
 /// Whether a node is `/chosen/xomvisor`.
-pub(crate) fn is_config(node: &Node) -> bool {
+pub fn is_config(node: &Node) -> bool {
     node.is_called("xomvisor") && node.parent().is_some_and(|parent| parent.is_top("chosen"))
 }
 

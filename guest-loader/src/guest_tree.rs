@@ -31,8 +31,9 @@ pub struct Edits<'a> {
 }
 
 /// A size that [`write`] cannot exceed, unless Linux would refuse the result.
-pub fn size_bound(source: &Tree) -> usize {
-    (source.content_size() + ROOM_FOR_EDITS).min(tree::MAX_SIZE)
+pub fn size_bound(source: &Tree, edits: &Edits) -> usize {
+    (source.content_size() + ROOM_FOR_EDITS + edits.modules.bootargs.map_or(0, <[u8]>::len))
+        .min(tree::MAX_SIZE)
 }
 
 /// Writes the guest's tree to `out` and returns its size.
@@ -60,6 +61,11 @@ impl Edits<'_> {
         }
         for child in node.children().filter(|child| !self.leaves_out(child)) {
             self.copy(&child, out);
+        }
+        if node.parent().is_none() && node.child("chosen").is_none() {
+            out.begin("chosen");
+            self.fill_chosen(out);
+            out.end();
         }
         if node.is_top("reserved-memory") {
             self.reserve(node.cells(), out);

@@ -13,6 +13,7 @@ const TEXT_OFFSET: usize = 8;
 const IMAGE_SIZE: usize = 16;
 const FLAGS: usize = 24;
 const MAGIC: usize = 56;
+const PE_OFFSET: usize = 60;
 const FLAG_BIG_ENDIAN: u64 = 1;
 
 /// The most memory that a kernel may occupy, which is also the limit for a decompressed one.
@@ -56,6 +57,12 @@ pub enum Error {
         "the kernel has the forbidden instruction `{1}` at offset {0:#x}: run xomvisor check on its vmlinux to see where that comes from"
     )]
     Rejected(u64, Guarded),
+    #[error(
+        "the kernel is a stock one and require-protected-guest is set: boot one from xomvisor kernel build, or remove that property"
+    )]
+    NotProtected,
+    #[error("the kernel's gzip data {0}: copy it again")]
+    Gzip(&'static str),
 }
 
 /// A kernel file that has passed every check.
@@ -69,7 +76,7 @@ pub struct Image {
     pub descriptor: Option<Descriptor>,
 }
 
-fn bytes_at<const N: usize>(file: &[u8], offset: usize) -> Option<&[u8; N]> {
+pub(crate) fn bytes_at<const N: usize>(file: &[u8], offset: usize) -> Option<&[u8; N]> {
     file.get(offset..)?.first_chunk()
 }
 
@@ -77,31 +84,56 @@ fn u64_at(file: &[u8], offset: usize) -> Option<u64> {
     bytes_at(file, offset).copied().map(u64::from_le_bytes)
 }
 
+/// Checks the header at the start of a file, and returns the memory that it asks for.
+fn check_header(file: &[u8]) -> Result<u64, Error> {
+    if bytes_at(file, MAGIC) != Some(b"ARM\x64") || file.len() < HEADER_SIZE {
+        return Err(if file.is_empty() { Error::Empty } else { Error::Foreign(identify(file)) });
+    }
+    let [memory_size, flags] = [IMAGE_SIZE, FLAGS].map(|at| u64_at(file, at).unwrap_or(0));
+    if flags & FLAG_BIG_ENDIAN != 0 {
+        return Err(Error::BigEndian);
+    }
+    let sound = (HEADER_SIZE as u64..=MAX_SIZE).contains(&memory_size);
+    sound.then_some(memory_size).ok_or(Error::BadSize(Size(memory_size)))
+}
+
+/// The most that a file which starts with `head` may decompress to: its memory, and a signature.
+pub fn size_bound(head: &[u8]) -> Result<u64, Error> {
+    Ok(check_header(head)? + (64 << 10))
+}
+
+/// Where the last section of the EFI stub's PE header ends. It is the only record of its length that
+/// a stock kernel has. A header that is itself cut gives its own end.
+fn pe_size(file: &[u8]) -> Option<u64> {
+    let word = |at| bytes_at(file, at).copied().map(u32::from_le_bytes);
+    let header = word(PE_OFFSET).filter(|_| file.starts_with(b"MZ"))? as usize;
+    let (Some(machine_and_count), Some(optional)) = (word(header + 4), word(header + 20)) else {
+        return Some(header as u64 + 24);
+    };
+    let table = header + 24 + optional as u16 as usize;
+    let end = |at: usize| match (word(at + 16), word(at + 20)) {
+        (Some(size), Some(start)) => u64::from(start) + u64::from(size),
+        _ => at as u64 + 40,
+    };
+    (table..).step_by(40).take((machine_and_count >> 16) as usize).map(end).max()
+}
+
 impl Image {
     /// Checks a kernel file.
     pub fn parse(file: &[u8]) -> Result<Self, Error> {
-        if bytes_at(file, MAGIC) != Some(b"ARM\x64") || file.len() < HEADER_SIZE {
-            return Err(if file.is_empty() {
-                Error::Empty
-            } else {
-                Error::Foreign(identify(file))
-            });
-        }
-        let [text_offset, memory_size, flags] =
-            [TEXT_OFFSET, IMAGE_SIZE, FLAGS].map(|at| u64_at(file, at).unwrap_or(0));
-        if flags & FLAG_BIG_ENDIAN != 0 {
-            return Err(Error::BigEndian);
-        }
-        let memory_size = Some(memory_size)
-            .filter(|size| (HEADER_SIZE as u64..=MAX_SIZE).contains(size))
-            .ok_or(Error::BadSize(Size(memory_size)))?;
-
+        let memory_size = check_header(file)?;
+        let text_offset = u64_at(file, TEXT_OFFSET).unwrap_or(0);
         let marks = [
             u64_at(file, descriptor::MARK_OFFSET) == Some(descriptor::MARK),
             u64_at(file, descriptor::OFFSET) == Some(descriptor::MAGIC),
         ];
         let descriptor = match marks {
-            [false, false] => None,
+            [false, false] => match pe_size(file) {
+                Some(size) if size > file.len() as u64 => {
+                    return Err(cut(file, size, "EFI header"));
+                }
+                _ => None,
+            },
             [true, _] if file.len() < PAGE_SIZE as usize => {
                 return Err(cut(file, memory_size, "header"));
             }

@@ -11,11 +11,13 @@ extern crate alloc;
 pub mod config;
 pub mod devices;
 pub mod guest_tree;
+pub mod gzip;
 pub mod image;
 pub mod keys;
 pub mod layout;
 pub mod machine;
 pub mod modules;
+pub mod pack;
 pub mod tree;
 
 use core::fmt;
@@ -32,6 +34,8 @@ pub enum Error<'a> {
     Devices(#[from] devices::Error),
     #[error(transparent)]
     Modules(#[from] modules::Error),
+    #[error(transparent)]
+    Pack(#[from] pack::Error),
     #[error("{0}")]
     Config(config::Error<'a>),
     #[error(transparent)]

@@ -2,6 +2,7 @@
 
 use xomvisor_memory::Region;
 
+use crate::pack;
 use crate::tree::{Cells, Node};
 
 const KERNEL: &str = "multiboot,kernel";
@@ -40,6 +41,26 @@ impl<'a> Modules<'a> {
     pub fn read(chosen: Option<&'a Node<'a>>) -> Result<Self, Error> {
         let chosen = chosen.ok_or(Error::NoKernel)?;
         let (node, kernel) = find(chosen, KERNEL)?.ok_or(Error::NoKernel)?;
+        let bootargs = node.bytes("bootargs").or(chosen.bytes("bootargs"));
+        Ok(Self { kernel, initrd: Self::initrd(chosen)?, bootargs })
+    }
+
+    /// Adds to a pack's parts what `/chosen` gives. Its command line replaces the pack's, and its
+    /// initrd stands in if the pack has none.
+    pub fn complete(self, chosen: Option<&'a Node<'a>>) -> Result<Self, crate::Error<'a>> {
+        let Some(chosen) = chosen else { return Ok(self) };
+        let initrd = Self::initrd(chosen)?;
+        if find(chosen, KERNEL)?.is_some() {
+            return Err(pack::Error::Twice("a kernel").into());
+        }
+        if initrd.and(self.initrd).is_some() {
+            return Err(pack::Error::Twice("an initrd").into());
+        }
+        let bootargs = chosen.bytes("bootargs").filter(|text| text.len() > 1).or(self.bootargs);
+        Ok(Self { initrd: initrd.or(self.initrd), bootargs, ..self })
+    }
+
+    fn initrd(chosen: &'a Node<'a>) -> Result<Option<Region>, Error> {
         let initrd = match (
             find(chosen, RAMDISK)?,
             chosen.number("linux,initrd-start"),
@@ -53,13 +74,12 @@ impl<'a> Modules<'a> {
             ),
             _ => None,
         };
-        let bootargs = node.bytes("bootargs").or(chosen.bytes("bootargs"));
-        Ok(Self { kernel, initrd: initrd.filter(|initrd| initrd.size() != 0), bootargs })
+        Ok(initrd.filter(|initrd| initrd.size() != 0))
     }
 }
 
 /// Whether a node is one of the list.
-pub(crate) fn is_module(node: &Node) -> bool {
+pub fn is_module(node: &Node) -> bool {
     node.is_compatible(KERNEL) || node.is_compatible(RAMDISK)
 }
 

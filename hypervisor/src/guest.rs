@@ -27,6 +27,8 @@ pub struct Guest {
     pub affinities: Vec<u64>,
     /// `None` for a stock kernel.
     pub kernel: Option<Kernel>,
+    /// Set by lockdown, while it holds `state`.
+    pub lock: Once<Lock>,
     /// A fair lock, so that no CPU of the guest can keep another waiting at EL2.
     pub state: TicketMutex<State>,
     pub counters: [Counters; MAX_CPUS],
@@ -35,8 +37,6 @@ pub struct Guest {
 /// What traps change.
 pub struct State {
     pub memory: GuestMemory<Board>,
-    /// Set once, by lockdown.
-    pub lock: Option<Lock>,
     pub cpus: [Cpu; MAX_CPUS],
     pub log_limit: RateLimit,
     /// Pointer authentication failures. Nothing lowers it.
@@ -82,7 +82,6 @@ impl Guest {
     ) -> Self {
         let state = State {
             memory: GuestMemory::new(map),
-            lock: None,
             cpus: Default::default(),
             log_limit: RateLimit::new(),
             auth_failures: 0,
@@ -92,6 +91,7 @@ impl Guest {
             features,
             affinities,
             kernel,
+            lock: Once::new(),
             state: TicketMutex::new(state),
             counters: Default::default(),
         }

@@ -22,7 +22,7 @@ fn assess(guest: &Guest, protection: Protection) -> (&'static str, Holds) {
     let (name, when, obstacles): (_, _, &[_]) = match protection {
         Protection::Isolation => ("hypervisor isolation", Holds::FromBoot, &[]),
         Protection::HiddenKeys => ("hidden keys", Holds::FromBoot, &[stock, no_pauth, no_xnx]),
-        Protection::RegisterLock => ("register lock", Holds::FromLockdown, &[stock, skipped]),
+        Protection::RegisterLock => ("register lock", Holds::FromLockdown, &[skipped]),
         Protection::SealedKernel => ("sealed kernel", Holds::FromLockdown, &[stock, skipped]),
         Protection::CheckedCode => ("checked code", Holds::FromLockdown, &[stock, skipped, no_xnx]),
         Protection::DebugLock => ("debug lock", Holds::FromBoot, &[stock]),
@@ -51,12 +51,16 @@ pub fn in_force(guest: &Guest, locked: bool) -> u64 {
 /// Logs what is in force, what lockdown will add, and what is missing and why.
 pub fn summarise(guest: &Guest) {
     let all = || Protection::ALL.iter().map(|protection| assess(guest, *protection));
-    for (label, when) in [("in force", Holds::FromBoot), ("from lockdown", Holds::FromLockdown)] {
+    let later = if guest.kernel.is_some() { "from lockdown" } else { "when user space starts" };
+    for (label, when) in [("in force", Holds::FromBoot), (later, Holds::FromLockdown)] {
         let names: alloc::vec::Vec<_> =
             all().filter(|(_, holds)| *holds == when).map(|(name, _)| name).collect();
         if !names.is_empty() {
             log::info!("{label}: {}", names.join(", "));
         }
+    }
+    if guest.kernel.is_none() {
+        log::warn!("this kernel's pointer authentication keys are NOT hidden");
     }
     for (name, holds) in all() {
         if let Holds::Never(reason) = holds {

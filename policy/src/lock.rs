@@ -15,6 +15,9 @@ const SCTLR_FREE: u64 = {
 /// Hardware updates of the access and dirty flags, which errata disable on some CPUs of a system.
 const TCR_FREE: u64 = mask!(TCR::HA, TCR::HD);
 
+/// A stock kernel turns its keys on and off for each task.
+const SCTLR_KEYS: u64 = mask!(SCTLR::EnIA, SCTLR::EnIB, SCTLR::EnDA, SCTLR::EnDB);
+
 /// TCR_EL1.T0SZ while Linux has its 48-bit identity map in TTBR0_EL1.
 const IDMAP_T0SZ: u64 = 16;
 
@@ -76,13 +79,20 @@ pub enum Verdict {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Lock {
     fixed: Mmu,
+    stock: bool,
 }
 
 impl Lock {
     /// Fixes the values of a CPU, unless it has its MMU or caches off or is big-endian.
     pub fn new(fixed: Mmu) -> Option<Self> {
         let sound = SCTLR::M::SET + SCTLR::C::SET + SCTLR::I::SET + SCTLR::EE::CLEAR;
-        sound.matches_all(fixed.get(SysReg::SCTLR_EL1)?).then_some(Self { fixed })
+        sound.matches_all(fixed.get(SysReg::SCTLR_EL1)?).then_some(Self { fixed, stock: false })
+    }
+
+    /// The lock for a stock Linux, whose keys are not hidden. It may also change the key enables,
+    /// and use the two root tables that it links just below its own: the empty one, and KPTI's.
+    pub fn for_stock_kernel(self) -> Self {
+        Self { stock: true, ..self }
     }
 
     /// The first register in which another CPU is outside the lock. One with its MMU off is still
@@ -113,7 +123,8 @@ impl Lock {
         }
     }
 
-    fn allows(&self, register: SysReg, value: u64) -> bool {
+    /// Whether a CPU with its MMU on may write `value` to `register`.
+    pub fn allows(&self, register: SysReg, value: u64) -> bool {
         self.nearest(register, value) == value
     }
 
@@ -121,12 +132,29 @@ impl Lock {
     fn nearest(&self, register: SysReg, value: u64) -> u64 {
         let Some(fixed) = self.fixed.get(register) else { return value };
         let free = match register {
+            SysReg::SCTLR_EL1 if self.stock => SCTLR_FREE | SCTLR_KEYS,
             SysReg::SCTLR_EL1 => SCTLR_FREE,
             SysReg::TCR_EL1 if TCR::T0SZ.read(value) == IDMAP_T0SZ => TCR_FREE | mask!(TCR::T0SZ),
             SysReg::TCR_EL1 => TCR_FREE,
+            SysReg::TTBR1_EL1 if self.stock && self.is_spare_root(value) => u64::MAX,
             SysReg::TTBR1_EL1 => TTBR_FREE,
             _ => 0,
         };
         value & free | fixed & !free
     }
+
+    fn is_spare_root(&self, value: u64) -> bool {
+        let granule: u64 = match TCR::TG1.read(self.fixed.tcr()) {
+            0b01 => 16 << 10,
+            0b11 => 64 << 10,
+            _ => 4 << 10,
+        };
+        [granule, 2 * granule].contains(&self.fixed.root().wrapping_sub(value & !TTBR_FREE))
+    }
+}
+
+/// Whether a write is Linux's switch to a task with an address space of its own. The first such
+/// write marks the start of user space.
+pub fn starts_user_space(register: SysReg, value: u64) -> bool {
+    register == SysReg::TTBR1_EL1 && TTBR::ASID.read(value) != 0
 }

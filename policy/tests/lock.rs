@@ -94,3 +94,21 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn only_a_stock_kernel_may_switch_keys_and_use_its_spare_roots() {
+    let stock = lock().for_stock_kernel();
+    let [.., root, control] = LINUX.0;
+    let its_own = [
+        (SysReg::TTBR1_EL1, root - 0x1000),
+        (SysReg::TTBR1_EL1, root - 0x2000),
+        (SysReg::SCTLR_EL1, control ^ 1 << 31),
+    ];
+    for (register, value) in its_own {
+        assert!(stock.allows(register, value) && !lock().allows(register, value), "{value:#x}");
+    }
+    for other in [root + 0x1000, root - 0x800, root - 0x3000, 0] {
+        assert!(!stock.allows(SysReg::TTBR1_EL1, other), "{other:#x}");
+    }
+    assert!(!stock.allows(SysReg::SCTLR_EL1, control ^ 1));
+}

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Result;
-use xomvisor::build::source::Source;
+use xomvisor::build::source::{Origin, Source};
 use xomvisor::host::packages::{self, Need};
 use xomvisor::host::process::Run;
 use xomvisor::host::rust::Toolchain;
@@ -20,8 +20,9 @@ const DEBIAN_LINTERS: &[Need] =
 
 const BARE_METAL: [&str; 2] = ["xomvisor-hypervisor", "xomvisor-test-guest"];
 
-/// What checkpatch asks of a mainline submission, and not of code as such.
-const CHECKPATCH_IGNORES: &str = "FILE_PATH_CHANGES";
+/// The first is about mainline submissions. The second objects to a macro that ignores an argument
+/// in one configuration, which the accessors must.
+const CHECKPATCH_IGNORES: &str = "FILE_PATH_CHANGES,MACRO_ARG_UNUSED";
 
 pub fn run() -> Result<()> {
     packages::ensure(&[NEEDS, packages::KERNEL, packages::KERNEL_SOURCE])?;
@@ -38,7 +39,8 @@ pub fn run() -> Result<()> {
     }
 
     announce("checkpatch and shellcheck");
-    let checkpatch = Source::prepare(project())?.tree().join("scripts/checkpatch.pl");
+    let checkpatch =
+        Source::prepare(project(), &Origin::Debian)?.tree().join("scripts/checkpatch.pl");
     let checkpatch = || {
         let mut command = Command::new("perl");
         command.current_dir(project()).arg(&checkpatch).args([

@@ -1,9 +1,12 @@
 //! `cargo xtask`: set-up, build and test, on top of the `xomvisor` library.
 
 mod census;
+mod dist;
 mod lint;
+mod stock;
 mod test;
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 
@@ -23,12 +26,14 @@ enum Task {
     /// Build, then boot the protected guest. Arguments go to `xomvisor run`.
     Run {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
-        arguments: Vec<String>,
+        arguments: Vec<OsString>,
     },
     /// Build, then run the linters and every test.
     Test(test::Options),
     /// Run only the formatter's check and the linters.
     Lint,
+    /// Build, then make a .deb and a tarball in out/dist/.
+    Dist,
     /// Count the function-pointer members that the default kernel assigns at run time.
     Census,
 }
@@ -63,19 +68,21 @@ fn build() -> Result<Kernel> {
     Ok(Artifacts::build(&sources(), &out())?.1)
 }
 
-fn run(arguments: &[String]) -> Result<()> {
+fn run(arguments: &[OsString]) -> Result<()> {
     use std::os::unix::process::CommandExt;
     drop(build()?);
-    announce("Booting; type exit to leave, or Ctrl-A then X");
+    announce("Booting; Ctrl-A then X leaves QEMU");
     Err(Command::new(out().join("bin/xomvisor")).arg("run").args(arguments).exec().into())
 }
 
 fn main() -> ExitCode {
     let outcome = match Task::parse() {
         Task::Build => build().map(drop),
-        Task::Run { arguments } => run(&arguments),
+        // As typed, since parsing drops a leading `--`.
+        Task::Run { .. } => run(&std::env::args_os().skip(2).collect::<Vec<_>>()),
         Task::Test(options) => test::run(&options),
         Task::Lint => lint::run(),
+        Task::Dist => build().and_then(|_| dist::package(&out().join("dist"))),
         Task::Census => census::run(),
     };
     outcome

@@ -4,23 +4,23 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
-use xomvisor::build::bare_metal;
-use xomvisor::build::initramfs::Cpio;
 use xomvisor::build::kernel::{Compiler, Kernel, MAINLINE, Recipe};
+use xomvisor::build::{Artifacts, attacks, bare_metal};
 use xomvisor::host::debian::{self, Archive};
 use xomvisor::host::packages::{self, Need};
 use xomvisor::host::process::Run;
 use xomvisor::host::{announce, files};
 use xomvisor::needs;
 
-use crate::{cargo, lint, out, project, sources};
+use crate::{cargo, dist, lint, out, project, sources, stock};
 
 const NEEDS: &[Need] = needs![
-    "gcc-aarch64-linux-gnu" => CROSS_GCC,
-    "libc6-dev-arm64-cross" => "/usr/aarch64-linux-gnu/lib/libc.a",
     "qemu-user" => "qemu-aarch64",
+    "u-boot-qemu" => "/usr/lib/u-boot/qemu_arm64/u-boot.bin",
+    "dt-schema" => "dt-validate",
+    "zstd" => "zstd",
+    "git" => "git",
 ];
-const CROSS_GCC: &str = "aarch64-linux-gnu-gcc";
 
 /// The kernels beside the default one. The first is every attack's control; the rest are for `--full`.
 const KERNELS: [(&str, &[&str], Compiler); 4] = [
@@ -37,14 +37,15 @@ pub struct Options {
     /// Leave out the second QEMU.
     #[arg(long)]
     one_qemu: bool,
-    /// Also build and test the GCC, compatibility and SP-only kernels.
+    /// Also test the GCC, compatibility and SP-only kernels, and `cargo install`.
     #[arg(long)]
     full: bool,
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    packages::ensure(&[NEEDS])?;
+    packages::ensure(&[NEEDS, packages::CROSS_GCC])?;
     let qemus = qemus()?;
+    stock::fetch(&out().join("test/stock"))?;
     prepare(options.full)?;
     if options.filters.is_empty() {
         lint::run()?;
@@ -55,17 +56,20 @@ pub fn run(options: &Options) -> Result<()> {
             .args(["--locked", "--package", "xomvisor-tests", "--test", "wrapper"])
             .run()?;
     }
+    let integration = |suite: &str| {
+        let mut tests = cargo("test");
+        tests.args(["--locked", "--package", "xomvisor-tests", "--test", suite, "--"]);
+        tests.args(&options.filters).args(options.full.then_some("--include-ignored"));
+        tests
+    };
+    announce("Tests of the xomvisor command");
+    integration("command").run()?;
     for qemu in qemus.into_iter().take(if options.one_qemu { 1 } else { 2 }) {
         announce(format!(
             "Integration tests on {}",
             Command::new(&qemu).arg("--version").read()?.lines().next().unwrap_or_default()
         ));
-        let mut tests = cargo("test");
-        tests
-            .args(["--locked", "--package", "xomvisor-tests", "--test", "qemu", "--"])
-            .args(&options.filters);
-        tests.args(options.full.then_some("--include-ignored"));
-        tests.env("XOMVISOR_QEMU", qemu).run()?;
+        integration("qemu").env("XOMVISOR_QEMU", qemu).run()?;
     }
     Ok(())
 }
@@ -93,62 +97,20 @@ fn prepare(full: bool) -> Result<()> {
     let elf = bare_metal::build(project(), "xomvisor-test-guest", &out.join("guest.bin"))?;
     files::copy(&elf, &out.join("guest.elf"))?;
 
+    dist::package(&out.join("dist"))?;
+
     announce("Building the guest's test programs");
     let programs = out.join("programs");
-    files::remove_folder(&programs)?;
-    files::make_folder(&programs)?;
-    build_programs(&project().join("tests/linux/programs"), &programs)?;
+    attacks::build_programs(&sources(), &programs)?;
     build_selftests(&default, &programs.join("pauth"))?;
 
-    add_kernel(default, &programs, &out.join("default"))?;
+    let rootfs = Artifacts(crate::out()).initramfs();
+    let equip =
+        |kernel, name| attacks::equip(&sources(), kernel, &rootfs, &programs, &out.join(name));
+    equip(default, "default")?;
     for (name, fragments, compiler) in KERNELS.iter().take(if full { KERNELS.len() } else { 1 }) {
         let recipe = Recipe::named(&sources(), fragments)?.compiled_by(*compiler);
-        add_kernel(Kernel::build(&sources(), &recipe)?, &programs, &out.join(name))?;
-    }
-    Ok(())
-}
-
-/// Puts a kernel in a folder, with its test modules and a root file system that holds them.
-fn add_kernel(kernel: Kernel, programs: &Path, folder: &Path) -> Result<()> {
-    kernel.install(folder)?;
-    files::remove_folder(&folder.join("modules"))?;
-    kernel.build_modules(&project().join("tests/linux/modules"), &folder.join("modules"))?;
-    let mut archive = Cpio::default();
-    archive.tree(programs, "root")?;
-    archive.tree(&folder.join("modules"), "root")?;
-    let initramfs = [files::read(&out().join("initramfs.cpio.gz"))?, archive.finish()?].concat();
-    files::update(&folder.join("initramfs.cpio.gz"), &initramfs)
-}
-
-/// Each C file is a static arm64 program, and each assembly file a 32-bit one.
-fn build_programs(from: &Path, to: &Path) -> Result<()> {
-    for file in files::list(from)? {
-        let (compiler, flags): (_, &[_]) = match file
-            .extension()
-            .and_then(|extension| extension.to_str())
-        {
-            Some("c") => (
-                CROSS_GCC,
-                &[
-                    "-O2",
-                    "-Wall",
-                    "-Wextra",
-                    "-Wno-unused-parameter",
-                    "-Werror",
-                    "-march=armv8.3-a",
-                    "-s",
-                ],
-            ),
-            Some("S") => ("clang-19", &["--target=arm-linux-gnueabi", "-nostdlib", "-fuse-ld=lld"]),
-            _ => continue,
-        };
-        Command::new(compiler)
-            .args(flags)
-            .arg("-static")
-            .arg(from.join(&file))
-            .arg("-o")
-            .arg(to.join(file.with_extension("")))
-            .read()?;
+        equip(Kernel::build(&sources(), &recipe)?, name)?;
     }
     Ok(())
 }

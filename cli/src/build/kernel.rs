@@ -1,13 +1,13 @@
 //! Building a kernel, and modules for it.
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 
 use super::Project;
-use super::source::Source;
+use super::kconfig::{self, Base, Options};
+use super::source::{Origin, Source};
 use crate::cc;
 use crate::host::cache::Key;
 use crate::host::process::{self, Run};
@@ -55,8 +55,12 @@ impl Compiler {
 pub struct Recipe {
     /// Names the build tree, which is reused while its configuration changes.
     pub name: String,
-    /// Each option's value, or `n`. Options that are not here are off.
-    pub options: BTreeMap<String, String>,
+    /// Where the source comes from.
+    pub origin: Origin,
+    /// What the configuration starts from.
+    pub base: Base,
+    /// The options that must hold.
+    pub options: Options,
     /// The compiler.
     pub compiler: Compiler,
 }
@@ -64,13 +68,13 @@ pub struct Recipe {
 impl Recipe {
     /// The fragments of these names in the project's `linux/config/`, later ones winning.
     pub fn named(project: &Project, names: &[&str]) -> Result<Self> {
-        let mut options = BTreeMap::new();
+        let mut options = Options::new();
         for name in names {
-            options.extend(parse_config(&files::read_text(
-                &project.root.join(format!("linux/config/{name}.config")),
-            )?));
+            options
+                .extend(kconfig::read(&project.root.join(format!("linux/config/{name}.config")))?);
         }
-        Ok(Self { name: names.join("+"), options, compiler: Compiler::default() })
+        let (origin, base, compiler) = Default::default();
+        Ok(Self { name: names.join("+"), origin, base, options, compiler })
     }
 
     /// The same kernel from another compiler, in a build tree of its own.
@@ -83,26 +87,20 @@ impl Recipe {
         Self { name, compiler, ..self }
     }
 
-    fn is_protected(&self) -> bool {
+    /// All that decides the configuration.
+    fn to_text(&self) -> String {
+        let base = match &self.base {
+            Base::Nothing => String::new(),
+            Base::Target(target) => format!("# from {target}\n"),
+            Base::File(options) => kconfig::to_text(options) + "# then\n",
+        };
+        base + &kconfig::to_text(&self.options)
+    }
+
+    /// Whether it is for xomvisor.
+    pub fn is_protected(&self) -> bool {
         self.options.get("CONFIG_XOMVISOR").is_some_and(|value| value == "y")
     }
-
-    fn to_config(&self) -> String {
-        self.options.iter().map(|(option, value)| format!("{option}={value}\n")).collect()
-    }
-}
-
-fn parse_config(text: &str) -> BTreeMap<String, String> {
-    let setting = |line: &str| {
-        let off = line
-            .strip_prefix("# ")
-            .and_then(|line| line.strip_suffix(" is not set"))
-            .map(|option| (option, "n"));
-        let (option, value) =
-            off.or(line.split_once('=')).filter(|(option, _)| option.starts_with("CONFIG_"))?;
-        Some((option.to_owned(), value.to_owned()))
-    };
-    text.lines().filter_map(setting).collect()
 }
 
 /// A built kernel. Nothing else changes its trees while this value lives.
@@ -118,11 +116,11 @@ pub struct Kernel {
 impl Kernel {
     /// Builds it, or finds it in the cache.
     pub fn build(project: &Project, recipe: &Recipe) -> Result<Self> {
-        let source = Source::prepare(&project.root)?;
+        let source = Source::prepare(&project.root, &recipe.origin)?;
         let compiler = Command::new(recipe.compiler.program()).arg("--version").read()?;
         let revision =
             if recipe.is_protected() { cc::revision().to_string() } else { String::new() };
-        let key = source.key.clone().with(recipe.to_config()).with(compiler).with(&revision);
+        let key = source.key.clone().with(recipe.to_text()).with(compiler).with(&revision);
         let kernel = Self {
             objects: source.entry().path.join(&recipe.name),
             source,
@@ -138,7 +136,11 @@ impl Kernel {
             }
             let options_on = kernel.configure(recipe)?;
             let expected = (options_on as f64 * STEPS_PER_OPTION) as u64;
-            kernel.make().args(["Image", "modules"]).run_with_progress(expected, is_make_step)
+            // Going on after an error shows every access that Coccinelle has missed.
+            kernel
+                .make()
+                .args(["--keep-going", "Image", "modules"])
+                .run_with_progress(expected, is_make_step)
         })?;
         Ok(kernel)
     }
@@ -195,20 +197,24 @@ impl Kernel {
 
     /// Writes `.config`, and returns how many options are on.
     fn configure(&self, recipe: &Recipe) -> Result<usize> {
-        let wanted = self.objects.join("wanted.config");
-        files::update(&wanted, recipe.to_config().as_bytes())?;
-        self.make().env("KCONFIG_ALLCONFIG", &wanted).arg("allnoconfig").read()?;
-
-        // Kconfig drops what it cannot honour without a word.
-        let actual = parse_config(&files::read_text(&self.objects.join(".config"))?);
-        for (option, value) in &recipe.options {
-            let got = actual.get(option).map_or("n", String::as_str);
-            if got != value {
-                bail!(
-                    "{option} must be {value} but came out as {got}: it is unknown, or conflicts with another option"
-                );
+        let (file, wanted) = (self.objects.join(".config"), self.objects.join("wanted.config"));
+        let base = match &recipe.base {
+            Base::Nothing => None,
+            Base::File(options) => Some(options.clone()),
+            Base::Target(target) => {
+                self.make().arg(target).read()?;
+                Some(kconfig::read(&file)?)
             }
-        }
+        };
+        let target = if base.is_some() { "alldefconfig" } else { "allnoconfig" };
+        // Of two answers to one choice, the later wins.
+        let mut base = base.unwrap_or_default();
+        base.retain(|option, _| !recipe.options.contains_key(option));
+        files::update(&wanted, [&base, &recipe.options].map(kconfig::to_text).concat().as_bytes())?;
+        self.make().env("KCONFIG_ALLCONFIG", &wanted).arg(target).read()?;
+
+        let actual = kconfig::read(&file)?;
+        kconfig::check(&recipe.options, &actual)?;
         Ok(actual.values().filter(|value| *value != "n").count())
     }
 }

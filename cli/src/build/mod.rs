@@ -1,7 +1,9 @@
 //! Building the hypervisor, the kernel and the root file system from this project's sources.
 
+pub mod attacks;
 pub mod bare_metal;
 pub mod initramfs;
+pub mod kconfig;
 pub mod kernel;
 pub mod pointers;
 pub mod source;

@@ -3,17 +3,66 @@
 //! The changes are worked out apart from the copy and then laid over it file by file, so that an
 //! edit to one of them rebuilds only what depends on it.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 
 use super::pointers::Rewriter;
 use crate::host::cache::{Entry, Key};
 use crate::host::packages::LINUX_TARBALL;
 use crate::host::process::Run;
 use crate::host::{announce, files};
+
+/// What a build in a user's tree leaves there, and is not worth copying.
+const BUILD_PRODUCTS: [&str; 6] = ["o", "a", "ko", "cmd", "mod", "dtb"];
+
+/// Where the source comes from.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Origin {
+    /// Debian's package.
+    #[default]
+    Debian,
+    /// A user's tree, which is only read.
+    Folder(PathBuf),
+}
+
+impl Origin {
+    /// A user's tree, if it is of a version that the patches are for.
+    pub fn folder(path: &Path) -> Result<Self> {
+        let makefile = files::read_text(&path.join("Makefile")).unwrap_or_default();
+        let number = |name: &str| {
+            makefile
+                .lines()
+                .find_map(|line| Some(line.strip_prefix(name)?.trim().strip_prefix('=')?.trim()))
+        };
+        match (number("VERSION"), number("PATCHLEVEL")) {
+            (Some("6"), Some("12")) => Ok(Self::Folder(path.canonicalize()?)),
+            (Some(major), Some(minor)) => bail!(
+                "{} is Linux {major}.{minor}, and only 6.12.y can be protected: use such a tree, or run this one as a stock kernel",
+                path.display()
+            ),
+            _ => bail!(
+                "{} is not the top of a Linux source tree: pass the folder that has Linux's Makefile",
+                path.display()
+            ),
+        }
+    }
+}
+
+/// The files of a user's tree that a build may need.
+fn sources_in(folder: &Path) -> Result<Vec<PathBuf>> {
+    let mut names = files::list(folder)?;
+    names.retain(|name| {
+        !name.starts_with(".git")
+            && !name
+                .extension()
+                .is_some_and(|extension| BUILD_PRODUCTS.iter().any(|product| extension == *product))
+    });
+    Ok(names)
+}
 
 /// A prepared tree. Nothing else changes it while this value lives.
 pub struct Source {
@@ -23,10 +72,22 @@ pub struct Source {
 }
 
 impl Source {
-    /// Prepares Debian's source with the changes of the project at `project`.
-    pub fn prepare(project: &Path) -> Result<Self> {
-        let origin = Key::default().with_stamp_of(Path::new(LINUX_TARBALL))?;
-        let entry = Entry::open(&format!("linux-{origin}"))?;
+    /// Prepares a copy of the source, with the changes of the project at `project`.
+    pub fn prepare(project: &Path, from: &Origin) -> Result<Self> {
+        let (name, origin) = match from {
+            Origin::Debian => {
+                let stamp = Key::default().with_stamp_of(Path::new(LINUX_TARBALL))?;
+                (stamp.clone(), stamp)
+            }
+            Origin::Folder(folder) => {
+                let name = Key::default().with(folder.as_os_str().as_encoded_bytes());
+                let stamp = |key: Key, file: &PathBuf| {
+                    key.with(file.as_os_str().as_encoded_bytes()).with_stamp_of(&folder.join(file))
+                };
+                (name.clone(), sources_in(folder)?.iter().try_fold(name, stamp)?)
+            }
+        };
+        let entry = Entry::open(&format!("linux-{name}"))?;
         let mut key = origin
             .clone()
             .with(include_str!("pointers.rs"))
@@ -35,7 +96,10 @@ impl Source {
             key = key.with_folder(&project.join(folder))?;
         }
         let source = Self { entry, key };
-        source.entry.step("unpack", &origin, || source.unpack())?;
+        source.entry.step("unpack", &origin, || match from {
+            Origin::Debian => source.unpack(),
+            Origin::Folder(folder) => source.mirror(folder),
+        })?;
         source.entry.step("change", &source.key, || source.change(project))?;
         Ok(source)
     }
@@ -65,6 +129,37 @@ impl Source {
             .args(["--extract", "--strip-components=1", "--file", LINUX_TARBALL, "--directory"])
             .arg(self.tree())
             .read()?;
+        Ok(())
+    }
+
+    /// Brings the copy up to date with a user's tree. Files that are the same keep their times.
+    fn mirror(&self, folder: &Path) -> Result<()> {
+        announce(format!("Copying {}", folder.display()));
+        let names = sources_in(folder)?;
+        for name in &names {
+            let (from, changed) = (folder.join(name), self.originals().join(name));
+            match from.read_link() {
+                Ok(target) if target.is_relative() || from.is_dir() => {
+                    files::link(&target, &self.tree().join(name))?
+                }
+                _ if changed.exists() => files::copy(&from, &changed)?,
+                _ => files::copy(&from, &self.tree().join(name))?,
+            }
+        }
+        let kept: BTreeSet<_> = names.into_iter().chain(files::list(&self.originals())?).collect();
+        for gone in files::list(&self.tree())?.iter().filter(|name| !kept.contains(*name)) {
+            fs::remove_file(self.tree().join(gone))?;
+        }
+        // Kbuild refuses a separate build tree for source that has been built in.
+        if [".config", "include/config", "arch/arm64/include/generated"]
+            .iter()
+            .any(|name| self.tree().join(name).exists())
+        {
+            Command::new("make")
+                .current_dir(self.tree())
+                .args(["ARCH=arm64", "mrproper"])
+                .read()?;
+        }
         Ok(())
     }
 
@@ -111,7 +206,9 @@ impl Source {
         names.retain(|name| {
             let wanted = name.starts_with("arch/arm64")
                 || !elsewhere.iter().any(|folder| name.starts_with(folder));
-            wanted && name.extension().is_some_and(|extension| extension == "c" || extension == "h")
+            wanted
+                && !self.tree().join(name).is_symlink()
+                && name.extension().is_some_and(|extension| extension == "c" || extension == "h")
         });
         Ok(names)
     }

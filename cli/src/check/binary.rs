@@ -56,7 +56,8 @@ impl Binary {
     /// Reads a file. An Image takes its symbols from a `vmlinux` of the same build, if there is one
     /// beside it or at the top of its build tree.
     pub fn open(path: &Path) -> Result<Self> {
-        let file = files::read(path)?;
+        let failed = || format!("cannot check {}", path.display());
+        let file = kernel_file::decompress(files::read(path)?).with_context(failed)?;
         let same_build = |vmlinux: &Vec<u8>| {
             kernel_file::parse_elf(vmlinux)
                 .and_then(|elf| kernel_file::flatten(&elf))
@@ -67,8 +68,7 @@ impl Binary {
         let vmlinux = neighbours
             .filter_map(|name| std::fs::read(path.with_file_name(name)).ok())
             .find(same_build);
-        Self::parse(vmlinux.as_ref().unwrap_or(&file))
-            .with_context(|| format!("cannot check {}", path.display()))
+        Self::parse(vmlinux.as_ref().unwrap_or(&file)).with_context(failed)
     }
 
     /// Reads the contents of a file.

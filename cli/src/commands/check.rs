@@ -17,7 +17,7 @@ const REPORT_VERSION: u32 = 1;
     after_help = "Exit status: 0 if every file passes, 1 if there is a finding, 2 if a file could not be checked."
 )]
 pub struct Options {
-    /// An Image, a vmlinux or a .ko.
+    /// An Image, Image.gz, EFI zboot vmlinuz, vmlinux or .ko.
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     /// Print one JSON object instead of lines.

@@ -2,4 +2,8 @@
 
 pub mod cc;
 pub mod check;
+pub mod demo;
+pub mod doctor;
+pub mod kernel;
+pub mod pack;
 pub mod run;

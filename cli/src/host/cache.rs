@@ -76,8 +76,9 @@ impl Key {
 
     /// Adds the size and time of a file that is too large to read each time.
     pub fn with_stamp_of(self, file: &Path) -> Result<Self> {
-        let metadata =
-            fs::metadata(file).with_context(|| format!("cannot read {}", file.display()))?;
+        let metadata = fs::metadata(file)
+            .or_else(|_| fs::symlink_metadata(file))
+            .with_context(|| format!("cannot read {}", file.display()))?;
         Ok(self.with(format!("{} {:?}", metadata.len(), metadata.modified()?)))
     }
 }

@@ -35,11 +35,18 @@ impl Apt {
         if archive == Archive::Backports {
             files::update(&state.join("sources.list"), backports_line()?.as_bytes())?;
         }
-        apt.command().arg("update").read()?;
+        apt.command("apt-get").arg("update").read()?;
         Ok(apt)
     }
 
-    fn command(&self) -> Command {
+    fn first_dependency(&self, package: &str) -> Result<String> {
+        let listing =
+            self.command("apt-cache").env("LC_ALL", "C").args(["depends", package]).read()?;
+        let first = listing.lines().find_map(|line| line.trim().strip_prefix("Depends: "));
+        first.map(Into::into).with_context(|| format!("{package} depends on nothing"))
+    }
+
+    fn command(&self, program: &str) -> Command {
         let state = self.state.path().display();
         let mut options = vec![
             format!("Dir::State={state}"),
@@ -55,8 +62,8 @@ impl Apt {
                 "Dir::Etc::SourceParts=-".into(),
             ],
         });
-        let mut command = Command::new("apt-get");
-        command.args(["--quiet", "--yes"]).args(options.iter().flat_map(|option| ["-o", option]));
+        let mut command = Command::new(program);
+        command.arg("--quiet").args(options.iter().flat_map(|option| ["-o", option]));
         command
     }
 }
@@ -75,13 +82,9 @@ fn backports_line() -> Result<String> {
     ))
 }
 
-/// Unpacks `packages`, and with `dependencies` all that they need, into a folder of the cache.
-pub fn unpack(
-    archive: Archive,
-    name: &str,
-    packages: &[&str],
-    dependencies: bool,
-) -> Result<PathBuf> {
+/// Unpacks `packages`, into a folder of the cache. With `follow`, each is a metapackage, and
+/// stands for the first package that it depends on.
+pub fn unpack(archive: Archive, name: &str, packages: &[&str], follow: bool) -> Result<PathBuf> {
     let entry = Entry::open(&format!("debian/{name}"))?;
     let root = entry.path.join("root");
     entry.step("unpack", &Key::default().with(packages.join(" ")), || {
@@ -94,12 +97,10 @@ pub fn unpack(
         announce(format!("Fetching {} ({archive:?})", packages.join(", ")));
         let apt = Apt::new(archive)?;
         let archives = apt.state.path().join("archives");
-        let verb: &[_] = if dependencies {
-            &["install", "--download-only", "--no-install-recommends"]
-        } else {
-            &["download"]
-        };
-        apt.command().current_dir(&archives).args(verb).args(packages).read()?;
+        for package in packages {
+            let package = if follow { apt.first_dependency(package)? } else { package.to_string() };
+            apt.command("apt-get").current_dir(&archives).args(["download", &package]).read()?;
+        }
         files::remove_folder(&root)?;
         extract_all(&archives, &root)
     })?;

@@ -31,6 +31,22 @@ pub const LINUX_TARBALL: &str = "/usr/src/linux-source-6.12.tar.xz";
 /// To run a guest.
 pub const RUN: &[Need] = needs!["qemu-system-arm" => "qemu-system-aarch64", "device-tree-compiler" => "fdtoverlay", "e2fsprogs" => "mke2fs"];
 
+/// To compile a device tree.
+pub const TREES: &[Need] = needs!["device-tree-compiler" => "fdtoverlay"];
+
+/// To build with GCC, and to build the guest's programs.
+pub const CROSS_GCC: &[Need] = needs![
+    "gcc-aarch64-linux-gnu" => "aarch64-linux-gnu-gcc",
+    "libc6-dev-arm64-cross" => "/usr/aarch64-linux-gnu/lib/libc.a",
+];
+
+/// What a larger configuration than ours builds its host tools with.
+pub const LARGE_KERNEL: &[Need] = needs![
+    "libssl-dev" => "/usr/include/openssl/ssl.h",
+    "libelf-dev" => "/usr/include/libelf.h",
+    "python3" => "python3",
+];
+
 /// To link the hypervisor.
 pub const LINK: &[Need] = needs!["lld-19" => "ld.lld-19", "llvm-19" => "llvm-objcopy-19"];
 

@@ -2,6 +2,8 @@
 
 pub mod console;
 pub mod devices;
+pub mod job;
+pub mod supervisor;
 pub mod tree;
 
 use std::ffi::{OsStr, OsString};
@@ -63,12 +65,16 @@ pub fn option(prefix: &str, value: impl AsRef<OsStr>) -> OsString {
     OsString::from_vec(prefix.bytes().chain(escaped).collect())
 }
 
+/// `$XOMVISOR_QEMU`, or else the QEMU on `PATH`.
+pub fn program() -> PathBuf {
+    std::env::var_os("XOMVISOR_QEMU").unwrap_or("qemu-system-aarch64".into()).into()
+}
+
 impl Machine {
-    /// The demo guest under xomvisor, with no disk and no network. `$XOMVISOR_QEMU` overrides the
-    /// QEMU on `PATH`.
+    /// The demo guest under xomvisor, with no disk and no network.
     pub fn new(artifacts: &Artifacts) -> Self {
         Self {
-            qemu: std::env::var_os("XOMVISOR_QEMU").unwrap_or("qemu-system-aarch64".into()).into(),
+            qemu: program(),
             hypervisor: Some(artifacts.hypervisor()),
             kernel: artifacts.kernel(),
             load_address: RAM_BASE + 2 * MIB,

@@ -49,6 +49,7 @@ fn every_setting_is_read() {
         (config.trust_dma, config.deny_modules, config.extra_pool_kib),
         (true, true, 1 << 20)
     );
+    assert!(settings("require-protected-guest;").unwrap().0.require_protected);
     for level in ["error", "warn", "info", "debug"] {
         assert_eq!(
             settings(&format!("log-level = \"{level}\";")).unwrap().0.log_level,

@@ -2,10 +2,12 @@
 
 mod config;
 mod devices;
+mod gzip;
 mod image;
 mod keys;
 mod layout;
 mod machine;
+mod pack;
 mod tree;
 
 use xomvisor_abi::{descriptor, setter};

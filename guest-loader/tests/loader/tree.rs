@@ -31,7 +31,7 @@ pub fn guest_tree(mut blob: Vec<u8>) -> Option<Vec<u8>> {
         devices,
         hypervisor: &[region(0x8fc0_0000, 0x1a_0000)],
     };
-    let mut out = vec![0; guest_tree::size_bound(&tree)];
+    let mut out = vec![0; guest_tree::size_bound(&tree, &edits)];
     let size = guest_tree::write(&tree, &edits, &mut out).unwrap();
     assert_eq!(guest_tree::write(&tree, &edits, &mut vec![0; size - 1]), Err(Error::NoRoom));
     assert_eq!(guest_tree::write(&tree, &edits, &mut out[..size]), Ok(size));

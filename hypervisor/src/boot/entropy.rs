@@ -34,6 +34,11 @@ pub fn derive(
             derived.inspect(|_| log::info!("entropy from {}", used.join(" and "))).ok().unzip()
         }
     };
+    if protected && test_keys.is_none() && used == [sources[0].0] {
+        log::warn!(
+            "the keys follow from the tree's seed alone: make sure that no boot loader keeps a copy"
+        );
+    }
     Ok((test_keys.map(Keys::fixed).or(keys), seeds))
 }
 

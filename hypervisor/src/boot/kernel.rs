@@ -5,6 +5,7 @@ use core::fmt;
 
 use xomvisor_abi::descriptor::{Descriptor, FLAG_PAUTH_OPTIONAL};
 use xomvisor_guest_loader::Error;
+use xomvisor_guest_loader::gzip::Compressed;
 use xomvisor_guest_loader::image::{self, Image};
 use xomvisor_guest_loader::keys::{self, Keys};
 use xomvisor_guest_loader::layout::Layout;
@@ -27,22 +28,23 @@ pub struct Placed {
 /// A kernel that holds its keys.
 pub struct Provisioned(Placed);
 
-/// Checks the kernel file, and moves it if the boot protocol requires.
+/// Claims the guest's files, checks the kernel, and moves it if the boot protocol requires.
 pub fn place(
     layout: &mut Layout,
     modules: &Modules,
     features: Features,
 ) -> Result<Placed, Error<'static>> {
-    // SAFETY: `Layout::claim` has found the file to be in RAM and clear of everything else.
-    let file = unsafe { ram(modules.kernel) };
+    layout.claim("the kernel", modules.kernel)?;
+    modules.initrd.into_iter().try_for_each(|initrd| layout.claim("the initrd", initrd))?;
+    let (place, file) = decompress(layout, modules.kernel)?;
     let image = Image::parse(file)?;
     if !features.pauth
         && image.descriptor.is_some_and(|parts| parts.flags & FLAG_PAUTH_OPTIONAL == 0)
     {
         return Err(image::Error::NeedsPauth.into());
     }
-    let home = layout.place_kernel(modules.kernel, &image, modules.initrd)?;
-    let bytes = if home.start() == modules.kernel.start() {
+    let home = layout.place_kernel(place, &image, modules.initrd)?;
+    let bytes = if home.start() == place.start() {
         file
     } else {
         // SAFETY: `place_kernel` gives mapped RAM that nothing else occupies, not even the file.
@@ -52,6 +54,21 @@ pub fn place(
     };
     let protected = image.descriptor.map(|parts| verify(bytes, home.start(), parts)).transpose()?;
     Ok(Placed { home, bytes, protected })
+}
+
+/// The Image in a claimed file, and the claim that holds it.
+fn decompress(
+    layout: &mut Layout,
+    place: Region,
+) -> Result<(Region, &'static mut [u8]), Error<'static>> {
+    // SAFETY: `Layout::claim` has found the file to be in RAM and clear of everything else.
+    let file = unsafe { ram(place) };
+    let Some(compressed) = Compressed::open(file)? else { return Ok((place, file)) };
+    let place = layout.allocate("the decompressed kernel", compressed.size_bound)?;
+    // SAFETY: `allocate` gives mapped RAM that nothing else occupies.
+    let out = unsafe { ram(place) };
+    let size = compressed.unpack(out)?;
+    Ok((place, &mut out[..size]))
 }
 
 fn verify(bytes: &[u8], base: u64, parts: Descriptor) -> Result<Kernel, image::Error> {

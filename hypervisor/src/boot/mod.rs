@@ -3,17 +3,19 @@
 mod entropy;
 mod kernel;
 mod map;
+mod pack;
 
 use alloc::vec::Vec;
 
 use smccc::{Hvc, psci};
-use xomvisor_guest_loader::config::Config;
+use xomvisor_guest_loader::config::{self, Config};
 use xomvisor_guest_loader::guest_tree::{self, Edits};
+use xomvisor_guest_loader::keys::KEYS_SIZE;
 use xomvisor_guest_loader::layout::Layout;
 use xomvisor_guest_loader::machine::{self, Machine};
 use xomvisor_guest_loader::modules::Modules;
 use xomvisor_guest_loader::tree::{self, Tree};
-use xomvisor_guest_loader::{Error, Size};
+use xomvisor_guest_loader::{Error, Size, image};
 use xomvisor_memory::{Own, Region};
 use zeroize::Zeroize;
 
@@ -41,12 +43,7 @@ pub extern "C" fn cold_start(tree_address: u64) -> ! {
         refuse_wrong_level(&tree);
     }
 
-    let root = tree.root();
-    let chosen = root.child("chosen");
-    let (guest, start) = prepare(&tree, chosen.as_ref(), place).unwrap_or_else(|error| {
-        log::error!("{error}");
-        power::firmware_off()
-    });
+    let (guest, start) = prepare(&tree, place);
     protections::summarise(&guest);
 
     // The tree holds the seed and the stack holds the keys.
@@ -55,24 +52,68 @@ pub extern "C" fn cold_start(tree_address: u64) -> ! {
     power::run_guest(GUEST.call_once(|| guest), start, true)
 }
 
-fn prepare<'a>(
-    tree: &'a Tree,
-    chosen: Option<&'a tree::Node<'a>>,
-    place: Region,
-) -> Result<(Guest, Start), Error<'a>> {
-    tree.check()?;
-    let (config, test_keys) = Config::read(&tree.root(), chosen)?;
+/// Says why there will be no boot, and powers off.
+fn refuse<T>(error: Error) -> T {
+    log::error!("{error}");
+    power::firmware_off()
+}
+
+fn prepare(tree: &Tree, place: Region) -> (Guest, Start) {
+    let machine = read_machine(tree).unwrap_or_else(refuse);
+    let mut layout = claim_ram(&machine, place).unwrap_or_else(refuse);
+    let pack = pack::find(&machine, place, &mut layout).unwrap_or_else(refuse);
+    let packed_config = pack.as_ref().and_then(|pack| pack.config);
+    // SAFETY: `pack::find` has claimed it, and gives out nothing else that overlaps it.
+    let packed_tree = packed_config.map(|config| Tree::open(unsafe { ram(config) }));
+    let packed_tree = packed_tree.transpose().map_err(Error::Tree).unwrap_or_else(refuse);
+
+    let (root, settings) = (tree.root(), packed_tree.as_ref().unwrap_or(tree).root());
+    let (chosen, settings_chosen) = (root.child("chosen"), settings.child("chosen"));
+    if packed_tree.is_some() && config::is_anywhere(&root) {
+        return refuse(xomvisor_guest_loader::pack::Error::Twice("settings for xomvisor").into());
+    }
+    let (config, test_keys) = Config::read(&settings, settings_chosen.as_ref())
+        .map_err(Error::Config)
+        .unwrap_or_else(refuse);
     warn_of_test_modes(&config, test_keys.is_some());
     log::set_max_level(config.log_level);
-    let features = Features::read();
-    let machine = Machine::read(tree, arch::affinity())?;
-    let modules = Modules::read(chosen)?;
-    let mut layout = claim_ram(&machine, place, &modules)?;
-    let placed = kernel::place(&mut layout, &modules, features)?;
-    let own = take_memory(&config, &mut layout)?;
-    announce(&machine, &own, &placed);
 
-    let (mut map, devices) = map::build(tree, &machine, &own, config.trust_dma, features)?;
+    let modules = match pack {
+        Some(pack) => pack.modules.complete(chosen.as_ref()),
+        None => Modules::read(chosen.as_ref()).map_err(Error::Modules),
+    };
+    let inputs = Inputs { config, test_keys, modules: modules.unwrap_or_else(refuse) };
+    load(tree, chosen.as_ref(), &machine, layout, inputs).unwrap_or_else(refuse)
+}
+
+/// What the device tree and the pack ask for between them.
+struct Inputs<'a> {
+    config: Config,
+    test_keys: Option<&'a [u8; KEYS_SIZE]>,
+    modules: Modules<'a>,
+}
+
+fn read_machine(tree: &Tree) -> Result<Machine, Error<'static>> {
+    tree.check()?;
+    Ok(Machine::read(tree, arch::affinity())?)
+}
+
+fn load(
+    tree: &Tree,
+    chosen: Option<&tree::Node>,
+    machine: &Machine,
+    mut layout: Layout,
+    Inputs { config, test_keys, modules }: Inputs,
+) -> Result<(Guest, Start), Error<'static>> {
+    let features = Features::read();
+    let placed = kernel::place(&mut layout, &modules, features)?;
+    if config.require_protected && !placed.is_protected() {
+        return Err(image::Error::NotProtected.into());
+    }
+    let own = take_memory(&config, &mut layout)?;
+    announce(machine, &own, &placed);
+
+    let (mut map, devices) = map::build(tree, machine, &own, config.trust_dma, features)?;
     let (keys, seeds) = entropy::derive(chosen, test_keys, placed.is_protected())?;
     let (entry, kernel) = placed.provision(keys.filter(|_| features.pauth)).seal(&mut map)?;
     map::confine_devices(&map)?;
@@ -80,7 +121,7 @@ fn prepare<'a>(
         write_guest_tree(tree, &Edits { modules, seeds, devices, hypervisor: &own }, &mut layout)?;
 
     Ok((
-        Guest::new(config, features, machine.cpus, kernel, map),
+        Guest::new(config, features, machine.cpus.clone(), kernel, map),
         Start { entry, context, vectors: 0 },
     ))
 }
@@ -134,19 +175,11 @@ fn warn_of_test_modes(config: &Config, test_keys: bool) {
     }
 }
 
-/// Checks that what firmware loaded lies in RAM without overlaps, and maps RAM.
-fn claim_ram<'a>(
-    machine: &'a Machine,
-    tree: Region,
-    modules: &Modules,
-) -> Result<Layout<'a>, Error<'static>> {
+/// Checks that the hypervisor and the tree lie apart in RAM, and maps RAM.
+fn claim_ram(machine: &Machine, tree: Region) -> Result<Layout<'_>, Error<'static>> {
     let mut layout = Layout::new(machine);
     layout.claim("xomvisor", entry::image())?;
     layout.claim("the device tree", tree)?;
-    layout.claim("the kernel", modules.kernel)?;
-    if let Some(initrd) = modules.initrd {
-        layout.claim("the initrd", initrd)?;
-    }
     machine.ram.iter().try_for_each(|bank| mmu::map(*bank, Own::Data))?;
     Ok(layout)
 }
@@ -180,7 +213,8 @@ fn write_guest_tree(
     edits: &Edits,
     layout: &mut Layout,
 ) -> Result<u64, Error<'static>> {
-    let place = layout.allocate("the guest's device tree", guest_tree::size_bound(tree) as u64)?;
+    let place =
+        layout.allocate("the guest's device tree", guest_tree::size_bound(tree, edits) as u64)?;
     // SAFETY: `allocate` gives mapped RAM that nothing else occupies.
     guest_tree::write(tree, edits, unsafe { ram(place) })?;
     cache::flush(place);

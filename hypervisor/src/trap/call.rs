@@ -58,7 +58,7 @@ fn hypercall(guest: &Guest, call: Call, [x1, x2, x3, x4]: [u64; 4]) -> (Status, 
 
 fn query(guest: &Guest, item: Query) -> u64 {
     match item {
-        Query::Protections => protections::in_force(guest, guest.state.lock().lock.is_some()),
+        Query::Protections => protections::in_force(guest, guest.lock.is_completed()),
         Query::Violations => guest.total(|count| &count.violations),
         Query::AuthFailures => guest.state.lock().auth_failures.into(),
         Query::PoolUsed => pool::used(),

@@ -33,10 +33,35 @@ impl fmt::Display for Refusal {
 
 /// The hypercall. `kernel_address` is where the caller says that its Image header is mapped.
 pub fn request(guest: &Guest, kernel_address: u64) -> Status {
+    attempt(guest, |state, registers| {
+        let kernel = guest.kernel.ok_or(Refusal::Stock)?;
+        agree(state, registers)?;
+        state.memory.lock_down(kernel, kernel_address, el1::mmu()).map_err(Refusal::Memory)?;
+        Ok(registers)
+    })
+}
+
+/// Locks the registers of a kernel that cannot ask. If that is refused, its next context switch
+/// tries again.
+pub fn engage_for_stock_kernel(guest: &Guest) {
+    attempt(guest, |state, registers| {
+        let registers = registers.for_stock_kernel();
+        agree(state, registers).map(|()| registers)
+    });
+}
+
+/// Offers this CPU's registers to `seal`, and puts the lock that it returns in force.
+fn attempt(guest: &Guest, seal: impl FnOnce(&mut State, Lock) -> Result<Lock, Refusal>) -> Status {
     if guest.config.skip_lockdown {
         return Status::Ok;
     }
-    let outcome = lock(guest, &mut guest.state.lock(), kernel_address);
+    let mut state = guest.state.lock();
+    let outcome = match Lock::new(el1::mmu()) {
+        _ if guest.lock.is_completed() => Err(Refusal::Again),
+        None => Err(Refusal::Mmu),
+        Some(registers) => seal(&mut state, registers).map(|lock| guest.lock.call_once(|| lock)),
+    };
+    drop(state);
     let Err(refusal) = outcome else {
         log::info!("locked down");
         return Status::Ok;
@@ -47,18 +72,9 @@ pub fn request(guest: &Guest, kernel_address: u64) -> Status {
     if let Refusal::Memory(error) = refusal { seal::status(error) } else { Status::Denied }
 }
 
-fn lock(guest: &Guest, state: &mut State, kernel_address: u64) -> Result<(), Refusal> {
-    if state.lock.is_some() {
-        return Err(Refusal::Again);
-    }
-    let kernel = guest.kernel.ok_or(Refusal::Stock)?;
-    let registers = Lock::new(el1::mmu()).ok_or(Refusal::Mmu)?;
-    for (index, cpu) in state.cpus.iter().enumerate() {
-        if let Some(register) = registers.disagreement(cpu.mmu) {
-            return Err(Refusal::Disagreement(index, register));
-        }
-    }
-    state.memory.lock_down(kernel, kernel_address, el1::mmu()).map_err(Refusal::Memory)?;
-    state.lock = Some(registers);
-    Ok(())
+fn agree(state: &State, registers: Lock) -> Result<(), Refusal> {
+    state.cpus.iter().enumerate().try_for_each(|(index, cpu)| {
+        let differing = registers.disagreement(cpu.mmu);
+        differing.map_or(Ok(()), |register| Err(Refusal::Disagreement(index, register)))
+    })
 }

@@ -64,7 +64,7 @@ fn index_of(guest: &Guest, affinity: u64) -> Result<usize, Error> {
 
 /// After lockdown a CPU starts only where the kernel has declared.
 fn check_entry(guest: &Guest, kind: Site, entry: u64) -> Result<(), Error> {
-    let kernel = guest.kernel.filter(|_| guest.state.lock().lock.is_some());
+    let kernel = guest.kernel.filter(|_| guest.lock.is_completed());
     if kernel.is_some_and(|kernel| !kernel.sites.declares(kind, entry.wrapping_sub(kernel.base))) {
         violation::report(guest, &format_args!("start of a CPU at physical {entry:#x}"));
         return Err(Error::InvalidAddress);

@@ -1,12 +1,11 @@
 //! Trapped reads and writes of system registers.
 
-use aarch64_cpu::registers::{Readable, TTBR1_EL1};
 use xomvisor_abi::descriptor::Site;
 use xomvisor_policy::debug;
-use xomvisor_policy::lock::{Mmu, TTBR_FREE, Verdict};
+use xomvisor_policy::lock::{self, Mmu, Verdict};
 use xomvisor_policy::sysreg::SysReg;
 
-use super::Violation;
+use super::{Violation, lockdown};
 use crate::arch::{cache, el1};
 use crate::guest::Guest;
 
@@ -20,8 +19,8 @@ pub fn write(guest: &Guest, register: SysReg, value: u64) -> Result<(), Violatio
     let done = match register {
         SysReg::MDSCR_EL1 if !debug::allows_mdscr(value) => None,
         SysReg::VBAR_EL1 if !allows_vectors(guest, value) => None,
-        // A new ASID passes in every state, so a context switch need not wait for the lock.
-        SysReg::TTBR1_EL1 if (value ^ TTBR1_EL1.get()) & !TTBR_FREE == 0 => {
+        // A context switch need not wait for another CPU's trap.
+        SysReg::TTBR1_EL1 if guest.lock.get().is_some_and(|lock| lock.allows(register, value)) => {
             el1::write(register, value)
         }
         _ if Mmu::REGISTERS.contains(&register) => write_covered(guest, register, value),
@@ -37,10 +36,11 @@ fn allows_vectors(guest: &Guest, vectors: u64) -> bool {
     })
 }
 
-/// Holds the lock throughout, so that a lockdown on another CPU sees the write or refuses it.
+/// Holds the state throughout, so that a lockdown on another CPU sees the write or refuses it.
 fn write_covered(guest: &Guest, register: SysReg, value: u64) -> Option<()> {
     let mut state = guest.state.lock();
-    match state.lock.map_or(Verdict::Write(value), |lock| lock.judge(el1::mmu(), register, value)) {
+    let verdict = guest.lock.get().map(|lock| lock.judge(el1::mmu(), register, value));
+    match verdict.unwrap_or(Verdict::Write(value)) {
         Verdict::Write(value) => el1::write(register, value)?,
         Verdict::Impose(fixed) => {
             fixed.values().try_for_each(|(register, value)| el1::write(register, value))?;
@@ -49,5 +49,9 @@ fn write_covered(guest: &Guest, register: SysReg, value: u64) -> Option<()> {
         Verdict::Refuse => return None,
     }
     state.cpu().mmu = el1::mmu();
+    drop(state);
+    if guest.kernel.is_none() && verdict.is_none() && lock::starts_user_space(register, value) {
+        lockdown::engage_for_stock_kernel(guest);
+    }
     Some(())
 }

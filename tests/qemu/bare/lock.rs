@@ -67,6 +67,24 @@ fn control_the_same_bits_change_before_lockdown() {
 }
 
 #[test]
+fn a_stock_kernel_is_locked_by_its_first_switch_to_a_task() {
+    let mut guest = Bare::smp(Setup::bare().stock());
+    let attribute = 0x44 << 56;
+    // The control, and its undoing.
+    for _ in 0..2 {
+        let (wanted, outcome) = flip(&mut guest, "mair_el1", attribute);
+        assert_eq!(outcome.value(), wanted);
+    }
+    flip(&mut guest, "ttbr1_el1", 1 << 48).1.value();
+    guest.on_each_cpu(|guest| {
+        let keys = mask!(SCTLR::EnIA, SCTLR::EnIB, SCTLR::EnDA, SCTLR::EnDB);
+        for (register, bits) in FORBIDDEN.iter().filter(|(_, bits)| bits & keys == 0) {
+            assert_eq!(flip(guest, register, *bits).1.fault().esr, UNDEFINED, "{register}");
+        }
+    });
+}
+
+#[test]
 fn a_cpu_started_after_lockdown_is_locked_with_the_boot_cpus_values() {
     let mut guest = Bare::boot(Setup::bare());
     // The start-up code does not set these.

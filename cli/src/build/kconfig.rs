@@ -1,0 +1,115 @@
+//! Kernel configurations, and fragments of them.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+
+use crate::host::files;
+
+/// Each option's value, or `n`.
+pub type Options = BTreeMap<String, String>;
+
+/// What decides the options that no fragment names.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Base {
+    /// They are off.
+    #[default]
+    Nothing,
+    /// A target of Linux's makefile, such as `defconfig`.
+    Target(String),
+    /// A whole configuration.
+    File(Options),
+}
+
+impl Base {
+    /// A file, or else a target.
+    pub fn parse(name: &Path) -> Result<Self> {
+        let is_target = |name: &&str| {
+            (name.ends_with("defconfig") || *name == "virtconfig") && !name.contains('/')
+        };
+        match name.to_str().filter(is_target).filter(|_| !name.exists()) {
+            Some(target) => Ok(Self::Target(target.into())),
+            None => read(name).map(Self::File),
+        }
+    }
+}
+
+/// Reads a file. A line that is neither a setting nor a comment is an error.
+pub fn read(path: &Path) -> Result<Options> {
+    parse(&files::read_text(path)?).with_context(|| path.display().to_string())
+}
+
+fn parse(text: &str) -> Result<Options> {
+    let mut options = Options::new();
+    for (number, line) in (1..).zip(text.lines().map(str::trim)) {
+        let words: Vec<_> = line.trim_start_matches('#').split_whitespace().collect();
+        let setting = match words[..] {
+            [option, "is", "not", "set"] if option.starts_with("CONFIG_") => Some((option, "n")),
+            _ if line.is_empty() || line.starts_with('#') => continue,
+            _ => line.split_once('=').map(|(option, value)| (option.trim(), value.trim())),
+        };
+        match setting.filter(|(option, _)| option.starts_with("CONFIG_")) {
+            Some((option, value)) => options.insert(option.into(), value.into()),
+            None => bail!("line {number}, `{line}`, must be CONFIG_NAME=value or a comment"),
+        };
+    }
+    Ok(options)
+}
+
+/// As a file.
+pub fn to_text(options: &Options) -> String {
+    options.iter().map(|(option, value)| format!("{option}={value}\n")).collect()
+}
+
+/// Fails unless Kconfig, which drops what it cannot honour without a word, has kept all of `wanted`.
+pub fn check(wanted: &Options, actual: &Options) -> Result<()> {
+    let got = |option: &str| actual.get(option).map_or("n", String::as_str);
+    if wanted.get("CONFIG_XOMVISOR").is_some_and(|value| value != got("CONFIG_XOMVISOR")) {
+        let excluded = parse(include_str!("../../../linux/config/protected.config"))?;
+        let conflicts =
+            excluded.iter().filter(|(option, value)| *value == "n" && got(option) != "n");
+        let conflicts: Vec<_> = conflicts.map(|(option, _)| option.as_str()).collect();
+        if !conflicts.is_empty() {
+            bail!(
+                "a protected kernel cannot have {}: turn that off, and whatever selects it",
+                conflicts.join(" or ")
+            );
+        }
+    }
+    let lost = wanted.iter().filter(|(option, value)| got(option) != *value);
+    let lost: Vec<_> = lost
+        .map(|(option, value)| format!("{option}={value} came out as {}", got(option)))
+        .collect();
+    if !lost.is_empty() {
+        bail!(
+            "{}: an option is unknown, lacks one that it depends on, or conflicts with another",
+            lost.join(", ")
+        );
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_is_a_setting_a_comment_or_an_error() {
+        let options =
+            parse("# why\n\n CONFIG_A = y \n#  CONFIG_B is not set\nCONFIG_C=\"a=b\"\n").unwrap();
+        assert_eq!(to_text(&options), "CONFIG_A=y\nCONFIG_B=n\nCONFIG_C=\"a=b\"\n");
+        assert!(parse("CONFIG_A=y\nNET=y").unwrap_err().to_string().starts_with("line 2, `NET=y`"));
+    }
+
+    #[test]
+    fn what_kconfig_dropped_is_named_with_its_cause() {
+        let error = |wanted, actual| {
+            check(&parse(wanted).unwrap(), &parse(actual).unwrap()).unwrap_err().to_string()
+        };
+        assert!(error("CONFIG_TYPO=y", "").starts_with("CONFIG_TYPO=y came out as n"));
+        assert!(
+            error("CONFIG_XOMVISOR=y", "CONFIG_KPROBES=y").contains("cannot have CONFIG_KPROBES:")
+        );
+    }
+}

@@ -1,0 +1,80 @@
+//! Runs QEMU so that it is gone, and the terminal is as it was, however the run ends.
+
+use std::io::stdin;
+use std::process::{Child, Command, ExitStatus};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
+use rustix::process::{Pid, Signal, kill_process};
+use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+/// How long QEMU gets to flush its disks before it is killed.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// How a run ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum End {
+    /// QEMU ended.
+    Exited(ExitStatus),
+    /// This process got a signal.
+    Signalled(u8),
+}
+
+struct Running {
+    child: Child,
+    terminal: Option<Termios>,
+    /// QEMU makes its standard streams non-blocking, and they are ours too.
+    flags: [Option<OFlags>; 2],
+}
+
+/// Runs `command`, calling `poll` often and once more at the end.
+pub fn run(mut command: Command, mut poll: impl FnMut() -> Result<()>) -> Result<End> {
+    let caught = Arc::new(AtomicUsize::new(0));
+    for signal in [SIGHUP, SIGINT, SIGQUIT, SIGTERM] {
+        signal_hook::flag::register_usize(signal, caught.clone(), signal as usize)?;
+    }
+    let mut running = Running {
+        terminal: tcgetattr(stdin()).ok(),
+        flags: [fcntl_getfl(stdin()).ok(), fcntl_getfl(std::io::stdout()).ok()],
+        child: command.spawn().context("cannot run QEMU")?,
+    };
+    loop {
+        let status = running.child.try_wait()?;
+        poll()?;
+        match (caught.load(Ordering::Relaxed), status) {
+            (0, None) => std::thread::sleep(POLL_INTERVAL),
+            (0, Some(status)) => return Ok(End::Exited(status)),
+            (signal, _) => return Ok(End::Signalled(signal as u8)),
+        }
+    }
+}
+
+impl Running {
+    fn is_alive(&mut self) -> bool {
+        matches!(self.child.try_wait(), Ok(None))
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if self.is_alive() {
+            let _ = kill_process(Pid::from_child(&self.child), Signal::TERM);
+            let deadline = Instant::now() + GRACE;
+            while self.is_alive() && Instant::now() < deadline {
+                std::thread::sleep(POLL_INTERVAL);
+            }
+            let _ = self.child.kill();
+            let _ = self.child.wait();
+        }
+        if let Some(terminal) = &self.terminal {
+            let _ = tcsetattr(stdin(), OptionalActions::Now, terminal);
+        }
+        let _ = self.flags[0].map(|flags| fcntl_setfl(stdin(), flags));
+        let _ = self.flags[1].map(|flags| fcntl_setfl(std::io::stdout(), flags));
+    }
+}

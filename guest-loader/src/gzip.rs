@@ -1,0 +1,73 @@
+//! Image.gz.
+
+use alloc::boxed::Box;
+
+use miniz_oxide::inflate::TINFLStatus;
+use miniz_oxide::inflate::core::inflate_flags::TINFL_FLAG_USING_NON_WRAPPING_OUTPUT_BUF;
+use miniz_oxide::inflate::core::{DecompressorOxide, decompress};
+
+use crate::image::{self, Error, bytes_at};
+
+const MAGIC: &[u8] = b"\x1f\x8b\x08";
+const FLAG_HEADER_CRC: u8 = 2;
+const FLAG_EXTRA: u8 = 4;
+const FLAG_NAME: u8 = 8;
+const FLAG_COMMENT: u8 = 16;
+
+/// Enough of a file to say what it is.
+const HEAD_SIZE: usize = 1024;
+
+const CUT: Error = Error::Gzip("is cut short");
+const DAMAGED: Error = Error::Gzip("is damaged");
+
+/// A compressed file that starts as an Image does.
+pub struct Compressed<'a> {
+    stream: &'a [u8],
+    /// The most that it may decompress to, which its Image header gives.
+    pub size_bound: u64,
+}
+
+impl<'a> Compressed<'a> {
+    /// `None` if the file is not gzip.
+    pub fn open(file: &'a [u8]) -> Result<Option<Self>, Error> {
+        if !file.starts_with(MAGIC) {
+            return Ok(None);
+        }
+        let stream = after_header(file).ok_or(CUT)?;
+        let mut head = alloc::vec![0; HEAD_SIZE];
+        let (_, _, size) = inflate(stream, &mut head)?;
+        Ok(Some(Self { stream, size_bound: image::size_bound(&head[..size])? }))
+    }
+
+    /// Decompresses it into `out`, which has `size_bound` bytes, and returns its size.
+    pub fn unpack(&self, out: &mut [u8]) -> Result<usize, Error> {
+        let (finished, read, size) = inflate(self.stream, out)?;
+        if !finished {
+            return Err(Error::Gzip("holds more than the kernel's header says"));
+        }
+        let checksum = bytes_at(self.stream, read).copied().map(u32::from_le_bytes).ok_or(CUT)?;
+        (checksum == crc32fast::hash(&out[..size])).then_some(size).ok_or(DAMAGED)
+    }
+}
+
+fn after_header(file: &[u8]) -> Option<&[u8]> {
+    let (flags, mut rest) = (*file.get(3)?, file.get(10..)?);
+    if flags & FLAG_EXTRA != 0 {
+        rest = rest.get(2 + usize::from(u16::from_le_bytes(*rest.first_chunk()?))..)?;
+    }
+    for _ in 0..(flags & (FLAG_NAME | FLAG_COMMENT)).count_ones() {
+        rest = &rest[rest.iter().position(|byte| *byte == 0)? + 1..];
+    }
+    rest.get(if flags & FLAG_HEADER_CRC != 0 { 2 } else { 0 }..)
+}
+
+/// Returns whether the stream ended before `out` did, the bytes read, and the bytes written.
+fn inflate(stream: &[u8], out: &mut [u8]) -> Result<(bool, usize, usize), Error> {
+    let mut state = Box::<DecompressorOxide>::default();
+    match decompress(&mut state, stream, out, 0, TINFL_FLAG_USING_NON_WRAPPING_OUTPUT_BUF) {
+        (TINFLStatus::Done, read, written) => Ok((true, read, written)),
+        (TINFLStatus::HasMoreOutput, read, written) => Ok((false, read, written)),
+        (TINFLStatus::FailedCannotMakeProgress, ..) => Err(CUT),
+        _ => Err(DAMAGED),
+    }
+}

@@ -1,0 +1,63 @@
+use proptest::prelude::*;
+use xomvisor_guest_loader::pack::{self, Error, Parts};
+
+use crate::{put, stock_kernel};
+
+const PARTS: Parts<&[u8]> =
+    Parts { config: b"", bootargs: b"quiet\0", kernel: b"kernel", initrd: b"rd" };
+
+/// What follows the 0x9000 bytes of a stand-in for the hypervisor.
+fn payload() -> Vec<u8> {
+    let file = pack::write(&stock_kernel(), &PARTS).unwrap();
+    assert_eq!(pack::image_size(&file), Some(file.len() as u64));
+    file[0x9000..].to_vec()
+}
+
+/// Stored packs depend on these bytes.
+#[test]
+fn version_1_has_the_documented_layout() {
+    let entries = [0x1_0000_u64, 0, 0x1_0000, 6, 0x2_0000, 6, 0x3_0000, 2].map(u64::to_le_bytes);
+    let mut expected = vec![0; 0x3_0002];
+    put(&mut expected, 0, b"XOMVPACK\x01\0\0\0");
+    put(&mut expected, 16, entries.as_flattened());
+    put(&mut expected, 0x1_0000, PARTS.bootargs);
+    put(&mut expected, 0x2_0000, PARTS.kernel);
+    put(&mut expected, 0x3_0000, PARTS.initrd);
+    seal(&mut expected);
+    assert!(payload() == expected);
+    let found = pack::read(&expected).unwrap();
+    assert_eq!((found.kernel, found.initrd), (0x2_0000..0x2_0006, 0x3_0000..0x3_0002));
+}
+
+fn seal(payload: &mut [u8]) {
+    let checksum = crc32fast::hash(&payload[16..]);
+    put(payload, 12, &checksum.to_le_bytes());
+}
+
+#[test]
+fn damage_and_other_versions_are_refused() {
+    let edited = |at: usize| {
+        let mut payload = payload();
+        payload[at] ^= 2;
+        pack::read(&payload)
+    };
+    assert_eq!(edited(8), Err(Error::Version(3)));
+    for at in [0, 12, 20, 0x3_0001] {
+        assert_eq!(edited(at), Err(Error::Damaged));
+    }
+    assert_eq!(pack::read(&payload()[..40]), Err(Error::Damaged));
+    assert_eq!(pack::write(b"short", &PARTS), None);
+}
+
+proptest! {
+    #[test]
+    fn parts_are_inside_the_file_and_apart(at in 16..80usize, byte: u8) {
+        let mut payload = payload();
+        payload[at] = byte;
+        seal(&mut payload);
+        if let Ok(Parts { config, bootargs, kernel, initrd }) = pack::read(&payload) {
+            let edges = [config, bootargs, kernel, initrd].map(|part| [part.start, part.end]).concat();
+            prop_assert!(edges.is_sorted() && edges[0] >= 80 && edges[7] <= payload.len());
+        }
+    }
+}

@@ -1,0 +1,83 @@
+# SPDX-License-Identifier: MIT OR Apache-2.0
+%YAML 1.2
+---
+$id: http://devicetree.org/schemas/xomvisor,config.yaml#
+$schema: http://devicetree.org/meta-schemas/base.yaml#
+
+title: Settings of the xomvisor hypervisor
+
+maintainers: []
+
+description:
+  The node /chosen/xomvisor. The hypervisor reads it at boot, and leaves it out
+  of the guest's tree. Without it every setting has its default.
+
+select:
+  properties:
+    compatible:
+      contains:
+        const: xomvisor,config
+  required:
+    - compatible
+
+properties:
+  $nodename:
+    pattern: "^xomvisor(@.*)?$"
+
+  compatible:
+    const: xomvisor,config
+
+  log-level:
+    description: How much the hypervisor prints.
+    $ref: /schemas/types.yaml#/definitions/string
+    enum: [error, warn, info, debug]
+    default: info
+
+  on-violation:
+    description: Whether a refused operation faults in the guest, or powers off.
+    $ref: /schemas/types.yaml#/definitions/string
+    enum: [fault, halt]
+    default: fault
+
+  pac-failure-limit:
+    description: Power off at this many authentication failures in the kernel.
+    $ref: /schemas/types.yaml#/definitions/uint32
+    minimum: 1
+    default: 3
+
+  modules:
+    description: Whether modules are sealed and verified, or all refused.
+    $ref: /schemas/types.yaml#/definitions/string
+    enum: [verify, deny]
+    default: verify
+
+  dma:
+    description: Whether devices whose DMA cannot be confined are hidden.
+    $ref: /schemas/types.yaml#/definitions/string
+    enum: [confine, trust]
+    default: confine
+
+  require-protected-guest:
+    description: Refuse to boot a stock kernel.
+    type: boolean
+
+  extra-pool-kib:
+    description: More memory for the hypervisor's tables.
+    $ref: /schemas/types.yaml#/definitions/uint32
+    maximum: 1048576
+    default: 0
+
+  test-keys:
+    description: For tests only. IA, IB and DB, each as 16 little-endian bytes.
+    $ref: /schemas/types.yaml#/definitions/uint8-array
+    minItems: 48
+    maxItems: 48
+
+  test-skip-lockdown:
+    description: For tests only. Accept the lockdown call and do nothing.
+    type: boolean
+
+required:
+  - compatible
+
+additionalProperties: false

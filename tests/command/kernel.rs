@@ -1,0 +1,28 @@
+//! `xomvisor kernel build`.
+
+use super::*;
+
+#[test]
+fn it_gives_a_kernel_that_boots_and_a_tree_for_modules() {
+    let output = Desk::new().run(
+        r#"TMPDIR=/tmp xomvisor kernel build; test -e xomvisor-kernel/build/Module.symvers
+        xomvisor run --kernel xomvisor-kernel/Image -- cat /sys/kernel/xomvisor/protections/sealed_kernel"#,
+    );
+    assert_eq!(output, "1\n");
+}
+
+#[test]
+fn an_unsupported_source_or_a_bad_fragment_is_refused_at_once() {
+    let desk = Desk::new();
+    desk.refuses("xomvisor kernel build --source tmp", "not the top of a Linux source tree");
+    desk.write("tmp/Makefile", "VERSION = 6\nPATCHLEVEL = 6\n");
+    desk.refuses("xomvisor kernel build --source tmp", r"is Linux 6\.6, and only 6\.12\.y");
+    desk.write("tmp/Makefile", "VERSION = 6\nPATCHLEVEL = 12\n");
+    desk.refuses("cd tmp; xomvisor kernel build --source .", "inside the source tree");
+    desk.refuses("echo NET=y > mine; xomvisor kernel build --config mine", "mine: line 1, `NET=y`");
+    desk.refuses(
+        "echo CONFIG_XOMVISOR=n > mine; xomvisor kernel build --config mine",
+        "turns CONFIG_XOMVISOR off",
+    );
+    assert_eq!(desk.run("ls tmp"), "Makefile\n");
+}

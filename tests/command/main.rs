@@ -1,0 +1,127 @@
+//! The `xomvisor` command as its users meet it, on the host's QEMU.
+
+mod config;
+mod inputs;
+mod install;
+mod kernel;
+mod pack;
+mod run;
+mod stock;
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use tempfile::TempDir;
+use xomvisor::qemu::console::Console;
+use xomvisor_tests::{assert_matches, built};
+
+const PATIENCE: Duration = Duration::from_secs(180);
+
+/// A folder to work in, whose name needs quoting everywhere. Temporary files go there too.
+struct Desk(TempDir);
+
+/// How a command ended.
+#[derive(Debug)]
+struct Ended {
+    status: i32,
+    output: String,
+    errors: String,
+}
+
+fn repository(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(name)
+}
+
+impl Desk {
+    fn new() -> Self {
+        let desk = Self(TempDir::with_prefix("a desk, 'mine' ").unwrap());
+        std::fs::create_dir(desk.path("tmp")).unwrap();
+        desk
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        std::fs::write(self.path(name), contents).unwrap();
+    }
+
+    /// A shell script, with `xomvisor` on its path, `$OUT` for `out/` and `$REPO` for the repository.
+    fn command(&self, script: &str) -> Command {
+        let path = format!("{}:{}", built("bin").display(), std::env::var("PATH").unwrap());
+        let mut shell = xomvisor::host::process::tethered("sh");
+        shell.args(["-ec", script]).current_dir(&self.0).env("PATH", path);
+        shell.env("OUT", built("")).env("REPO", repository("")).env("TMPDIR", self.path("tmp"));
+        shell
+    }
+
+    fn attempt(&self, script: &str) -> Ended {
+        let mut limited = self.command(r#"exec timeout 1500 sh -ec "$0""#);
+        let ended = limited.arg(script).stdin(Stdio::null()).output().unwrap();
+        let [output, errors] =
+            [ended.stdout, ended.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        Ended { status: ended.status.code().unwrap(), output, errors }
+    }
+
+    #[track_caller]
+    fn run(&self, script: &str) -> String {
+        let ended = self.attempt(script);
+        assert_eq!(ended.status, 0, "{script}\n{}\n{}", ended.output, ended.errors);
+        ended.output
+    }
+
+    /// Asserts that a command fails with one line.
+    #[track_caller]
+    fn refuses(&self, script: &str, pattern: &str) {
+        let ended = self.attempt(script);
+        assert_eq!((ended.status, ended.errors.lines().count()), (2, 1), "{script}\n{ended:?}");
+        assert_matches(&ended.errors, pattern);
+    }
+
+    /// Starts a command that becomes a machine.
+    fn boot(&self, script: &str) -> Console {
+        Console::spawn(self.command(&format!("exec {script}")), PATIENCE).unwrap()
+    }
+}
+
+#[test]
+fn every_command_has_help_and_completions() {
+    let desk = Desk::new();
+    let completions = desk.run("xomvisor completions bash | tee script; bash -n script");
+    for command in ["run", "kernel build", "pack", "check", "demo", "doctor", "cc"] {
+        assert_matches(
+            &desk.run(&format!("xomvisor {command} --help")),
+            &format!("Usage: xomvisor {command}"),
+        );
+    }
+    assert_matches(&completions, "--dry-run");
+}
+
+#[test]
+fn doctor_names_what_is_missing_and_its_package() {
+    let desk = Desk::new();
+    assert_matches(&desk.run("xomvisor doctor"), "ok +run and pack");
+    let bare = desk.attempt("PATH=$OUT/bin xomvisor doctor");
+    assert_matches(
+        &bare.output,
+        "(?s)MISSING +run and pack: .*qemu-system-aarch64.*apt-get install .*qemu-system-arm",
+    );
+    assert_eq!(bare.status, 1);
+}
+
+#[test]
+fn the_demo_shows_what_each_kernel_stops() {
+    let table = Desk::new().run("TMPDIR=/tmp xomvisor demo");
+    for row in [
+        "overwrite a return address +kernel oops +caught by a signature",
+        "replay one from another function +SUCCEEDED +caught by a signature",
+        "replay one within a function +SUCCEEDED +SUCCEEDED",
+        "write kernel text by a new alias +SUCCEEDED +refused at EL2",
+    ] {
+        assert_matches(&table, row);
+    }
+    let successes = table.lines().filter(|row| row.ends_with("SUCCEEDED")).count();
+    assert_eq!(successes, 1, "{table}");
+}

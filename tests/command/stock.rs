@@ -1,0 +1,55 @@
+//! Debian's kernels, unmodified.
+
+use xomvisor_tests::{Linux, Setup};
+
+use super::*;
+
+fn debian(name: &str) -> Setup {
+    Setup::linux().with(|machine| {
+        machine.kernel = built(&format!("test/stock/{name}"));
+        machine.append += " cryptomgr.notests";
+    })
+}
+
+fn assert_boots_locked(name: &str, cpus: &[&str]) {
+    for (cpu, kpti) in cpus.iter().flat_map(|cpu| [(cpu, 0), (cpu, 1)]) {
+        let setup =
+            debian(name).cpu(cpu).with(|machine| machine.append += &format!(" kpti={kpti}"));
+        let mut linux = Linux::boot(setup);
+        assert_matches(
+            linux.log(),
+            r"(?s)a stock kernel.*in force: hypervisor isolation, DMA confinement\n.*when user space starts: register lock\n.*keys are NOT hidden.*Freeing initrd.*\[xomvisor\] locked down",
+        );
+        assert_eq!(linux.log().contains("Kernel page table isolation (KPTI)"), kpti == 1, "{cpu}");
+        let second = "/sys/devices/system/cpu/cpu1/online";
+        linux.run(&format!("echo 0 > {second} && echo 1 > {second} && taskset 2 ls /"));
+        assert!(!linux.log().contains("violation"), "{cpu}, kpti={kpti}");
+    }
+}
+
+const MAX: &str = xomvisor::qemu::DEFAULT_CPU;
+
+#[test]
+fn the_installers_6_1_boots_locked() {
+    assert_boots_locked("6.1", &[MAX, "cortex-a72", "a64fx"]);
+}
+
+#[test]
+fn debians_6_12_boots_locked() {
+    assert_boots_locked("6.12", &[MAX, "cortex-a72", "a64fx"]);
+}
+
+/// The other two CPUs have no 16 KiB granule.
+#[test]
+fn debians_6_12_with_16k_pages_boots_locked() {
+    assert_boots_locked("6.12-16k", &[MAX]);
+}
+
+#[test]
+fn require_protected_guest_refuses_only_a_stock_kernel() {
+    assert_matches(
+        &debian("6.1").config("require-protected-guest;").refusal(),
+        "a stock one and require-protected-guest",
+    );
+    Linux::boot(Setup::linux().config("require-protected-guest;")).assert_clean();
+}
