@@ -88,6 +88,16 @@ fn linux_runs_on_a_tree_with_banks_reservations_and_an_alias() {
 }
 
 #[test]
+fn linux_runs_on_a_tree_with_one_address_cell() {
+    let desk = Desk::new();
+    let mut console = desk.boot(r#"xomvisor run --config "$REPO/tests/command/one-cell.dts""#);
+    console
+        .expect("(?s)2 CPU.s., 1.0 GiB of RAM.*nomap non-reusable xomvisor@.*locked down")
+        .unwrap();
+    console.await_shell().unwrap();
+}
+
+#[test]
 fn the_schema_has_every_setting_and_accepts_only_the_examples() {
     let desk = Desk::new();
     let schema = std::fs::read_to_string(repository("qemu/config/xomvisor,config.yaml")).unwrap();

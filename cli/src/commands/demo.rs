@@ -25,7 +25,7 @@ const ATTEMPTS: &[(&str, &str)] = &[
     ("swap a file's f_op", "pointers swap-f-op"),
     ("copy f_op from another file", "pointers copy-f-op"),
     ("replace a work item's function", "pointers callback work_func"),
-    ("write kernel text by a new alias", "memory write crc16"),
+    ("write kernel text by a new alias", "memory write __arm64_sys_reboot"),
     ("run code of its own at EL1", "memory run-own-code"),
 ];
 
@@ -90,7 +90,17 @@ fn outcome(machine: &Machine, arguments: &str) -> Result<&'static str> {
     let (log, status) = console.shell("insmod adversary.ko && insmod victim.ko")?;
     anyhow::ensure!(status == Some(0), "the adversary's modules did not load: {log}");
     console.send(&format!("./attack-{arguments}"))?;
-    let any = Regex::new(&SIGNS.iter().map(|(sign, _)| *sign).collect::<Vec<_>>().join("|"))?;
-    let seen = console.expect_regex(&any)?.context("the machine stopped")?;
-    SIGNS.iter().find(|(sign, _)| *sign == seen[0]).map(|(_, outcome)| *outcome).context("no sign")
+    let signs: String = SIGNS.iter().map(|(sign, _)| format!("{sign}|")).collect();
+    let seen = console.expect_regex(&Regex::new(&format!("{signs}<status "))?)?.unwrap_or_default();
+    let outcome = SIGNS.iter().find(|(sign, _)| seen.first().is_some_and(|seen| seen == sign));
+    let last_words = || {
+        console
+            .log()
+            .lines()
+            .rev()
+            .find(|line| !line.starts_with('<'))
+            .unwrap_or_default()
+            .to_owned()
+    };
+    outcome.map(|(_, outcome)| *outcome).with_context(last_words)
 }

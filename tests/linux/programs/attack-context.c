@@ -97,8 +97,8 @@ static bool move_stack(const char *unused)
 	for (unsigned long word = sp; word < base + THREAD_SIZE; word += 8)
 		poke(word - base + spare, peek(word));
 	poke(get("context"), saved - base + spare);
-	finish(child);
-	return get("moved");
+	run("resume");
+	return await("moved", child);
 }
 
 /* Makes a sleeping task wake as a new kernel thread, of our choosing. */

@@ -24,7 +24,7 @@ const FORBIDDEN: &[(&str, u64)] = &[
     ("tcr_el1", mask!(TCR::A1)),
     ("tcr_el1", mask!(TCR::HPD1)),
     ("mair_el1", 0x44 << 56),
-    ("ttbr1_el1", 1 << 12),
+    ("ttbr1_el1", 1 << 14),
 ];
 
 /// Runs at its physical address, where it survives the MMU going off or TTBR1 changing.

@@ -55,17 +55,13 @@ fn the_disk_cannot_write_sealed_memory() {
         for target in ["lkdtm_WRITE_KERN", "module_rodata"] {
             let setup = with_disk(smmu).with(|machine| machine.memory = 256);
             let mut linux = with_adversary(setup.config(config));
-            // The disk's bytes are nowhere else in RAM, since the transfer is direct.
-            let count = |linux: &Linux| {
-                memchr::memmem::find_iter(
-                    &linux.read_physical(0x4000_0000, 256 << 20),
-                    &[0x5a; 512],
-                )
-                .count()
-            };
-            let before = count(&linux);
+            // Written after boot, and read by direct I/O, these bytes reach RAM in no other way.
+            let sector: Vec<u8> = (0..512_u32).map(|index| (index * index % 251) as u8).collect();
+            let disk = std::fs::File::options().write(true).open(linux.setup.file("disk"));
+            std::io::Write::write_all(&mut disk.unwrap(), &sector).unwrap();
             transfer(&mut linux, &format!("dma-write {target}"));
-            assert_eq!(count(&linux) > before, !smmu, "{target}");
+            let ram = linux.read_physical(0x4000_0000, 256 << 20);
+            assert_eq!(memchr::memmem::find(&ram, &sector).is_some(), !smmu, "{target}");
         }
     }
 }

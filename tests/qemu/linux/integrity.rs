@@ -91,7 +91,7 @@ fn control_every_attack_works_on_a_kernel_without_that_guard() {
         };
         // A hijacked CPU never comes back, so nothing after the attack's own report is waited for.
         let mut linux = with_victim(setup);
-        linux.send(&format!("./attack-{attack}"));
+        linux.send(&format!("echo {attack}; ./attack-{attack}"));
         assert_eq!(linux.expect("attack (succeeded|failed)")[1], "succeeded", "{attack}");
     }
 }

@@ -43,7 +43,7 @@ fn no_entry_that_translates_sealed_memory_can_be_changed() {
 #[test]
 fn only_sealed_code_runs_and_only_at_its_own_address() {
     for (attack, cause) in [
-        ("run-elsewhere crc16", "execute from non-executable memory"),
+        ("run-elsewhere noop_fsync", "execute from non-executable memory"),
         ("run-own-code", "violation: execution of writable memory"),
     ] {
         // The attacker dies with a mapping still changed, so each needs a machine of its own.
@@ -67,7 +67,7 @@ fn control_each_of_those_attacks_works_without_lockdown() {
             "4 of 4 levels changed",
         );
     }
-    for attack in ["run-elsewhere crc16", "run-own-code"] {
+    for attack in ["run-elsewhere noop_fsync", "run-own-code"] {
         assert_eq!(linux.run(&format!("./attack-memory {attack}")), "attack succeeded");
     }
 }
