@@ -1,4 +1,4 @@
-//! The integration tests. Each test of a guard has a control in which the same attempt works.
+//! The integration tests. A control shows that the same attempt works without the guard.
 
 mod bare;
 mod check;
