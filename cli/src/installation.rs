@@ -3,15 +3,13 @@
 //! A package or a checkout has them ready beside the command. After `cargo install` there is only the
 //! command, so it carries the sources, and builds each part in the cache when it is first needed.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
 
-use crate::build::kernel::{self, Kernel, Recipe};
-use crate::build::{Artifacts, Project, bare_metal, initramfs};
+use crate::build::{Artifacts, Project};
 use crate::host::cache::{Entry, Key};
 use crate::host::files;
-use crate::host::packages;
 
 const SOURCES: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/sources.rs"));
 
@@ -44,23 +42,13 @@ impl Part {
             return Ok(self.within(&artifacts));
         }
         let (project, entry) = unpack()?;
-        let file = self.within(&Artifacts(entry.path.join("out")));
-        entry.step(&format!("{self:?}"), &crate::cc::revision(), || self.build(&project, &file))?;
-        Ok(file)
-    }
-
-    fn build(self, project: &Project, file: &Path) -> Result<()> {
-        match self {
-            Self::Hypervisor => {
-                bare_metal::build(&project.root, "xomvisor-hypervisor", file).map(drop)
-            }
-            Self::Initramfs => files::update(file, &initramfs::demo(&project.root)?),
-            Self::Kernel => {
-                packages::ensure(&[packages::KERNEL, packages::KERNEL_SOURCE])?;
-                let kernel = Kernel::build(project, &Recipe::named(project, kernel::DEFAULT)?)?;
-                kernel.install(file.parent().unwrap_or(file))
-            }
-        }
+        let artifacts = Artifacts(entry.path.join("out"));
+        entry.step(&format!("{self:?}"), &crate::cc::revision(), || match self {
+            Self::Hypervisor => artifacts.build_hypervisor(&project),
+            Self::Initramfs => artifacts.build_initramfs(&project),
+            Self::Kernel => artifacts.build_kernel(&project).map(drop),
+        })?;
+        Ok(self.within(&artifacts))
     }
 }
 

@@ -6,7 +6,8 @@ use miniz_oxide::inflate::TINFLStatus;
 use miniz_oxide::inflate::core::inflate_flags::TINFL_FLAG_USING_NON_WRAPPING_OUTPUT_BUF;
 use miniz_oxide::inflate::core::{DecompressorOxide, decompress};
 
-use crate::image::{self, Error, bytes_at};
+use crate::bytes::u32_at;
+use crate::image::{self, Error};
 
 const MAGIC: &[u8] = b"\x1f\x8b\x08";
 const FLAG_HEADER_CRC: u8 = 2;
@@ -45,7 +46,7 @@ impl<'a> Compressed<'a> {
         if !finished {
             return Err(Error::Gzip("holds more than the kernel's header says"));
         }
-        let checksum = bytes_at(self.stream, read).copied().map(u32::from_le_bytes).ok_or(CUT)?;
+        let checksum = u32_at(self.stream, read).ok_or(CUT)?;
         (checksum == crc32fast::hash(&out[..size])).then_some(size).ok_or(DAMAGED)
     }
 }

@@ -7,6 +7,7 @@ use xomvisor_policy::sites::Sites;
 use xomvisor_policy::verify::{self, Guarded};
 
 use crate::Size;
+use crate::bytes::{bytes_at, u32_at, u64_at};
 
 const HEADER_SIZE: usize = 64;
 const TEXT_OFFSET: usize = 8;
@@ -76,14 +77,6 @@ pub struct Image {
     pub descriptor: Option<Descriptor>,
 }
 
-pub(crate) fn bytes_at<const N: usize>(file: &[u8], offset: usize) -> Option<&[u8; N]> {
-    file.get(offset..)?.first_chunk()
-}
-
-fn u64_at(file: &[u8], offset: usize) -> Option<u64> {
-    bytes_at(file, offset).copied().map(u64::from_le_bytes)
-}
-
 /// Checks the header at the start of a file, and returns the memory that it asks for.
 fn check_header(file: &[u8]) -> Result<u64, Error> {
     if bytes_at(file, MAGIC) != Some(b"ARM\x64") || file.len() < HEADER_SIZE {
@@ -105,7 +98,7 @@ pub fn size_bound(head: &[u8]) -> Result<u64, Error> {
 /// Where the last section of the EFI stub's PE header ends. It is the only record of its length that
 /// a stock kernel has. A header that is itself cut gives its own end.
 fn pe_size(file: &[u8]) -> Option<u64> {
-    let word = |at| bytes_at(file, at).copied().map(u32::from_le_bytes);
+    let word = |at| u32_at(file, at);
     let header = word(PE_OFFSET).filter(|_| file.starts_with(b"MZ"))? as usize;
     let (Some(machine_and_count), Some(optional)) = (word(header + 4), word(header + 20)) else {
         return Some(header as u64 + 24);

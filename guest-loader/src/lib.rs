@@ -8,6 +8,7 @@
 
 extern crate alloc;
 
+mod bytes;
 pub mod config;
 pub mod devices;
 pub mod guest_tree;

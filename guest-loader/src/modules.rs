@@ -47,7 +47,7 @@ impl<'a> Modules<'a> {
 
     /// Adds to a pack's parts what `/chosen` gives. Its command line replaces the pack's, and its
     /// initrd stands in if the pack has none.
-    pub fn complete(self, chosen: Option<&'a Node<'a>>) -> Result<Self, crate::Error<'a>> {
+    pub fn complete(self, chosen: Option<&'a Node<'a>>) -> Result<Self, crate::Error<'static>> {
         let Some(chosen) = chosen else { return Ok(self) };
         let initrd = Self::initrd(chosen)?;
         if find(chosen, KERNEL)?.is_some() {
@@ -80,7 +80,7 @@ impl<'a> Modules<'a> {
 
 /// Whether a node is one of the list.
 pub fn is_module(node: &Node) -> bool {
-    node.is_compatible(KERNEL) || node.is_compatible(RAMDISK)
+    node.is_one_of(&[KERNEL, RAMDISK])
 }
 
 fn find<'a>(chosen: &'a Node<'a>, kind: &'static str) -> Result<Option<(Node<'a>, Region)>, Error> {

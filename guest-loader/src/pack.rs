@@ -4,7 +4,7 @@
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use crate::image::bytes_at;
+use crate::bytes::{u32_at, u64_at};
 
 /// The version of the format.
 pub const VERSION: u32 = 1;
@@ -49,7 +49,7 @@ pub struct Parts<T> {
 
 /// The memory that a hypervisor's header asks for.
 pub fn image_size(header: &[u8]) -> Option<u64> {
-    bytes_at(header, IMAGE_SIZE).copied().map(u64::from_le_bytes)
+    u64_at(header, IMAGE_SIZE)
 }
 
 /// Joins `xomvisor.bin` and the parts. `None` if that is not what `hypervisor` is.
@@ -83,7 +83,7 @@ pub fn write(hypervisor: &[u8], parts: &Parts<&[u8]>) -> Option<Vec<u8>> {
 pub fn read(payload: &[u8]) -> Result<Parts<Range<usize>>, Error> {
     let directory: &[u8; DIRECTORY_SIZE] =
         payload.first_chunk().filter(|bytes| bytes.starts_with(MAGIC)).ok_or(Error::Damaged)?;
-    let word = |at| bytes_at(directory, at).copied().map_or(0, u32::from_le_bytes);
+    let word = |at| u32_at(directory, at).unwrap_or(0);
     if word(8) != VERSION {
         return Err(Error::Version(word(8)));
     }
@@ -92,8 +92,7 @@ pub fn read(payload: &[u8]) -> Result<Parts<Range<usize>>, Error> {
     }
     let mut free = DIRECTORY_SIZE;
     let mut part = |index: usize| {
-        let number =
-            |at| bytes_at(directory, ENTRIES + 16 * index + at).copied().map(usize::from_le_bytes);
+        let number = |at| usize::try_from(u64_at(directory, ENTRIES + 16 * index + at)?).ok();
         let start = number(0).filter(|start| *start >= free && start.is_multiple_of(ALIGN))?;
         free = start.checked_add(number(8)?).filter(|end| *end <= payload.len())?;
         Some(start..free)

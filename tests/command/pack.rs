@@ -62,6 +62,21 @@ fn a_cut_pack_or_a_part_given_twice_is_refused_at_boot() {
 }
 
 #[test]
+fn settings_that_break_a_limit_are_refused_at_boot_however_the_pack_was_made() {
+    use xomvisor_guest_loader::pack::{self, Parts};
+    let desk = Desk::new();
+    let name = "x".repeat(300);
+    let node = format!(r#"xomvisor {{ compatible = "xomvisor,config"; {name}; }};"#);
+    desk.run(&format!("echo '/dts-v1/; / {{ chosen {{ {node} }}; }};' | dtc -q -o settings"));
+    let [hypervisor, config, kernel] =
+        [built("xomvisor.bin"), desk.path("settings"), built("Image")]
+            .map(|file| std::fs::read(file).unwrap());
+    let parts = Parts { config: &config[..], bootargs: b"\0", kernel: &kernel, initrd: b"" };
+    desk.write("packed", pack::write(&hypervisor, &parts).unwrap());
+    assert_matches(&desk.run(&format!("{QEMU} -kernel packed")), "error: .*has a name at offset");
+}
+
+#[test]
 fn pack_drops_nothing_and_overwrites_no_input() {
     let desk = Desk::new();
     desk.write("more.dts", r#"/dts-v1/; / { chosen { bootargs = "quiet"; }; };"#);

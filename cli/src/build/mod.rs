@@ -34,11 +34,24 @@ impl Artifacts {
     pub fn build(project: &Project, out: &Path) -> Result<(Self, Kernel)> {
         packages::ensure(&[RUN, LINK, KERNEL, KERNEL_SOURCE])?;
         let artifacts = Self(out.to_owned());
-        bare_metal::build(&project.root, "xomvisor-hypervisor", &artifacts.hypervisor())?;
-        files::update(&artifacts.initramfs(), &initramfs::demo(&project.root)?)?;
-        let kernel = Kernel::build(project, &Recipe::named(project, kernel::DEFAULT)?)?;
-        kernel.install(out)?;
+        artifacts.build_hypervisor(project)?;
+        artifacts.build_initramfs(project)?;
+        let kernel = artifacts.build_kernel(project)?;
         Ok((artifacts, kernel))
+    }
+
+    pub(crate) fn build_hypervisor(&self, project: &Project) -> Result<()> {
+        bare_metal::build(&project.root, "xomvisor-hypervisor", &self.hypervisor()).map(drop)
+    }
+
+    pub(crate) fn build_initramfs(&self, project: &Project) -> Result<()> {
+        files::update(&self.initramfs(), &initramfs::demo(&project.root)?)
+    }
+
+    pub(crate) fn build_kernel(&self, project: &Project) -> Result<Kernel> {
+        packages::ensure(&[KERNEL, KERNEL_SOURCE])?;
+        let kernel = Kernel::build(project, &Recipe::named(project, kernel::DEFAULT)?)?;
+        kernel.install(&self.0).map(|()| kernel)
     }
 
     /// The hypervisor.

@@ -17,7 +17,6 @@ use xomvisor_guest_loader::modules::Modules;
 use xomvisor_guest_loader::tree::{self, Tree};
 use xomvisor_guest_loader::{Error, Size, image};
 use xomvisor_memory::{Own, Region};
-use zeroize::Zeroize;
 
 use crate::arch::features::Features;
 use crate::arch::{self, cache, entry, mmu};
@@ -43,7 +42,7 @@ pub extern "C" fn cold_start(tree_address: u64) -> ! {
         refuse_wrong_level(&tree);
     }
 
-    let (guest, start) = prepare(&tree, place);
+    let (guest, start) = prepare(&tree, place).unwrap_or_else(|error| refuse(error));
     protections::summarise(&guest);
 
     // The tree holds the seed and the stack holds the keys.
@@ -53,37 +52,43 @@ pub extern "C" fn cold_start(tree_address: u64) -> ! {
 }
 
 /// Says why there will be no boot, and powers off.
-fn refuse<T>(error: Error) -> T {
+fn refuse(error: Error) -> ! {
     log::error!("{error}");
     power::firmware_off()
 }
 
-fn prepare(tree: &Tree, place: Region) -> (Guest, Start) {
-    let machine = read_machine(tree).unwrap_or_else(refuse);
-    let mut layout = claim_ram(&machine, place).unwrap_or_else(refuse);
-    let pack = pack::find(&machine, place, &mut layout).unwrap_or_else(refuse);
-    let packed_config = pack.as_ref().and_then(|pack| pack.config);
-    // SAFETY: `pack::find` has claimed it, and gives out nothing else that overlaps it.
-    let packed_tree = packed_config.map(|config| Tree::open(unsafe { ram(config) }));
-    let packed_tree = packed_tree.transpose().map_err(Error::Tree).unwrap_or_else(refuse);
+fn prepare(tree: &Tree, place: Region) -> Result<(Guest, Start), Error<'static>> {
+    tree.check()?;
+    let machine = Machine::read(tree, arch::affinity())?;
+    let mut layout = claim_ram(&machine, place)?;
+    let pack = pack::find(&machine, place, &mut layout)?;
+    let root = tree.root();
+    let packed_tree = pack.as_ref().and_then(|pack| pack.config);
+    let packed_tree = packed_tree.map(|config| open_packed_tree(config, &root)).transpose()?;
 
-    let (root, settings) = (tree.root(), packed_tree.as_ref().unwrap_or(tree).root());
+    let settings = packed_tree.as_ref().unwrap_or(tree).root();
     let (chosen, settings_chosen) = (root.child("chosen"), settings.child("chosen"));
-    if packed_tree.is_some() && config::is_anywhere(&root) {
-        return refuse(xomvisor_guest_loader::pack::Error::Twice("settings for xomvisor").into());
-    }
+    // This error quotes the tree, and so cannot outlive it.
     let (config, test_keys) = Config::read(&settings, settings_chosen.as_ref())
-        .map_err(Error::Config)
-        .unwrap_or_else(refuse);
+        .unwrap_or_else(|error| refuse(error.into()));
     warn_of_test_modes(&config, test_keys.is_some());
     log::set_max_level(config.log_level);
-
     let modules = match pack {
-        Some(pack) => pack.modules.complete(chosen.as_ref()),
-        None => Modules::read(chosen.as_ref()).map_err(Error::Modules),
+        Some(pack) => pack.modules.complete(chosen.as_ref())?,
+        None => Modules::read(chosen.as_ref())?,
     };
-    let inputs = Inputs { config, test_keys, modules: modules.unwrap_or_else(refuse) };
-    load(tree, chosen.as_ref(), &machine, layout, inputs).unwrap_or_else(refuse)
+    load(tree, chosen.as_ref(), &machine, layout, Inputs { config, test_keys, modules })
+}
+
+/// The settings of a pack, which firmware's tree at `root` must not have as well.
+fn open_packed_tree(config: Region, root: &tree::Node) -> Result<Tree<'static>, Error<'static>> {
+    // SAFETY: `pack::find` has claimed it, and gives out nothing else that overlaps it.
+    let tree = Tree::open(unsafe { ram(config) })?;
+    tree.check()?;
+    if config::is_anywhere(root) {
+        return Err(xomvisor_guest_loader::pack::Error::Twice("settings for xomvisor").into());
+    }
+    Ok(tree)
 }
 
 /// What the device tree and the pack ask for between them.
@@ -91,11 +96,6 @@ struct Inputs<'a> {
     config: Config,
     test_keys: Option<&'a [u8; KEYS_SIZE]>,
     modules: Modules<'a>,
-}
-
-fn read_machine(tree: &Tree) -> Result<Machine, Error<'static>> {
-    tree.check()?;
-    Ok(Machine::read(tree, arch::affinity())?)
 }
 
 fn load(
@@ -137,11 +137,8 @@ pub unsafe fn ram(region: Region) -> &'static mut [u8] {
 }
 
 fn wipe(bytes: &mut [u8]) {
-    // SAFETY: any bytes are a valid `u128`.
-    let (head, body, tail) = unsafe { bytes.align_to_mut::<u128>() };
-    head.zeroize();
-    body.zeroize();
-    tail.zeroize();
+    bytes.fill(0);
+    zeroize::optimization_barrier(bytes);
 }
 
 fn find_tree(address: u64) -> Option<Region> {
