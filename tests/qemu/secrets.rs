@@ -98,3 +98,12 @@ fn powering_off_wipes_the_setter() {
     linux.expect("Power down");
     assert!((0..1000).any(|_| key_halves(&linux) == [0; 6]));
 }
+
+#[test]
+fn control_a_power_cut_leaves_the_keys_in_the_setter() {
+    let linux = Linux::boot(setup().with(|machine| machine.add(["-no-shutdown"])));
+    let keys = key_halves(&linux);
+    // With -no-reboot, this stops the machine where it is.
+    linux.monitor("system_reset");
+    assert!(keys != [0; 6] && key_halves(&linux) == keys);
+}

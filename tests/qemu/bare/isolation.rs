@@ -78,6 +78,16 @@ fn the_setter_cannot_be_read_as_a_page_table() {
 }
 
 #[test]
+fn control_the_page_of_an_unmarked_kernel_can_be_read_as_a_page_table() {
+    let mut guest = Bare::boot(Setup::bare().stock());
+    let (word, gigabyte) = (guest.physical(symbol("scratch")), 1 << 30);
+    guest.store(symbol("scratch"), 7);
+    guest.store(symbol("setter"), (word / gigabyte * gigabyte) | 0x701);
+    guest.store(symbol("user_root") + 8, guest.physical(symbol("setter")) | 3);
+    assert_eq!(guest.load((1 << 39) + word % gigabyte), 7);
+}
+
+#[test]
 fn cache_maintenance_over_the_setter_is_no_violation() {
     let mut guest = Bare::boot(Setup::bare());
     guest.call("clean_cache", &[symbol("setter")]).value();

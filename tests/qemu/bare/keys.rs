@@ -93,6 +93,15 @@ fn a_key_that_is_off_for_a_task_is_on_again_before_the_kernels_first_instruction
 }
 
 #[test]
+fn control_a_kernel_that_turns_keys_off_by_itself_is_entered_without_them() {
+    let mut guest = Bare::boot(Setup::bare());
+    let sctlr = guest.get("sctlr_el1");
+    guest.call("set_sctlr_el1", &[sctlr & !KEY_ENABLES]).value();
+    let fault = guest.call("enter_el0", &[POINTER, 0, symbol("user_sign")]).fault();
+    assert_eq!((fault.esr, fault.sctlr & KEY_ENABLES), (SVC, 0));
+}
+
+#[test]
 fn keys_cannot_be_turned_off_for_a_return_to_el1() {
     Bare::locked(Setup::bare()).on_each_cpu(|guest| {
         let fault = guest

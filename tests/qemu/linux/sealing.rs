@@ -72,12 +72,14 @@ fn control_each_of_those_attacks_works_without_lockdown() {
     }
 }
 
-#[test]
-fn an_exception_inside_the_setter_stops_the_kernel_and_saves_no_key() {
-    let half = "5ec2e75ec2e75ec2";
-    let keys = format!("test-keys = /bits/ 64 <{}>;", format!("0x{half} ").repeat(6));
+/// Interrupts the setter, and returns whether any part of a key is in RAM after the panic.
+fn interrupting_the_setter_saves_a_key(setup: Setup) -> bool {
+    // The setter builds it 16 bits at a time. The first step would be too short to search for.
+    let half = 0x5ec2_e75e_c2e7_0000_u64;
+    let keys =
+        format!("test-keys = /bits/ 64 <{}>;", format!("{:#x} ", half.swap_bytes()).repeat(6));
     // Counting instructions lets an interrupt arrive between any two.
-    let setup = Setup::linux().with(|machine| {
+    let setup = setup.with(|machine| {
         (machine.smp, machine.memory) = (1, 256);
         machine.append += " panic=0";
         machine.add(["-icount", "shift=6,sleep=off"]);
@@ -85,9 +87,27 @@ fn an_exception_inside_the_setter_stops_the_kernel_and_saves_no_key() {
     let mut linux = with_adversary(setup.config(&keys));
     linux.send("./attack-memory interrupt-setter");
     linux.expect("Kernel panic - not syncing: xomvisor: the key setter was interrupted(?s).*end Kernel panic");
-    // Its low 48 bits are in x18 for two instructions of every five.
-    let key = u64::from_str_radix(half, 16).unwrap().to_be_bytes();
-    assert_eq!(memchr::memmem::find(&linux.read_physical(0x4000_0000, 256 << 20), &key[..6]), None);
+    let steps = [32, 16, 0].map(|missing| (half << missing >> missing).to_le_bytes());
+    let ram = linux.read_physical(0x4000_0000, 256 << 20);
+    ram.as_chunks().0.iter().any(|word| steps.contains(word))
+}
+
+#[test]
+fn an_exception_inside_the_setter_stops_the_kernel_and_saves_no_key() {
+    assert!(!interrupting_the_setter_saves_a_key(Setup::linux()));
+}
+
+#[test]
+fn control_an_exception_saves_a_key_if_the_entry_code_does_not_clear_it() {
+    // `cbz x18, .+12; mov x18, xzr`. Mainline's `str x18, [sp, #144]` replaces the second.
+    let (check, save) = ([0xb400_0072_u32, 0xaa1f_03f2].map(u32::to_le_bytes), 0xf900_4bf2_u32);
+    let unguarded = Setup::linux().edit_kernel(|image| {
+        let places: Vec<_> = memchr::memmem::find_iter(image, check.as_flattened()).collect();
+        for place in places {
+            image[place + 4..][..4].copy_from_slice(&save.to_le_bytes());
+        }
+    });
+    assert!(interrupting_the_setter_saves_a_key(unguarded));
 }
 
 #[test]
