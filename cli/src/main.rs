@@ -25,6 +25,7 @@ enum Cli {
     Demo(commands::demo::Options),
     Doctor(commands::doctor::Options),
     Cc(commands::cc::Options),
+    Number(commands::number::Options),
     /// Print a shell's completion script.
     Completions {
         /// The shell.
@@ -48,6 +49,7 @@ fn main() -> ExitCode {
         Cli::Demo(options) => commands::demo::run(options),
         Cli::Doctor(options) => commands::doctor::run(options),
         Cli::Cc(options) => commands::cc::run(options),
+        Cli::Number(options) => commands::number::run(options),
         Cli::Completions { shell } => complete(shell),
     };
     outcome.unwrap_or_else(|error| {

@@ -5,6 +5,7 @@
 
 // Find them: by the object's type where that is known, and else by its name.
 @ found_STRUCT_MEMBER @
+iterator name scoped_guard, scoped_cond_guard;
 struct STRUCT *pointer;
 struct STRUCT object;
 identifier name =~ "HINT";

@@ -90,7 +90,7 @@ impl Desk {
 fn every_command_has_help_and_completions() {
     let desk = Desk::new();
     let completions = desk.run("xomvisor completions bash | tee script; bash -n script");
-    for command in ["run", "kernel build", "pack", "check", "demo", "doctor", "cc"] {
+    for command in ["run", "kernel build", "pack", "check", "demo", "doctor", "cc", "number"] {
         assert_matches(
             &desk.run(&format!("xomvisor {command} --help")),
             &format!("Usage: xomvisor {command}"),

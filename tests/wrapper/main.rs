@@ -183,6 +183,30 @@ fn only_a_modifier_that_names_the_function_stops_a_replay() {
 }
 
 #[test]
+fn numbered_functions_stop_a_replay_and_do_not_run_until_they_are_numbered() {
+    let folder = Folder::new();
+    folder.run(&[GCC, &["-static", &own("awkward.c")]]);
+    let expected = folder.execute(PAUTH, &[]);
+    let run = || folder.attempt(&[&["qemu-aarch64", "-cpu", PAUTH, "./a.out"]]);
+    for (compiler, options) in [(CLANG, &[][..]), (GCC, &[]), (CLANG, &["--hint-space"])] {
+        let cc = [&["xomvisor", "cc", "--modifier=number"], options, compiler, &["-O2", "-static"]];
+        folder.run(&[&cc.concat(), &[&own("awkward.c")]]);
+        assert!(!run().status.success());
+        folder.run(&[&["xomvisor", "number", "a.out"]]);
+        assert_eq!(folder.execute(PAUTH, &[]), expected);
+
+        folder.run(&[&cc.concat(), &[&own("replay.c")]]);
+        folder.run(&[&["xomvisor", "number", "a.out"]]);
+        assert!((0..4).any(|_| run().stdout != b"replayed\n"));
+    }
+    folder.run(&[GCC, &["-c", &own("replay.c")]]);
+    assert_matches(
+        &text(&folder.attempt(&[&["xomvisor", "number", "replay.o"]]).stderr),
+        "not linked yet",
+    );
+}
+
+#[test]
 fn the_modifier_is_the_papers_and_bti_keeps_its_landing_pad() {
     let folder = Folder::new();
     folder.write("f.c", "int g(void); int (*p)(void); int f(void) { g(); return p(); }");

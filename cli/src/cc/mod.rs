@@ -3,6 +3,7 @@
 
 mod invocation;
 mod line;
+pub mod number;
 mod returns;
 mod statics;
 
@@ -23,6 +24,9 @@ pub enum Modifier {
     /// The low 32 bits of SP and of the function's address.
     #[default]
     Function,
+    /// The low 48 bits of SP and a number that no other function has. Run `xomvisor number` on the
+    /// linked program.
+    Number,
     /// SP alone, as compilers do it.
     Sp,
     /// The low 16 bits of SP and a 48-bit number for the function, as in PARTS.
@@ -63,6 +67,7 @@ pub fn revision() -> Key {
         include_str!("mod.rs"),
         include_str!("invocation.rs"),
         include_str!("line.rs"),
+        include_str!("number.rs"),
         include_str!("returns.rs"),
         include_str!("statics.rs"),
     ];

@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use sha2::{Digest, Sha256};
 
 use super::line::{self, Line};
-use super::{Modifier, Options, Unit};
+use super::{Modifier, Options, Unit, number};
 
 /// Reads through LR, which faults if authentication has just failed. Without FEAT_FPAC a failure only
 /// spoils the pointer, and a function that is tail-called would sign the spoilt one into a forgery.
@@ -93,10 +93,11 @@ impl Function<'_> {
         self.check()?;
         out.push_str(&format!(".Lxom_function{}:\n", self.number));
         let scratch_in_use = self.body.iter().any(uses_scratch);
+        let mut is_first = true;
         for (index, line) in self.body.iter().enumerate() {
             match operation(line) {
                 Some(operation) => self
-                    .replace(index, operation, scratch_in_use)
+                    .replace(index, operation, scratch_in_use, std::mem::take(&mut is_first))
                     .iter()
                     .for_each(|text| out.extend(["\t", text, "\n"])),
                 None => out.extend([line.text, "\n"]),
@@ -129,7 +130,13 @@ impl Function<'_> {
         Ok(())
     }
 
-    fn replace(&self, index: usize, operation: Operation, scratch_in_use: bool) -> Vec<String> {
+    fn replace(
+        &self,
+        index: usize,
+        operation: Operation,
+        scratch_in_use: bool,
+        is_first: bool,
+    ) -> Vec<String> {
         let is_code = |line: &&Line| line.is_instruction() || line.is_inline;
         let before = &self.body[..index];
         let next = self.body[index + 1..].iter().find(is_code).filter(|line| !line.is_inline);
@@ -146,7 +153,12 @@ impl Function<'_> {
                     || next.is_some_and(|next| next.head == "b" && !next.operands.starts_with(".L"))
             }
         };
-        let set_aside = scratch_in_use && !at_boundary && self.options.modifier != Modifier::Sp;
+        let scratch = match self.options.modifier {
+            Modifier::Sp => 0,
+            _ if !scratch_in_use || at_boundary => 0,
+            Modifier::Number | Modifier::Parts if !self.options.hint_space => 1,
+            _ => 2,
+        };
 
         let mut code: Vec<String> = Vec::new();
         // PACIBSP is a landing pad, and what replaces it is not.
@@ -157,13 +169,9 @@ impl Function<'_> {
         {
             code.push("hint #34 // bti c".into());
         }
-        code.extend(
-            ["mov x14, x16", "mov x15, x17"].into_iter().filter(|_| set_aside).map(Into::into),
-        );
-        code.extend(self.sequence(operation == Operation::Sign));
-        code.extend(
-            ["mov x16, x14", "mov x17, x15"].into_iter().filter(|_| set_aside).map(Into::into),
-        );
+        code.extend(["mov x14, x16", "mov x15, x17"].into_iter().take(scratch).map(Into::into));
+        code.extend(self.sequence(operation == Operation::Sign, is_first));
+        code.extend(["mov x16, x14", "mov x17, x15"].into_iter().take(scratch).map(Into::into));
         match operation {
             Operation::AuthenticateAndReturn => code.push("ret".into()),
             Operation::Authenticate if !returns => code.push(PROBE_LR.into()),
@@ -172,8 +180,9 @@ impl Function<'_> {
         code
     }
 
-    /// Signs or authenticates LR, using x16 and x17.
-    fn sequence(&self, sign: bool) -> Vec<String> {
+    /// Signs or authenticates LR. It uses no registers but x16 and x17, because an exception's
+    /// signature covers those.
+    fn sequence(&self, sign: bool, is_first: bool) -> Vec<String> {
         let pick = |when_signing: &str, otherwise: &str| {
             String::from(if sign { when_signing } else { otherwise })
         };
@@ -184,6 +193,7 @@ impl Function<'_> {
                 "mov x17, sp".into(),
                 "bfi x16, x17, #32, #32".into(),
             ],
+            Modifier::Number => number::blank(is_first).into(),
             Modifier::Parts => {
                 let digest = Sha256::new()
                     .chain_update(self.unit.name)

@@ -5,5 +5,6 @@ pub mod check;
 pub mod demo;
 pub mod doctor;
 pub mod kernel;
+pub mod number;
 pub mod pack;
 pub mod run;

@@ -50,14 +50,14 @@
 #define __xom_tag(o, member)	sizeof(__xom_shape(o, member).xom_tag[0])
 #define __xom_type(o, member)	typeof(((void)0, __xom_shape(o, member).member))
 
-#define __xom_get(object, member, plain_load) ({				\
+#define __xom_get(object, member, load) ({					\
 	__auto_type __from = (object);						\
 										\
 	__builtin_choose_expr(__xom_is_signed(__from->member),			\
 		(__xom_type(__from, member))xom_authenticate(			\
-			__READ_ONCE(*(unsigned long *)&__from->member),		\
+			load(*(unsigned long *)&__from->member),		\
 			__from, __xom_tag(__from, member)),			\
-		plain_load(__from->member));					\
+		load(__from->member));						\
 })
 
 #define xom_authenticate(pointer, object, tag)					\

@@ -7,6 +7,7 @@
  * and without FEAT_FPAC, in places that cannot take an exception. DAIF is masked
  * throughout, so the valid signature that this computes is never saved.
  */
+#include <linux/version.h>
 #include <asm/esr.h>
 #include <asm/xomvisor-pac.h>
 
@@ -128,8 +129,15 @@
 	xom_sign_x17 \key
 	.endm
 
+/* Before Linux 6.12.41, cpu_switch_to does not mask DAIF by itself. */
+#define XOM_SWITCH_IS_UNMASKED	(LINUX_VERSION_SUBLEVEL < 41)
+
 /* In cpu_switch_to, with the old task in x0 and its SP in x9. */
 	.macro	xom_switch_out
+#if XOM_SWITCH_IS_UNMASKED
+	mrs	x11, daif
+	msr	daifset, #0xf
+#endif
 	xom_sign_for_task x0, x9, XOM_CONSTANT_TASK_SP, db
 	mov	x9, x17
 	xom_sign_for_task x0, lr, XOM_CONSTANT_TASK_PC, ib
@@ -148,6 +156,12 @@
 	.macro	xom_switch_in
 	xom_check_for_task x1, x9, XOM_CONSTANT_TASK_SP, db
 	xom_check_for_task x1, lr, XOM_CONSTANT_TASK_PC, ib
+#if XOM_SWITCH_IS_UNMASKED
+	mov	sp, x9
+	msr	sp_el0, x1
+	msr	daif, x11
+	ret
+#endif
 	.subsection 1
 .Lxom_bad_task:
 	b	xom_switch_failed

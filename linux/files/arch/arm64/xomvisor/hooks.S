@@ -19,6 +19,9 @@
 #define XOM_DESC_FLAGS		0
 #endif
 
+/* No part of the ABI: see hypervisor/src/arch/key_call.S. */
+#define XOM_HVC_BENCH_KEYS	3
+
 	.macro	xom_declared, instruction:vararg
 	xom_declare .Lsite\@, XOM_SITE_INSTRUCTION
 .Lsite\@:
@@ -64,18 +67,28 @@
 
 /* On entry from EL0. The caller supplies the ISB. */
 	.macro	xom_keys_enter, tmp
+#ifdef CONFIG_XOMVISOR_BENCH_KEY_CALL
+	hvc	#XOM_HVC_BENCH_KEYS
+#else
 	mov	\tmp, lr
 	bl	xom_set_keys
 	mov	lr, \tmp
+#endif
 	.endm
 
 /* On return to EL0. No code that signs or authenticates may follow. */
 	.macro	xom_keys_exit, tsk, keys, lo, hi
+#ifdef CONFIG_XOMVISOR_HINT_SPACE
 alternative_if_not ARM64_HAS_ADDRESS_AUTH
 	b	.Lno_keys\@
 alternative_else_nop_endif
+#endif
+	.if	THREAD_KEYS_USER < 4096
+	add	\keys, \tsk, #THREAD_KEYS_USER
+	.else
 	mov	\keys, #THREAD_KEYS_USER
 	add	\keys, \tsk, \keys
+	.endif
 	ldp	\lo, \hi, [\keys, #PTRAUTH_USER_KEY_APIA]
 	xom_declared msr_s SYS_APIAKEYLO_EL1, \lo
 	xom_declared msr_s SYS_APIAKEYHI_EL1, \hi

@@ -15,33 +15,20 @@
 
 #ifndef __ASSEMBLY__
 
+/*
+ * A place for the pointer and its modifier, and the instruction that applies a
+ * key to them as operands 0 and 1. The HINT space has no data keys, so there IB
+ * signs everything.
+ */
 #ifdef CONFIG_XOMVISOR_HINT_SPACE
-
-/* The HINT space has no data keys, so IB signs everything. */
-#define __XOM_HINT_pac		"hint #10"	/* pacib1716 */
-#define __XOM_HINT_aut		"hint #14"	/* autib1716 */
-
-#define __xom_pac(op, pointer, modifier, is_data) do {				\
-	register unsigned long __x16 asm("x16") = (modifier);			\
-	register unsigned long __x17 asm("x17") = (pointer);			\
-										\
-	asm volatile(__XOM_HINT_##op : "+r" (__x17) : "r" (__x16));		\
-	(pointer) = __x17;							\
-} while (0)
-
+#define __xom_operand(name, reg)	register unsigned long name asm(reg)
+#define __XOM_PAC(key)			"hint #10"	/* pacib1716 */
+#define __XOM_AUT(key)			"hint #14"	/* autib1716 */
 #else
-
-/* Volatile, so that none is moved above the test for NULL. */
-#define __xom_pac(op, pointer, modifier, is_data) do {				\
-	if (is_data)								\
-		asm volatile(".arch_extension pauth\n" #op "db %0, %1"		\
-			     : "+r" (pointer) : "r" (modifier));		\
-	else									\
-		asm volatile(".arch_extension pauth\n" #op "ia %0, %1"		\
-			     : "+r" (pointer) : "r" (modifier));		\
-} while (0)
-
-#endif /* CONFIG_XOMVISOR_HINT_SPACE */
+#define __xom_operand(name, reg)	unsigned long name
+#define __XOM_PAC(key)			".arch_extension pauth\npac" key " %0, %1"
+#define __XOM_AUT(key)			".arch_extension pauth\naut" key " %0, %1"
+#endif
 
 static __always_inline unsigned long xom_pac_modifier(unsigned long object, unsigned long constant)
 {
@@ -51,26 +38,51 @@ static __always_inline unsigned long xom_pac_modifier(unsigned long object, unsi
 static __always_inline unsigned long
 xom_pac_sign(unsigned long pointer, unsigned long object, int is_data, unsigned long constant)
 {
-	if (pointer)
-		__xom_pac(pac, pointer, xom_pac_modifier(object, constant), is_data);
-	return pointer;
+	__xom_operand(modifier, "x16") = xom_pac_modifier(object, constant);
+	__xom_operand(result, "x17") = pointer;
+
+	if (!pointer)
+		return 0;
+	/* Volatile, so that it is not moved above the test for NULL. */
+	if (is_data)
+		asm volatile(__XOM_PAC("db") : "+r" (result) : "r" (modifier));
+	else
+		asm volatile(__XOM_PAC("ia") : "+r" (result) : "r" (modifier));
+	return result;
 }
 
 /*
  * Without FEAT_FPAC a failure only spoils the pointer, and the fault could come
  * where an exception table hides it. So the result is checked at once.
  */
+#define __XOM_CHECK(authenticate)						\
+	"	cbz	%0, 1f\n"						\
+	"	" authenticate "\n"						\
+	"	mvn	%1, %0, asr %2\n"					\
+	"	cbz	%1, 1f\n"						\
+	"	udf	%3\n"							\
+	"1:"
+
+/* Clang may make two checks of one value into one. GCC might move a check above its condition. */
+#ifdef __clang__
+#define __xom_check_asm		asm
+#else
+#define __xom_check_asm		asm volatile
+#endif
+
 static __always_inline unsigned long
 xom_pac_check(unsigned long pointer, unsigned long object, int is_data, unsigned long constant)
 {
-	if (__builtin_expect(!pointer, 0))
-		return 0;
-	__xom_pac(aut, pointer, xom_pac_modifier(object, constant), is_data);
-	if (__builtin_expect(pointer < ~0UL << CONFIG_ARM64_VA_BITS, 0)) {
-		asm volatile(".inst %c0" : : "i" (XOM_INSN_FAILED));
-		__builtin_unreachable();
-	}
-	return pointer;
+	__xom_operand(modifier, "x16") = xom_pac_modifier(object, constant);
+	__xom_operand(result, "x17") = pointer;
+
+	if (is_data)
+		__xom_check_asm(__XOM_CHECK(__XOM_AUT("db")) : "+r" (result), "+r" (modifier)
+				: "i" (CONFIG_ARM64_VA_BITS), "i" (XOM_INSN_FAILED));
+	else
+		__xom_check_asm(__XOM_CHECK(__XOM_AUT("ia")) : "+r" (result), "+r" (modifier)
+				: "i" (CONFIG_ARM64_VA_BITS), "i" (XOM_INSN_FAILED));
+	return result;
 }
 
 static __always_inline unsigned long xom_pac_strip(unsigned long pointer)

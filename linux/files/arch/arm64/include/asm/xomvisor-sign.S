@@ -18,7 +18,7 @@
 #endif
 	.endm
 
-/* The modifier that the compiler wrapper uses, for the function at \place. */
+/* The paper's modifier, for the function at \place. */
 	.macro	xom_lr, op, place
 #ifdef CONFIG_XOMVISOR_MODIFIER_SP
 	\op\()ibsp
