@@ -19,7 +19,7 @@ const PASSIVE: &[&str] = &[
     "ns16550a",
 ];
 /// Of a GICv2's registers the guest gets the first two: the distributor and the CPU interface.
-const GIC_V2: &[&str] = &["arm,cortex-a15-gic", "arm,gic-400"];
+const GICS: &[&str] = &["arm,cortex-a15-gic", "arm,gic-400", GIC_V3];
 const GIC_V3: &str = "arm,gic-v3";
 const SMMU: &str = "arm,smmu-v3";
 /// The requester IDs of a PCI host bridge.
@@ -52,8 +52,8 @@ impl Smmu {
     }
 
     fn from_node(node: &Node) -> Option<Self> {
-        let registers =
-            node.registers().next().filter(|_| node.is_compatible(SMMU) && node.is_enabled())?;
+        let usable = node.is_compatible(SMMU) && node.is_enabled();
+        let registers = usable.then(|| node.registers().next())??;
         Some(Self { registers, phandle: node.number("phandle") })
     }
 
@@ -106,7 +106,8 @@ impl Devices {
     /// Whether a node, and all below it, is kept from the guest.
     pub fn hides(&self, node: &Node) -> bool {
         let is_safe = || {
-            PASSIVE.iter().chain(GIC_V2).chain([&GIC_V3]).any(|model| node.is_compatible(model))
+            node.is_one_of(PASSIVE)
+                || node.is_one_of(GICS)
                 || self.smmu.is_some_and(|smmu| smmu.confines(node))
         };
         self.is_taken(node) || !self.trusted && is_device(node) && !is_safe()
@@ -141,10 +142,7 @@ impl Devices {
                         region,
                         Grant::Redistributors(node.number("redistributor-stride")),
                     )?,
-                    2.. if GIC_V2
-                        .iter()
-                        .chain([&GIC_V3])
-                        .any(|model| node.is_compatible(model)) => {}
+                    2.. if node.is_one_of(GICS) => {}
                     _ => visit(node, region, Grant::Registers)?,
                 }
             }

@@ -114,7 +114,7 @@ fn cpus(root: &Node, boot_cpu: u64) -> Result<Vec<u64>, Error> {
 
 /// Whether a node describes PSCI with the standard function numbers.
 pub(crate) fn is_psci(node: &Node) -> bool {
-    node.is_compatible("arm,psci-0.2") || node.is_compatible("arm,psci-1.0")
+    node.is_one_of(&["arm,psci-0.2", "arm,psci-1.0"])
 }
 
 /// Whether firmware takes PSCI calls by the instruction `method`. `None` if it takes none.
@@ -126,8 +126,7 @@ pub fn psci_method_is(tree: &Tree, method: &str) -> Option<bool> {
 pub fn console(tree: &Tree) -> Option<Region> {
     let root = tree.root();
     let mut pl011 = |node: &Node| {
-        let usable = node.is_enabled()
-            && (node.is_compatible("arm,pl011") || node.is_compatible("arm,sbsa-uart"));
+        let usable = node.is_one_of(&["arm,pl011", "arm,sbsa-uart"]) && node.is_enabled();
         usable.then(|| node.registers().next()).flatten()
     };
     let mut named = || {

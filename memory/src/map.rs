@@ -1,7 +1,7 @@
 //! The kind of every physical page, kept alike for the CPUs and for devices.
 
 use xomvisor_policy::trap::Access;
-use xomvisor_policy::verify::Guarded;
+use xomvisor_policy::verify;
 
 use crate::tables::ENTRIES;
 use crate::{Error, Hardware, Page, Ram, Region, Tables};
@@ -90,16 +90,10 @@ impl<H: Hardware> Map<H> {
         declared: impl Fn(u64) -> bool,
     ) -> Result<(), Error> {
         let page = self.ram(page)?;
-        for index in 0..ENTRIES {
-            let pair = self.hardware.read(page.word(index));
-            for (half, word) in [(0, pair as u32), (4, (pair >> 32) as u32)] {
-                let place = virtual_address + index as u64 * 8 + half;
-                if let Some(guarded) = Guarded::rejected(word, || declared(place)) {
-                    return Err(Error::Rejected(place, guarded));
-                }
-            }
-        }
-        Ok(())
+        let copy: [_; ENTRIES] =
+            core::array::from_fn(|index| self.hardware.read(page.word(index)).to_le());
+        let rejected = verify::scan(bytemuck::cast_slice(&copy), virtual_address, declared).next();
+        rejected.map_or(Ok(()), |(place, guarded)| Err(Error::Rejected(place, guarded)))
     }
 
     /// Changes one page of RAM from the kind `from`, or changes nothing. It takes effect by

@@ -118,7 +118,8 @@ impl Tables {
         }
         let (mut address, mut level) = (region.start(), self.root_level());
         while address < region.end() {
-            let old = self.read(level, address);
+            let slot = self.slot(level, address);
+            let old = slot.load(Ordering::Relaxed);
             let next = (address / span(level) + 1) * span(level);
             let covered = address.is_multiple_of(span(level)) && next <= region.end();
             if is_table(old, level) {
@@ -130,10 +131,12 @@ impl Tables {
                     self.split(level, address, tlb)?;
                     continue;
                 }
-                self.slot(level, address)
-                    .store(leaf(address, level, attributes), Ordering::Release);
+                slot.store(leaf(address, level, attributes), Ordering::Release);
             }
-            (address, level) = (next, self.root_level());
+            address = next;
+            if address.is_multiple_of(span(level) * ENTRIES as u64) {
+                level = self.root_level();
+            }
         }
         Ok(())
     }

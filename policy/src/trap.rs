@@ -8,6 +8,9 @@ use crate::sysreg::SysReg;
 /// A general-purpose register's number. 31 is XZR.
 pub type Gpr = u8;
 
+/// The syndrome of `msr TTBR0_EL1, x0`.
+pub const TTBR0_WRITE: u32 = 0x6230_0800;
+
 /// What a faulting access tried to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {

@@ -13,6 +13,8 @@ use crate::trap::Gpr;
 const MOVE_MASK: u32 = 0xffd0_0000;
 const MOVE: u32 = 0xd510_0000;
 const READ: u32 = 1 << 21;
+/// With op1, which is zero for every guarded register.
+const SUSPECT_MASK: u32 = MOVE_MASK | 7 << 16;
 
 const DEBUG_CONTROLS: [SysReg; 8] = [
     SysReg::MDCCINT_EL1,
@@ -103,15 +105,55 @@ impl fmt::Display for Guarded {
     }
 }
 
+/// Sixteen instructions, two to a word.
+type Block = [u64; 8];
+
+/// Whether a block may hold a guarded instruction. Nearly all do not, and need no closer look.
+///
+/// This compares the top halves of four instructions at once, without their top bits: adding to a
+/// lane carries into that bit unless the lane is equal.
+fn is_suspect(block: &Block) -> bool {
+    const LANES: u64 = 0x0001_0001_0001_0001;
+    const LOW_BITS: u64 = 0x7fff * LANES;
+    const MASK: u64 = ((SUSPECT_MASK >> 16) as u64 * LANES) & LOW_BITS;
+    const WANTED: u64 = ((MOVE >> 16) as u64 * LANES) & LOW_BITS;
+    const TOP_HALVES: u64 = MASK & 0xffff_0000_ffff_0000;
+    let differ = block.as_chunks().0.iter().fold(u64::MAX, |all, [first, second]| {
+        let halves = u64::from_le(*first) & TOP_HALVES | (u64::from_le(*second) & TOP_HALVES) >> 16;
+        all & (halves ^ WANTED).wrapping_add(LOW_BITS)
+    });
+    differ | LOW_BITS != u64::MAX
+}
+
+/// The size of the blocks at the start of `code` that hold no guarded instruction. EL2 can load whole
+/// words only where they are aligned, so elsewhere it is zero.
+fn harmless_size(code: &[u8]) -> usize {
+    let ([], blocks, _) = bytemuck::pod_align_to::<u8, Block>(code) else { return 0 };
+    let holds_one = |block: &Block| {
+        let words = bytemuck::cast_ref::<Block, [u32; 16]>(block);
+        is_suspect(block) && words.iter().any(|word| Guarded::decode(u32::from_le(*word)).is_some())
+    };
+    blocks.iter().position(holds_one).unwrap_or(blocks.len()) * size_of::<Block>()
+}
+
 /// The rejected instructions in `code`, which starts at `start`, each with its place.
 pub fn scan<'a>(
     code: &'a [u8],
     start: u64,
     declared: impl Fn(u64) -> bool + 'a,
 ) -> impl Iterator<Item = (u64, Guarded)> + 'a {
-    code.as_chunks().0.iter().enumerate().filter_map(move |(index, word)| {
-        let place = || start.wrapping_add(4 * index as u64);
-        Guarded::rejected(u32::from_le_bytes(*word), || declared(place()))
-            .map(|guarded| (place(), guarded))
+    let mut offset = 0;
+    core::iter::from_fn(move || {
+        loop {
+            if offset % size_of::<Block>() == 0 {
+                offset += harmless_size(code.get(offset..)?);
+            }
+            let word = u32::from_le_bytes(*code.get(offset..)?.first_chunk()?);
+            let place = start.wrapping_add(offset as u64);
+            offset += 4;
+            if let Some(guarded) = Guarded::rejected(word, || declared(place)) {
+                return Some((place, guarded));
+            }
+        }
     })
 }

@@ -5,7 +5,7 @@ use xomvisor_policy::fields::KEY_ENABLES;
 use xomvisor_policy::inject::{Entry, Fault};
 use xomvisor_policy::rate::RateLimit;
 use xomvisor_policy::sysreg::SysReg;
-use xomvisor_policy::trap::{Access, Cause, Trap};
+use xomvisor_policy::trap::{Access, Cause, TTBR0_WRITE, Trap};
 use xomvisor_policy::user_keys::enables_to_clear;
 
 const KERNEL: u64 = 0xffff_8000_0000_0000;
@@ -15,6 +15,7 @@ const SPAN: u64 = 1 << 23;
 fn calls_and_register_accesses_decode() {
     assert_eq!(Trap::decode(0x5a00_0002), Trap::Hvc(2));
     assert_eq!(Trap::decode(0x5e00_ffff), Trap::Smc(0xffff));
+    assert_eq!(Trap::decode(TTBR0_WRITE.into()), Trap::Write(SysReg::TTBR0_EL1, 0));
     assert_eq!(Trap::decode(0x6232_0860), Trap::Write(SysReg::TTBR1_EL1, 3));
     assert_eq!(Trap::decode(0x6236_03ef), Trap::Read(SysReg::ID_AA64MMFR3_EL1, 31));
     assert_eq!(Trap::decode(0x0600_0000), Trap::Other(1));

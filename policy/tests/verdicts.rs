@@ -75,3 +75,22 @@ fn no_write_to_a_redistributor_can_turn_lpis_on_or_place_their_tables() {
         |value| (0..4096).filter(|offset| gic::allows_write(*offset, value)).collect::<Vec<_>>();
     assert_eq!((passing(!1), passing(1)), (vec![0, 0x10, 0x14], vec![0x10, 0x14]));
 }
+
+#[test]
+fn a_scan_finds_every_guarded_move_at_every_place_in_a_block() {
+    use xomvisor_policy::verify::{self, Guarded};
+    // With `mrs x0, sp_el0` beside it, which is suspect and harmless, and without.
+    let moves =
+        (0..1 << 17).map(|bits: u32| 0xd510_0000 | (bits >> 15) << 20 | (bits & 0x7fff) << 5);
+    for word in moves.filter(|word| Guarded::decode(*word).is_some()) {
+        for filler in [0xd538_4100_u32, 0] {
+            for place in 0..35 {
+                let mut code = [filler; 35];
+                code[place] = word;
+                let bytes = code.map(u32::to_le_bytes).concat();
+                let found: Vec<_> = verify::scan(&bytes, 8, |_| false).map(|(at, _)| at).collect();
+                assert_eq!(found, [8 + 4 * place as u64], "{word:#x}");
+            }
+        }
+    }
+}

@@ -67,7 +67,7 @@ pub fn run() -> Result<()> {
 /// The guest's files with one of these extensions.
 fn sources(extensions: &[&str]) -> Result<Vec<PathBuf>> {
     let mut found = Vec::new();
-    for folder in ["linux", "tests/linux"].map(PathBuf::from) {
+    for folder in ["bench/guest", "linux", "tests/linux"].map(PathBuf::from) {
         found.extend(files::list(&project().join(&folder))?.iter().map(|file| folder.join(file)));
     }
     found.retain(|file| {

@@ -30,6 +30,12 @@ enum Task {
     },
     /// Build, then run the linters and every test.
     Test(test::Options),
+    /// Build five more kernels, measure the cost beside the alternatives, and fill out/bench/.
+    Bench {
+        /// How often to time each system by the wall clock. With 0, only instructions are counted.
+        #[arg(long, default_value_t = 5)]
+        rounds: usize,
+    },
     /// Run only the formatter's check and the linters.
     Lint,
     /// Build, then make a .deb and a tarball in out/dist/.
@@ -57,14 +63,19 @@ fn cargo(subcommand: &str) -> Command {
     command
 }
 
-fn build() -> Result<Kernel> {
-    announce("Building the xomvisor command");
+/// Builds a package for the host, and returns the folder that it lands in.
+fn release(package: &str) -> Result<PathBuf> {
     let target = project().join("target");
     cargo("build")
-        .args(["--locked", "--release", "--package", "xomvisor", "--target-dir"])
+        .args(["--locked", "--release", "--package", package, "--target-dir"])
         .arg(&target)
         .run()?;
-    files::copy(&target.join("release/xomvisor"), &out().join("bin/xomvisor"))?;
+    Ok(target.join("release"))
+}
+
+fn build() -> Result<Kernel> {
+    announce("Building the xomvisor command");
+    files::copy(&release("xomvisor")?.join("xomvisor"), &out().join("bin/xomvisor"))?;
     Ok(Artifacts::build(&sources(), &out())?.1)
 }
 
@@ -75,12 +86,19 @@ fn run(arguments: &[OsString]) -> Result<()> {
     Err(Command::new(out().join("bin/xomvisor")).arg("run").args(arguments).exec().into())
 }
 
+fn bench(rounds: usize) -> Result<()> {
+    drop(build()?);
+    let plugin = release("xomvisor-bench-plugin")?.join("libxomvisor_bench_plugin.so");
+    xomvisor_bench::run(&sources(), &out(), &plugin, &out().join("bench"), rounds)
+}
+
 fn main() -> ExitCode {
     let outcome = match Task::parse() {
         Task::Build => build().map(drop),
         // As typed, since parsing drops a leading `--`.
         Task::Run { .. } => run(&std::env::args_os().skip(2).collect::<Vec<_>>()),
         Task::Test(options) => test::run(&options),
+        Task::Bench { rounds } => bench(rounds),
         Task::Lint => lint::run(),
         Task::Dist => build().and_then(|_| dist::package(&out().join("dist"))),
         Task::Census => census::run(),

@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::Result;
 use xomvisor::build::kernel::{Compiler, Kernel, MAINLINE, Recipe};
 use xomvisor::build::{Artifacts, attacks, bare_metal};
-use xomvisor::host::debian::{self, Archive};
+use xomvisor::host::debian;
 use xomvisor::host::packages::{self, Need};
 use xomvisor::host::process::Run;
 use xomvisor::host::{announce, files};
@@ -81,13 +81,7 @@ fn qemus() -> Result<Vec<PathBuf>> {
         announce("Skipped: the tests on a second QEMU, which comes from Debian 12's backports");
         return Ok(vec![own]);
     }
-    let root = debian::unpack(
-        Archive::Backports,
-        "qemu",
-        &["qemu-system-arm", "qemu-system-common", "qemu-system-data"],
-        false,
-    )?;
-    Ok(vec![own, root.join("usr/bin/qemu-system-aarch64")])
+    Ok(vec![own, debian::backported_qemu()?])
 }
 
 /// Fills `out/test/` with the bare-metal guest, and a folder for each kernel.

@@ -4,13 +4,15 @@ use std::collections::BTreeSet;
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 
 use crate::host::debian::{self, Archive};
 use crate::host::files;
+use crate::host::process::Run;
 
 const FOLDER: u32 = 0o040_000;
 const FILE: u32 = 0o100_000;
@@ -18,6 +20,8 @@ const LINK: u32 = 0o120_000;
 const CHARACTER_DEVICE: u32 = 0o020_000;
 /// The device number of `/dev/console`.
 const CONSOLE: [u32; 2] = [5, 1];
+
+const LIBRARY_FOLDERS: [&str; 2] = ["lib/aarch64-linux-gnu", "usr/lib/aarch64-linux-gnu"];
 
 /// A cpio archive in the `newc` format. The same contents always give the same bytes.
 #[derive(Default)]
@@ -59,12 +63,39 @@ impl Cpio {
         Ok(())
     }
 
+    /// Adds programs from `usr/bin` of unpacked Debian packages to `/bin`, and their libraries to `/lib`.
+    pub fn debian_programs(&mut self, root: &Path, programs: &[&str]) -> Result<()> {
+        let mut pending: Vec<_> = programs
+            .iter()
+            .map(|name| (format!("bin/{name}"), root.join("usr/bin").join(name)))
+            .collect();
+        let mut libraries = BTreeSet::new();
+        while let Some((name, file)) = pending.pop() {
+            self.program(&name, &files::read(&file)?);
+            let listing = Command::new("llvm-readelf-19").arg("--needed-libs").arg(&file).read()?;
+            for library in listing.lines().filter_map(|line| line.strip_prefix("  ")) {
+                if libraries.insert(library.to_owned()) {
+                    let places = LIBRARY_FOLDERS.map(|folder| root.join(folder).join(library));
+                    let found = places.into_iter().find(|place| place.exists());
+                    let found = found.with_context(|| format!("no package has {library}"))?;
+                    pending.push((format!("lib/{library}"), found));
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// The archive, compressed. Linux unpacks several of these that are joined end to end.
-    pub fn finish(mut self) -> Result<Vec<u8>> {
-        self.entry("TRAILER!!!", 0, [0; 2], &[]);
+    pub fn finish(self) -> Result<Vec<u8>> {
         let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
-        encoder.write_all(&self.bytes)?;
+        encoder.write_all(&self.finish_uncompressed())?;
         Ok(encoder.finish()?)
+    }
+
+    /// The archive, for Linux to unpack quickly. It can come before a compressed one, and not after.
+    pub fn finish_uncompressed(mut self) -> Vec<u8> {
+        self.entry("TRAILER!!!", 0, [0; 2], &[]);
+        self.bytes
     }
 
     fn entry(&mut self, name: &str, mode: u32, [major, minor]: [u32; 2], contents: &[u8]) {

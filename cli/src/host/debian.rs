@@ -52,6 +52,7 @@ impl Apt {
             format!("Dir::State={state}"),
             format!("Dir::State::status={state}/status"),
             format!("Dir::Cache={state}"),
+            format!("Dir::Cache::archives={state}/archives"),
             "Debug::NoLocking=true".into(),
             "APT::Sandbox::User=root".into(),
         ];
@@ -85,6 +86,35 @@ fn backports_line() -> Result<String> {
 /// Unpacks `packages`, into a folder of the cache. With `follow`, each is a metapackage, and
 /// stands for the first package that it depends on.
 pub fn unpack(archive: Archive, name: &str, packages: &[&str], follow: bool) -> Result<PathBuf> {
+    fetch(archive, name, packages, |apt, archives| {
+        for package in packages {
+            let package = if follow { apt.first_dependency(package)? } else { package.to_string() };
+            apt.command("apt-get").current_dir(archives).args(["download", &package]).read()?;
+        }
+        Ok(())
+    })
+}
+
+/// Unpacks arm64 `packages` and all that they depend on, into a folder of the cache.
+pub fn unpack_with_dependencies(name: &str, packages: &[&str]) -> Result<PathBuf> {
+    fetch(Archive::Arm64, name, packages, |apt, _| {
+        let flags = ["install", "--yes", "--download-only", "--no-install-recommends"];
+        apt.command("apt-get").args(flags).args(packages).read().map(drop)
+    })
+}
+
+/// The QEMU of Debian 12's backports, which has FEAT_FGT, FEAT_FPAC and registers for plugins.
+pub fn backported_qemu() -> Result<PathBuf> {
+    let packages = ["qemu-system-arm", "qemu-system-common", "qemu-system-data"];
+    Ok(unpack(Archive::Backports, "qemu", &packages, false)?.join("usr/bin/qemu-system-aarch64"))
+}
+
+fn fetch(
+    archive: Archive,
+    name: &str,
+    packages: &[&str],
+    download: impl FnOnce(&Apt, &Path) -> Result<()>,
+) -> Result<PathBuf> {
     let entry = Entry::open(&format!("debian/{name}"))?;
     let root = entry.path.join("root");
     entry.step("unpack", &Key::default().with(packages.join(" ")), || {
@@ -97,10 +127,7 @@ pub fn unpack(archive: Archive, name: &str, packages: &[&str], follow: bool) -> 
         announce(format!("Fetching {} ({archive:?})", packages.join(", ")));
         let apt = Apt::new(archive)?;
         let archives = apt.state.path().join("archives");
-        for package in packages {
-            let package = if follow { apt.first_dependency(package)? } else { package.to_string() };
-            apt.command("apt-get").current_dir(&archives).args(["download", &package]).read()?;
-        }
+        download(&apt, &archives)?;
         files::remove_folder(&root)?;
         extract_all(&archives, &root)
     })?;

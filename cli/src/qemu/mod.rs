@@ -19,7 +19,7 @@ use crate::host::process;
 const RAM_BASE: u64 = 0x4000_0000;
 const MIB: u64 = 1 << 20;
 /// Where QEMU puts xomvisor and the device tree, by the load offset in xomvisor's header.
-const HYPERVISOR_WINDOW: std::ops::Range<u64> = RAM_BASE + 252 * MIB..RAM_BASE + 256 * MIB;
+pub const HYPERVISOR_WINDOW: std::ops::Range<u64> = RAM_BASE + 252 * MIB..RAM_BASE + 256 * MIB;
 /// Room after the kernel file for its zero-filled data, which saves xomvisor from moving it.
 const KERNEL_SLACK: u64 = 2 * MIB;
 

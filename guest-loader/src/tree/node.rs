@@ -119,9 +119,14 @@ impl<'a> Node<'a> {
 
     /// Whether it is compatible with `model`.
     pub fn is_compatible(&self, model: &str) -> bool {
-        self.bytes("compatible").is_some_and(|list| {
-            list.split(|byte| *byte == 0).any(|entry| entry == model.as_bytes())
-        })
+        self.is_one_of(&[model])
+    }
+
+    /// Whether it is compatible with any of `models`.
+    pub fn is_one_of(&self, models: &[&str]) -> bool {
+        let mut list =
+            self.bytes("compatible").into_iter().flat_map(|list| list.split(|byte| *byte == 0));
+        list.any(|entry| models.iter().any(|model| entry == model.as_bytes()))
     }
 
     /// Whether its `status` lets software use it.

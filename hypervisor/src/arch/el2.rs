@@ -28,7 +28,10 @@ register_bitfields![u64,
         E2PB OFFSET(12) NUMBITS(2) [Guest = 0b11],
         E2TB OFFSET(24) NUMBITS(2) [Guest = 0b11],
     ],
-    FGT [APDAKey 4, APDBKey 5, APGAKey 6, APIAKey 7, APIBKey 8, VBAR_EL1 38, nSMPRI_EL1 54, nTPIDR2_EL0 55],
+    FGT [
+        AMAIR_EL1 3, APDAKey 4, APDBKey 5, APGAKey 6, APIAKey 7, APIBKey 8, MAIR_EL1 24, SCTLR_EL1 29,
+        TCR_EL1 32, TTBR1_EL1 37, VBAR_EL1 38, nSMPRI_EL1 54, nTPIDR2_EL0 55,
+    ],
     DEBUG_FGT [MDSCR_EL1 4, nPMSNEVFR_EL1 62],
 ];
 
@@ -55,8 +58,11 @@ pub fn configure(cpu: Features, stage2: &Tables, protected: bool) {
     );
     VTTBR_EL2.set(stage2.root());
 
-    // TVM is on from the start: EL2 owns no interrupt with which to turn it on later on other CPUs.
-    let traps = HCR_EL2::TSC.val(1) + HCR_EL2::TVM.val(1) + HCR_EL2::TID3.val(cpu.mmfr3.into());
+    // The lock's traps are on from the start: EL2 owns no interrupt with which to turn them on later
+    // on other CPUs. FEAT_FGT takes TVM's place, and leaves TTBR0_EL1 alone.
+    let traps = HCR_EL2::TSC.val(1)
+        + HCR_EL2::TVM.val((cpu.fgt == 0).into())
+        + HCR_EL2::TID3.val(cpu.mmfr3.into());
     let allowed = HCR_EL2::API.val(cpu.pauth.into())
         + HCR_EL2::APK.val(cpu.pauth.into())
         + HCR_EL2::ATA.val((cpu.mte >= 2).into())
@@ -144,8 +150,9 @@ fn set_fine_grained_traps(cpu: Features, protected: bool) {
     let spe = DEBUG_FGT::nPMSNEVFR_EL1.val((cpu.spe >= 3).into());
     let guard = |traps: u64| if protected { traps } else { 0 };
     let keys = mask!(FGT::APDAKey, FGT::APDBKey, FGT::APGAKey, FGT::APIAKey, FGT::APIBKey);
+    let locked = mask!(FGT::AMAIR_EL1, FGT::MAIR_EL1, FGT::SCTLR_EL1, FGT::TCR_EL1, FGT::TTBR1_EL1);
     msr!("s3_4_c1_c1_4", sme.value | guard(keys)); // HFGRTR_EL2
-    msr!("s3_4_c1_c1_5", sme.value | guard(mask!(FGT::VBAR_EL1))); // HFGWTR_EL2
+    msr!("s3_4_c1_c1_5", sme.value | locked | guard(mask!(FGT::VBAR_EL1))); // HFGWTR_EL2
     msr!("s3_4_c1_c1_6", 0); // HFGITR_EL2
     msr!("s3_4_c3_c1_4", spe.value); // HDFGRTR_EL2
     msr!("s3_4_c3_c1_5", spe.value | guard(mask!(DEBUG_FGT::MDSCR_EL1))); // HDFGWTR_EL2

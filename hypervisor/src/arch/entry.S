@@ -1,4 +1,4 @@
-// Every way into and out of EL2. entry.rs supplies the names in braces.
+// How a CPU starts at EL2, and first enters the guest. entry.rs supplies the names in braces.
 
 .macro adr_l reg, symbol
 	adrp	\reg, \symbol
@@ -12,7 +12,7 @@
 
 // Empties the stack of the CPU whose index is in \index.
 .macro reset_stack index, tmp
-	adr_l	\tmp, __stacks + {STACK_STRIDE}
+	adr_l	\tmp, __stacks + {STACK_TOP}
 	add	\tmp, \tmp, \index, lsl #{STACK_SHIFT}
 	mov	sp, \tmp
 .endm
@@ -82,7 +82,7 @@ cold_entry:
 	b	2b
 
 3:	adr_l	x2, __zeroed
-	adr_l	x3, __stacks
+	adr_l	x3, __pool
 4:	stp	xzr, xzr, [x2], #16
 	cmp	x2, x3
 	b.lo	4b
@@ -129,7 +129,8 @@ enter_guest:
 	mrs	x2, tpidr_el2
 	reset_stack x2, x3
 	cbz	x1, 2f
-	sub	x2, x3, #{STACK_SIZE}
+	mov	x2, #{STACK_SIZE}
+	sub	x2, x3, x2
 1:	stp	xzr, xzr, [x2]
 	dc	cvac, x2
 	add	x2, x2, #16
@@ -143,56 +144,6 @@ enter_guest:
 	eret
 	dsb	nsh				// Stops straight-line speculation.
 	isb
-
-.macro each_pair op
-	\op	x2, x3, [sp, #8 * 2]
-	\op	x4, x5, [sp, #8 * 4]
-	\op	x6, x7, [sp, #8 * 6]
-	\op	x8, x9, [sp, #8 * 8]
-	\op	x10, x11, [sp, #8 * 10]
-	\op	x12, x13, [sp, #8 * 12]
-	\op	x14, x15, [sp, #8 * 14]
-	\op	x16, x17, [sp, #8 * 16]
-	\op	x18, x19, [sp, #8 * 18]
-	\op	x20, x21, [sp, #8 * 20]
-	\op	x22, x23, [sp, #8 * 22]
-	\op	x24, x25, [sp, #8 * 24]
-	\op	x26, x27, [sp, #8 * 26]
-	\op	x28, x29, [sp, #8 * 28]
-.endm
-
-guest_trap:
-	stp	x0, x1, [sp, #-{FRAME_SIZE}]!
-	each_pair stp
-	str	x30, [sp, #8 * 30]
-	mov	x0, sp
-	bl	{handle_trap}
-	ldr	x30, [sp, #8 * 30]
-	each_pair ldp
-	str	xzr, [sp, #8 * 18]		// The setter builds keys in x18.
-	ldp	x0, x1, [sp], #{FRAME_SIZE}
-	eret
-	dsb	nsh
-	isb
-
-// A fault in the hypervisor, perhaps on a guard page: report it from an empty stack.
-own_fault:
-	mrs	x0, tpidr_el2
-	reset_stack x0, x1
-	b	{report_own_fault}
-
-// Interrupts and SErrors are routed to EL1, so only one slot is ever taken from the guest.
-.balign 2048
-vectors:
-.rept 8
-	b	own_fault
-	.balign	128
-.endr
-	b	guest_trap
-.rept 7
-	.balign	128
-	b	own_fault
-.endr
 
 .section .stacks, "aw", @nobits
 	.skip	{STACK_STRIDE} * {MAX_CPUS}

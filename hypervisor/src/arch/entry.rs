@@ -1,4 +1,7 @@
-//! The Rust side of `entry.S`, and the memory layout that it and the linker script define.
+//! The Rust side of `entry.S` and `vectors.S`, and the memory layout that they and the linker script
+//! define.
+
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use aarch64_cpu::registers::{
     ELR_EL2, ESR_EL2, FAR_EL2, HCR_EL2, Readable, SCTLR_EL2, SPSR_EL2, Writeable,
@@ -7,8 +10,9 @@ use xomvisor_abi::PAGE_SIZE;
 use xomvisor_guest_loader::machine::MAX_CPUS;
 use xomvisor_memory::{Own, Region};
 use xomvisor_policy::fields::PSTATE_EL1_MASKED;
+use xomvisor_policy::lock::TTBR_FREE;
 use xomvisor_policy::mask;
-use xomvisor_policy::trap::Gpr;
+use xomvisor_policy::trap::{Gpr, TTBR0_WRITE};
 
 /// The header's `text_offset`. Being a multiple of 2 MiB, it does not constrain a boot loader.
 ///
@@ -22,13 +26,24 @@ const HEADER_FLAGS: u64 = 0b1010;
 const STACK_SHIFT: u64 = 15;
 /// A stack and the unmapped page below it.
 const STACK_STRIDE: u64 = 1 << STACK_SHIFT;
-const STACK_SIZE: u64 = STACK_STRIDE - PAGE_SIZE;
+/// Above a stack is its CPU's count of short exits, where `vectors.S` finds it by SP.
+const STACK_TOP: u64 = STACK_STRIDE - 16;
+const STACK_SIZE: u64 = STACK_TOP - PAGE_SIZE;
+
+/// What `vectors.S` compares syndromes with. While it is zero, none matches.
+static TTBR0_SYNDROME: AtomicU32 = AtomicU32::new(0);
 
 /// The bits of SCTLR_EL2 that are RES1 while HCR_EL2.E2H is 0, with EIS and EOS.
 const SCTLR_RES1: u64 = 0x30c5_0830;
 
 core::arch::global_asm!(
     include_str!("entry.S"),
+    #[cfg(feature = "bench-key-call")]
+    include_str!("key_call.S"),
+    include_str!("vectors.S"),
+    TTBR0_SYNDROME = sym TTBR0_SYNDROME,
+    TTBR_TABLE = const !TTBR_FREE,
+    STACK_TOP = const STACK_TOP,
     LOAD_OFFSET = const LOAD_OFFSET,
     HEADER_FLAGS = const HEADER_FLAGS,
     MAX_CPUS = const MAX_CPUS,
@@ -56,6 +71,8 @@ unsafe extern "C" {
     safe static __end: [u8; 0];
     safe static warm_entry: [u8; 0];
 
+    #[cfg(feature = "bench-key-call")]
+    safe fn remember_keys();
     fn enter_guest(x0: u64, wipe_stack: u64) -> !;
 }
 
@@ -92,10 +109,29 @@ pub fn pool() -> Region {
     between(&__pool, &__end)
 }
 
+fn guard_pages() -> impl Iterator<Item = u64> {
+    (__stacks.as_ptr() as u64..).step_by(STACK_STRIDE as usize).take(MAX_CPUS)
+}
+
+/// From now on `vectors.S` makes a context switch's writes by itself. Until lockdown, Rust must see
+/// them.
+pub fn start_short_exits() {
+    TTBR0_SYNDROME.store(TTBR0_WRITE, Ordering::Relaxed);
+    #[cfg(feature = "bench-key-call")]
+    remember_keys();
+}
+
+/// How many it has made, on all CPUs.
+pub fn short_exits() -> u64 {
+    // SAFETY: the word is mapped, aligned and zeroed at boot, and is above all use of the stack.
+    let count = |guard| unsafe { AtomicU64::from_ptr((guard + STACK_TOP) as *mut u64) };
+    guard_pages().fold(0, |sum, guard| sum.wrapping_add(count(guard).load(Ordering::Relaxed)))
+}
+
 /// The parts of the image and their permissions. The gaps are the stacks' guard pages.
 pub fn segments() -> impl Iterator<Item = (Region, Own)> {
-    let stacks = (__stacks.as_ptr() as u64..).step_by(STACK_STRIDE as usize).take(MAX_CPUS);
-    let stacks = stacks.filter_map(|guard| Region::new(guard + PAGE_SIZE, STACK_SIZE));
+    let stacks =
+        guard_pages().filter_map(|guard| Region::new(guard + PAGE_SIZE, STACK_STRIDE - PAGE_SIZE));
     let data = [between(&__variables, &__stacks), pool()].into_iter().chain(stacks);
     [
         (between(&__start, &__constants), Own::Code),

@@ -4,7 +4,7 @@ use smccc::arch::{SMCCC_ARCH_FEATURES, SMCCC_VERSION};
 use xomvisor_abi::call::{Call, Query, Status, UID, UID_QUERY};
 
 use super::{Violation, failure, lockdown, psci, seal};
-use crate::arch::entry::Frame;
+use crate::arch::entry::{self, Frame};
 use crate::guest::Guest;
 use crate::{pool, protections};
 
@@ -63,7 +63,9 @@ fn query(guest: &Guest, item: Query) -> u64 {
         Query::AuthFailures => guest.state.lock().auth_failures.into(),
         Query::PoolUsed => pool::used(),
         Query::ExitsCall => guest.total(|count| &count.calls),
-        Query::ExitsRegister => guest.total(|count| &count.registers),
+        Query::ExitsRegister => {
+            guest.total(|count| &count.registers).wrapping_add(entry::short_exits())
+        }
         Query::ExitsAbort => guest.total(|count| &count.aborts),
         Query::ExitsUserKeys => guest.total(|count| &count.user_keys),
     }

@@ -7,7 +7,7 @@ use xomvisor_policy::lock::Lock;
 use xomvisor_policy::sysreg::SysReg;
 
 use super::{seal, violation};
-use crate::arch::el1;
+use crate::arch::{el1, entry};
 use crate::guest::{Guest, State};
 
 /// Why there was no lockdown.
@@ -63,6 +63,7 @@ fn attempt(guest: &Guest, seal: impl FnOnce(&mut State, Lock) -> Result<Lock, Re
     };
     drop(state);
     let Err(refusal) = outcome else {
+        entry::start_short_exits();
         log::info!("locked down");
         return Status::Ok;
     };

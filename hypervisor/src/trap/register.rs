@@ -19,7 +19,7 @@ pub fn write(guest: &Guest, register: SysReg, value: u64) -> Result<(), Violatio
     let done = match register {
         SysReg::MDSCR_EL1 if !debug::allows_mdscr(value) => None,
         SysReg::VBAR_EL1 if !allows_vectors(guest, value) => None,
-        // A context switch need not wait for another CPU's trap.
+        // KPTI's switch of tables, on every entry, need not wait for another CPU's trap.
         SysReg::TTBR1_EL1 if guest.lock.get().is_some_and(|lock| lock.allows(register, value)) => {
             el1::write(register, value)
         }

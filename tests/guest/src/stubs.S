@@ -66,6 +66,22 @@ export set_\register
 	ret
 .endr
 
+// Writes x0 by way of another register, and returns what that holds afterwards.
+.irp register, ttbr0_el1, ttbr1_el1
+.irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,17,18,19,20,21,22,23,24,25,26,27,28,29,30
+export set_\register\()_from_x\n
+	stp	x\n, x30, [sp, #-16]!
+	mov	x\n, x0
+	msr	\register, x\n
+	str	x\n, [sp, #-16]
+	ldr	x\n, [sp]
+	ldr	x30, [sp, #8]
+	ldr	x0, [sp, #-16]
+	add	sp, sp, #16
+	ret
+.endr
+.endr
+
 export unlock_debug
 	declared msr oslar_el1, xzr
 	isb

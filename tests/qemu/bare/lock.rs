@@ -125,6 +125,32 @@ fn linuxs_own_writes_still_work_after_lockdown() {
 }
 
 #[test]
+fn a_table_register_is_judged_and_counted_alike_from_every_source_register() {
+    let mut guest = Bare::smp(Setup::bare());
+    let trapped = [u64::from(!has_fgt(&mut guest)), 1];
+    assert_eq!(guest.lock_down(), 0);
+    guest.on_each_cpu(|guest| {
+        for (number, register) in [(0, "ttbr0_el1"), (1, "ttbr1_el1")] {
+            let table = guest.get(register);
+            for source in 0..31 {
+                let stub = symbol(&format!("set_{register}_from_x{source}"));
+                let (value, exits) =
+                    (table | (source + 1) << 48, guest.query(Query::ExitsRegister));
+                assert_eq!(guest.call_at(stub, &[value]).value(), value, "x{source} is kept");
+                assert_eq!(guest.get(register), value);
+                assert_eq!(guest.query(Query::ExitsRegister) - exits, trapped[number]);
+                // A refusal skips the stub's clean-up, which the higher registers need.
+                if number == 1 && source < 18 {
+                    let forbidden = value ^ 1 << (1 + source * 46 / 17);
+                    assert_eq!(guest.call_at(stub, &[forbidden]).fault().esr, UNDEFINED);
+                    assert_eq!(guest.get(register), value);
+                }
+            }
+        }
+    });
+}
+
+#[test]
 fn lockdown_happens_once() {
     let mut guest = Bare::smp(Setup::bare());
     let locked =

@@ -93,3 +93,15 @@ fn system_calls_interrupts_page_faults_and_idle_cause_no_exit() {
         );
     }
 }
+
+#[test]
+fn a_context_switch_causes_exits_only_without_fine_grained_traps() {
+    let mut linux = Linux::boot(Setup::linux());
+    let before = linux.status("exits/register");
+    linux.run("for i in $(seq 50); do /bin/true; done");
+    let exits = linux.status("exits/register") - before;
+    match linux.status("protections/fine_grained_traps") {
+        1 => assert_eq!(exits, 0),
+        _ => assert!(exits >= 50, "{exits}"),
+    }
+}

@@ -1,0 +1,192 @@
+//! A QEMU plugin that counts what one CPU executes, at every exception level.
+//!
+//! It appends a line of JSON with its totals to the file `out=` when the guest starts, when its first
+//! process starts, and at each mark that a program executes. `el2=` gives the hexadecimal address of
+//! xomvisor. With `trace=on` each line also has the kernel's signings of LR that are new since the last.
+
+#![allow(unsafe_code, reason = "QEMU's interface is C")]
+
+mod qemu;
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
+use std::fs::File;
+use std::io::Write;
+use std::ops::Range;
+use std::sync::{Mutex, MutexGuard, OnceLock};
+
+use xomvisor_policy::fields::is_el0;
+use xomvisor_policy::trap::Trap;
+
+use self::qemu::{Counter, Handle, Instruction};
+
+/// `hint #111`, which no CPU gives a meaning. `bench/guest/measure.h` has it too.
+const MARK: u32 = 0xd503_2dff;
+const ERET: u32 = 0xd69f_03e0;
+/// `pacib x30, x16`.
+const SIGN_LR: u32 = 0xdac1_061e;
+/// HCR_EL2.TGE, which is set while a KVM host runs its own tasks.
+const TGE: u64 = 1 << 27;
+const HYPERVISOR_SIZE: u64 = 2 << 20;
+
+#[unsafe(export_name = "qemu_plugin_version")]
+static VERSION: c_int = 4;
+
+struct State {
+    out: File,
+    hypervisor: Range<u64>,
+    registers: HashMap<String, Handle>,
+    instructions: Counter,
+    el2: Counter,
+    /// Pointer authentication instructions on LR, and on other pointers.
+    pauth: [Counter; 2],
+    /// For each cause, the exits and their instructions.
+    exits: BTreeMap<String, [u64; 2]>,
+    el2_at_last_exit: Option<u64>,
+    init_has_started: bool,
+    /// All signings so far, and those not yet reported.
+    trace: Option<(HashSet<Signing>, Vec<Signing>)>,
+}
+
+/// Its place, SP and modifier.
+type Signing = [u64; 3];
+
+static STATE: OnceLock<Mutex<State>> = OnceLock::new();
+
+fn state() -> MutexGuard<'static, State> {
+    STATE.get().and_then(|state| state.lock().ok()).expect("the plugin is installed")
+}
+
+impl State {
+    fn read(&self, register: &str) -> u64 {
+        qemu::read(self.registers[register])
+    }
+
+    fn report(&mut self, event: &str) {
+        let line = serde_json::json!({
+            "event": event,
+            "instructions": self.instructions.get(),
+            "el2": self.el2.get(),
+            "pauth_returns": self.pauth[0].get(),
+            "pauth_pointers": self.pauth[1].get(),
+            "exits": self.exits,
+            "signings": self.trace.as_mut().map(|(_, new)| std::mem::take(new)).unwrap_or_default(),
+        });
+        self.out.write_all(format!("{line}\n").as_bytes()).expect("the file can be written");
+    }
+
+    fn end_exit(&mut self, address: u64) {
+        let now = self.el2.get();
+        let Some(before) = self.el2_at_last_exit.replace(now) else { return self.report("guest") };
+        let cause = match Trap::decode(self.read("ESR_EL2")) {
+            // An interrupt, which only KVM takes, leaves no syndrome.
+            _ if !self.hypervisor.contains(&address) => "KVM".into(),
+            Trap::Hvc(_) | Trap::Smc(_) => "call".into(),
+            Trap::Read(register, _) | Trap::Write(register, _) => register.to_string(),
+            Trap::Abort(_) => "abort".into(),
+            Trap::Other(_) => "other".into(),
+        };
+        let [count, instructions] = self.exits.entry(cause).or_default();
+        (*count, *instructions) = (*count + 1, *instructions + now - before);
+    }
+}
+
+/// If it signs or authenticates, whether the pointer is in LR.
+fn pauth(word: u32) -> Option<bool> {
+    match word {
+        _ if word & 0xffff_c000 == 0xdac1_0000 => Some(word & 31 == 30),
+        // The HINT space: the four 1716 forms, then the eight for LR.
+        _ if word & 0xffff_ff3f == 0xd503_211f => Some(false),
+        _ if word & 0xffff_ff1f == 0xd503_231f => Some(true),
+        // RETAA and RETAB.
+        _ => (word & 0xffff_fbff == 0xd65f_0bff).then_some(true),
+    }
+}
+
+extern "C" fn on_translation(_: u64, block: Handle) {
+    let state = state();
+    for instruction in Instruction::all_in(block) {
+        instruction.count_in(state.instructions);
+        if state.hypervisor.contains(&instruction.address) {
+            instruction.count_in(state.el2);
+        }
+        if let Some(is_lr) = pauth(instruction.word) {
+            instruction.count_in(state.pauth[usize::from(!is_lr)]);
+        }
+        match instruction.word {
+            MARK => instruction.call(on_mark),
+            ERET => instruction.call(on_eret),
+            SIGN_LR if state.trace.is_some() && instruction.address.cast_signed() < 0 => {
+                instruction.call(on_signing)
+            }
+            _ => {}
+        }
+    }
+}
+
+extern "C" fn on_mark(_: c_uint, _: usize) {
+    state().report("mark");
+}
+
+extern "C" fn on_eret(_: c_uint, address: usize) {
+    let mut state = state();
+    if state.read("cpsr") >> 2 & 3 == 2 {
+        if state.read("HCR_EL2") & TGE == 0 {
+            state.end_exit(address as u64);
+        }
+    } else if !state.init_has_started && is_el0(state.read("SPSR_EL1")) {
+        state.init_has_started = true;
+        state.report("init");
+    }
+}
+
+extern "C" fn on_signing(_: c_uint, address: usize) {
+    let mut state = state();
+    let signing = [address as u64, state.read("sp"), state.read("x16")];
+    if let Some((all, new)) = &mut state.trace {
+        new.extend(all.insert(signing).then_some(signing));
+    }
+}
+
+extern "C" fn on_cpu_start(_: u64, cpu: c_uint) {
+    assert_eq!(cpu, 0, "the machine must have one CPU");
+    state().registers = qemu::registers().collect();
+}
+
+/// QEMU's way in. Returns zero for success.
+///
+/// # Safety
+///
+/// `arguments` must hold `count` strings.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn qemu_plugin_install(
+    id: u64,
+    _: *const c_void,
+    count: c_int,
+    arguments: *const *const c_char,
+) -> c_int {
+    // SAFETY: as the caller guarantees.
+    let argument = |index| unsafe { CStr::from_ptr(*arguments.add(index)) }.to_string_lossy();
+    let value = |name| {
+        (0..count as usize).find_map(|index| Some(argument(index).strip_prefix(name)?.to_owned()))
+    };
+    let Some(Ok(out)) = value("out=").map(File::create) else { return 1 };
+    let hypervisor = value("el2=").and_then(|text| u64::from_str_radix(&text, 16).ok());
+    STATE.get_or_init(|| {
+        Mutex::new(State {
+            out,
+            hypervisor: hypervisor.map_or(0..0, |start| start..start + HYPERVISOR_SIZE),
+            registers: HashMap::new(),
+            instructions: Counter::new(),
+            el2: Counter::new(),
+            pauth: [Counter::new(), Counter::new()],
+            exits: BTreeMap::new(),
+            el2_at_last_exit: None,
+            init_has_started: false,
+            trace: value("trace=").map(|_| Default::default()),
+        })
+    });
+    qemu::qemu_plugin_register_vcpu_init_cb(id, on_cpu_start);
+    qemu::qemu_plugin_register_vcpu_tb_trans_cb(id, on_translation);
+    0
+}

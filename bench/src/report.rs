@@ -1,0 +1,205 @@
+//! The results as Markdown tables.
+
+use crate::counts::Counts;
+use crate::guest::Cpu::{WithFgt, WithoutFgt};
+use crate::modifiers::SCHEMES;
+use crate::results::{FURTHER, LATENCIES, Measured, Results, WORKLOADS, spread};
+use crate::systems::{ALONE, FULL, KEY_CALL, KVM, NONE, RETURNS};
+
+const KEYS: f64 = 3.0;
+const KIB: f64 = 1024.0;
+const NULL_CALL: &str = LATENCIES[0];
+
+type Row = Vec<String>;
+
+pub fn tables(results: &Results) -> String {
+    let sections = [
+        ("Targets", targets(results)),
+        ("Instructions", instructions(results)),
+        ("Means", means(results)),
+        ("Exits to EL2", exits(results)),
+        ("Key switching", keys(results)),
+        ("Modifiers", modifiers(results)),
+    ];
+    let head = format!(
+        "Linux {} on QEMU {}. Emulation is not hardware, and cycles are an estimate.\n",
+        results.linux, results.qemu
+    );
+    head + &sections.map(|(title, rows)| format!("\n## {title}\n\n{}", table(&rows))).concat()
+}
+
+/// The first row is the heading.
+fn table(rows: &[Row]) -> String {
+    let rule = vec!["---".into(); rows[0].len()];
+    let all = [&rows[0], &rule].into_iter().chain(&rows[1..]);
+    all.map(|row| format!("| {} |\n", row.join(" | "))).collect()
+}
+
+fn row(first: impl ToString, rest: impl IntoIterator<Item = impl ToString>) -> Row {
+    [first.to_string()].into_iter().chain(rest.into_iter().map(|cell| cell.to_string())).collect()
+}
+
+fn label(measured: &Measured) -> String {
+    format!("{}{}", measured.system, if measured.cpu == WithFgt { "" } else { ", no FGT" })
+}
+
+fn with_spread(values: Vec<f64>, digits: usize) -> String {
+    spread(values).map_or(String::new(), |[least, median, greatest]| {
+        format!("{median:.digits$} ({least:.digits$} to {greatest:.digits$})")
+    })
+}
+
+fn call_cost(results: &Results, measured: &Measured) -> f64 {
+    measured.counts[NULL_CALL].instructions
+        - results.of(&NONE, measured.cpu).counts[NULL_CALL].instructions
+}
+
+/// What a system adds to a null call for each key: all that it adds, less its signing of returns.
+fn key_cost(results: &Results, measured: &Measured) -> f64 {
+    let call = &results.calls["number"];
+    let signing = measured.counts[NULL_CALL].pauth_returns * call.instructions / call.pauth_returns;
+    (call_cost(results, measured) - signing) / KEYS
+}
+
+fn targets(results: &Results) -> Vec<Row> {
+    let ratio = |system, cpu, tests| results.instruction_ratio(results.of(system, cpu), tests);
+    let both = |system, tests| [WithFgt, WithoutFgt].map(|cpu| ratio(system, cpu, tests));
+    let exits = |cpu, test: &str| results.of(&FULL, cpu).counts[test].all_exits();
+    let quiet = [WithFgt, WithoutFgt].map(|cpu| exits(cpu, NULL_CALL) + exits(cpu, "page fault"));
+    let writes = results.of(&ALONE, WithoutFgt).counts["pipe"].exits.values();
+    let writes: Vec<_> = writes.map(|[count, instructions]| instructions / count).collect();
+    let (footprint, kvm) = (&results.footprint, ratio(&KVM, WithFgt, LATENCIES));
+    let wrapper =
+        results.wrapper.iter().map(|one| 100.0 * (one.wrapped_seconds / one.plain_seconds - 1.0));
+
+    let mut rows = vec![row("", ["at most", "measured", "met"])];
+    let mut add = |name: &str, limit: f64, digits: usize, figures: &[f64]| {
+        let shown: Vec<_> = figures.iter().map(|figure| format!("{figure:.digits$}")).collect();
+        let met = if figures.iter().all(|figure| *figure <= limit) { "yes" } else { "**no**" };
+        rows.extend(
+            (!figures.is_empty())
+                .then(|| row(name, [&format!("{limit:.digits$}"), &shown.join(", "), met])),
+        );
+    };
+    add("exits for a system call, interrupt or page fault, with and without FGT", 0.0, 0, &quiet);
+    add("EL2 instructions for a write to TTBR0 and to TTBR1, without FGT", 25.0, 0, &writes);
+    add("exits for a context switch, with FGT", 0.0, 0, &[exits(WithFgt, "pipe") / 2.0]);
+    add(
+        "hypervisor alone, nine latencies, with and without FGT",
+        1.01,
+        3,
+        &both(&ALONE, LATENCIES),
+    );
+    add("the same, with KVM as the limit", kvm, 3, &both(&ALONE, LATENCIES));
+    add(
+        "instructions to switch a key, entry plus exit",
+        17.0,
+        1,
+        &[key_cost(results, results.of(&RETURNS, WithFgt))],
+    );
+    add("full protection, nine latencies, with and without FGT", 1.2, 3, &both(&FULL, LATENCIES));
+    add("full protection, three workloads, with and without FGT", 1.03, 3, &both(&FULL, WORKLOADS));
+    add(
+        "reset to the guest, in % of its boot to init",
+        5.0,
+        1,
+        &[100.0 * footprint.loading / footprint.booting],
+    );
+    let kept: Vec<_> =
+        footprint.memory.iter().map(|memory| memory.kept_bytes as f64 / KIB / KIB).collect();
+    add("MiB kept from a guest with 4 CPUs, of 1 GiB and of 10 GiB", 2.0, 2, &kept);
+    add("KiB in `xomvisor.bin`", 256.0, 0, &[footprint.binary_bytes as f64 / KIB]);
+    add("% that `xomvisor cc` adds to compiling the kernel", 15.0, 1, &wrapper.collect::<Vec<_>>());
+    rows
+}
+
+/// The baseline's count, and each other system's ratio to it.
+fn instructions(results: &Results) -> Vec<Row> {
+    let line = |test: &&str| {
+        let cell = |measured: &Measured| match measured.counts[*test].instructions {
+            _ if measured.system != NONE.name => {
+                format!("{:.3}", results.instruction_ratio(measured, &[test]))
+            }
+            count @ 1e6.. => format!("{:.0} M", count / 1e6),
+            count => format!("{count:.0}"),
+        };
+        row(test, results.on(WithFgt).map(cell))
+    };
+    let tests = LATENCIES.iter().chain(FURTHER).chain(WORKLOADS);
+    [row("", results.on(WithFgt).map(label))].into_iter().chain(tests.map(line)).collect()
+}
+
+fn means(results: &Results) -> Vec<Row> {
+    let units = ["instructions", "estimated cycles", "wall clock"];
+    let heading =
+        ["latencies", "workloads"].map(|kind| units.map(|unit| format!("{kind}: {unit}")));
+    let line = |measured: &Measured| {
+        let cells = [LATENCIES, WORKLOADS].map(|tests| {
+            [
+                format!("{:.3}", results.instruction_ratio(measured, tests)),
+                format!("{:.3}", results.ratio(measured, tests, Counts::estimated_cycles)),
+                with_spread(results.time_ratios(measured, tests), 2),
+            ]
+        });
+        row(label(measured), cells.concat())
+    };
+    let others = results.systems.iter().filter(|measured| measured.system != NONE.name);
+    [row("", heading.concat())].into_iter().chain(others.map(line)).collect()
+}
+
+/// For one operation, by cause.
+fn exits(results: &Results) -> Vec<Row> {
+    let tests = [NULL_CALL, "page fault", "pipe", "fork+exec", "download"];
+    let cell = |counts: &Counts| {
+        let causes = counts.exits.iter().map(|(cause, [count, _])| match count {
+            ..0.1 => format!("{count:.4} {cause}"),
+            _ => format!("{} {cause}", (count * 10.0).round() / 10.0),
+        });
+        causes.reduce(|list, cause| list + ", " + &cause).unwrap_or("0".into())
+    };
+    let hosted = [ALONE.name, KVM.name, FULL.name, KEY_CALL.name];
+    let hosted = results.systems.iter().filter(|measured| hosted.contains(&measured.system));
+    let lines =
+        hosted.map(|measured| row(label(measured), tests.map(|test| cell(&measured.counts[test]))));
+    [row("", tests)].into_iter().chain(lines).collect()
+}
+
+fn keys(results: &Results) -> Vec<Row> {
+    let lines = [("the setter", &FULL), ("a hypercall", &KEY_CALL)].map(|(name, system)| {
+        let measured = results.of(system, WithFgt);
+        let cells = [
+            format!("{:.1}", key_cost(results, measured)),
+            format!("{:.0}", measured.counts[NULL_CALL].all_exits()),
+            with_spread(results.time_ratios(measured, &[NULL_CALL]), 2),
+        ];
+        row(name, cells)
+    });
+    let heading = row(
+        "keys set by",
+        ["instructions for each key", "exits for each entry", "null call: wall clock"],
+    );
+    [heading].into_iter().chain(lines).collect()
+}
+
+fn modifiers(results: &Results) -> Vec<Row> {
+    let sharing = &results.sharing;
+    let shared = format!(
+        "pairs that share a modifier, of {} in {} functions",
+        sharing.pairs, sharing.functions
+    );
+    let lines = SCHEMES.map(|(name, _)| {
+        let call = &results.calls[name];
+        row(
+            format!("`{name}`"),
+            [
+                call.instructions.round(),
+                call.estimated_cycles().round(),
+                sharing.shared[name] as f64,
+            ],
+        )
+    });
+    [row("modifier", ["instructions for each call", "estimated cycles", &shared])]
+        .into_iter()
+        .chain(lines)
+        .collect()
+}

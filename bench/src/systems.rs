@@ -1,0 +1,106 @@
+//! The systems that are compared, and their kernels.
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::Result;
+use xomvisor::build::kernel::{DEFAULT, Kernel, Recipe};
+use xomvisor::build::{Project, kconfig};
+use xomvisor::host::files;
+use xomvisor::host::process::Run;
+
+use crate::guest::Cpu;
+
+/// What runs at EL2.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Host {
+    Nothing,
+    Xomvisor,
+    /// xomvisor with the feature `bench-key-call`.
+    KeyCall,
+    Kvm,
+}
+
+pub struct System {
+    pub name: &'static str,
+    /// Its folder in the output.
+    pub kernel: &'static str,
+    pub host: Host,
+}
+
+pub const NONE: System = System { name: "none", kernel: "none", host: Host::Nothing };
+pub const ALONE: System =
+    System { name: "none under xomvisor", kernel: "none", host: Host::Xomvisor };
+pub const KVM: System = System { name: "none under KVM", kernel: "none", host: Host::Kvm };
+pub const RETURNS: System =
+    System { name: "returns only", kernel: "returns", host: Host::Xomvisor };
+pub const FULL: System = System { name: "full", kernel: "full", host: Host::Xomvisor };
+pub const KEY_CALL: System =
+    System { name: "keys by hypercall", kernel: "key-call", host: Host::KeyCall };
+
+pub const SYSTEMS: &[System] = &[
+    NONE,
+    System { name: "mainline PAC", kernel: "mainline", host: Host::Nothing },
+    System { name: "kCFI + SCS", kernel: "kcfi", host: Host::Nothing },
+    ALONE,
+    KVM,
+    RETURNS,
+    FULL,
+    KEY_CALL,
+];
+
+impl System {
+    /// FEAT_FGT matters only to xomvisor, and the baseline is needed on both.
+    pub fn cpus(&self) -> &'static [Cpu] {
+        if [NONE.name, ALONE.name, FULL.name].contains(&self.name) {
+            &[Cpu::WithFgt, Cpu::WithoutFgt]
+        } else {
+            &[Cpu::WithFgt]
+        }
+    }
+}
+
+/// Each kernel, its fragments from `linux/config/`, and whether `bench/config/` has one of its name.
+const KERNELS: [(&str, &[&str], bool); 6] = [
+    ("none", &["core", "devices"], true),
+    ("mainline", &["core", "devices", "mainline"], false),
+    ("kcfi", &["core", "devices"], true),
+    ("returns", &["core", "devices", "protected", "returns-only"], false),
+    ("full", DEFAULT, false),
+    ("key-call", DEFAULT, true),
+];
+
+/// The default kernel.
+pub fn full_kernel(project: &Project) -> Result<Kernel> {
+    Kernel::build(project, &Recipe::named(project, DEFAULT)?)
+}
+
+/// Builds each into a folder of `out`.
+pub fn build_kernels(project: &Project, out: &Path) -> Result<()> {
+    for (name, fragments, has_own) in KERNELS {
+        let mut recipe = Recipe::named(project, fragments)?;
+        if has_own {
+            let own = project.root.join(format!("bench/config/{name}.config"));
+            recipe.options.extend(kconfig::read(&own)?);
+            recipe.name = format!("{}+{name}", recipe.name);
+        }
+        if has_own && fragments == DEFAULT {
+            start_from(&full_kernel(project)?, &recipe.name)?;
+        }
+        Kernel::build(project, &recipe)?.install(&out.join(name))?;
+    }
+    Ok(())
+}
+
+/// Makes a build tree a copy of another's, so that only what differs is compiled.
+fn start_from(kernel: &Kernel, name: &str) -> Result<()> {
+    let tree = kernel.objects.with_file_name(name);
+    let (stamp, key) = (tree.join("copied-from"), kernel.key.to_string());
+    if files::read_text(&stamp).is_ok_and(|copied| copied == key) {
+        return Ok(());
+    }
+    files::remove_folder(&tree)?;
+    files::update(&tree.with_added_extension("done"), b"")?;
+    Command::new("cp").arg("--archive").args([&kernel.objects, &tree]).read()?;
+    files::update(&stamp, key.as_bytes())
+}
