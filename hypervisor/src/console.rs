@@ -33,8 +33,16 @@ struct Uart(u64);
 static UART: Once<SpinMutex<Uart>> = Once::new();
 
 impl Uart {
+    /// The PL011 at `registers`, which firmware has set up.
+    fn map(registers: Region) -> Option<Self> {
+        let usable = registers.start().is_multiple_of(4)
+            && registers.size() >= size_of::<Pl011>() as u64
+            && !registers.overlaps(crate::arch::entry::image());
+        (usable && mmu::map(registers, Own::Device).is_ok()).then_some(Self(registers.start()))
+    }
+
     fn registers(&self) -> &Pl011 {
-        // SAFETY: `attach` checked the alignment and mapped the device.
+        // SAFETY: `map` checked the alignment and mapped the device.
         unsafe { &*(self.0 as *const Pl011) }
     }
 
@@ -79,17 +87,20 @@ impl Log for Console {
     }
 }
 
-/// Starts logging to the PL011 at `registers`, which firmware has set up.
+/// Starts logging. The MMU must be on, or the log's locks may not work.
 pub fn attach(registers: Region) {
-    let usable =
-        registers.start().is_multiple_of(4) && registers.size() >= size_of::<Pl011>() as u64;
-    if usable
-        && !registers.overlaps(crate::arch::entry::image())
-        && mmu::map(registers, Own::Device).is_ok()
-    {
-        UART.call_once(|| SpinMutex::new(Uart(registers.start())));
+    if let Some(uart) = Uart::map(registers) {
+        UART.call_once(|| SpinMutex::new(uart));
         let _ = log::set_logger(&Console);
         log::set_max_level(LevelFilter::Info);
+    }
+}
+
+/// Reports an error without taking a lock, for when the MMU is off.
+pub fn report_early(registers: Region, error: &str) {
+    if let Some(mut uart) = Uart::map(registers) {
+        let _ = write!(uart, "[xomvisor] error: {error}\r\n")
+            .and_then(|()| uart.wait_until_clear(Flags::BUSY));
     }
 }
 

@@ -3,8 +3,8 @@
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering};
 
-use spin::Once;
 use spin::mutex::TicketMutex;
+use spin::{Once, RelaxStrategy};
 use xomvisor_guest_loader::config::Config;
 use xomvisor_guest_loader::machine::MAX_CPUS;
 use xomvisor_memory::{GuestMemory, Kernel, Map};
@@ -30,8 +30,18 @@ pub struct Guest {
     /// Set by lockdown, while it holds `state`.
     pub lock: Once<Lock>,
     /// A fair lock, so that no CPU of the guest can keep another waiting at EL2.
-    pub state: TicketMutex<State>,
+    pub state: TicketMutex<State, Yield>,
     pub counters: [Counters; MAX_CPUS],
+}
+
+/// Waits by the architecture's hint for a lock, so that a CPU that shares its core lets the holder run.
+pub struct Yield;
+
+impl RelaxStrategy for Yield {
+    fn relax() {
+        // SAFETY: it is only a hint.
+        unsafe { core::arch::asm!("yield", options(nomem, nostack)) };
+    }
 }
 
 /// What traps change.

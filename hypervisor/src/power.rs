@@ -76,6 +76,7 @@ pub fn stop_guest(guest: &Guest) {
         // SAFETY: the page is mapped RAM, and no CPU can reach it any more.
         unsafe { crate::boot::ram(setter) }.zeroize();
         cache::flush(setter);
+        cache::invalidate_instructions();
     }
 }
 

@@ -40,6 +40,8 @@ impl Fault {
             pstate & mask!(PSTATE::N, PSTATE::Z, PSTATE::C, PSTATE::V, PSTATE::DIT, PSTATE::PAN);
         let set = PSTATE::PAN.val((!SCTLR::SPAN.is_set(sctlr)).into())
             + PSTATE::SSBS.val(SCTLR::DSSBS.read(sctlr))
+            + PSTATE::ALLINT
+                .val((SCTLR::NMI::SET + SCTLR::SPINTMASK::CLEAR).matches_all(sctlr).into())
             + PSTATE::TCO.val(has_mte.into());
         Entry {
             esr: self.syndrome(is_el0(pstate)),

@@ -2,6 +2,9 @@
 
 use core::fmt;
 
+use crate::fields::{DFR0, PFR1};
+use crate::mask;
+
 /// A register's op0, op1, CRn, CRm and op2, packed as they are in MRS and MSR.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SysReg(pub u16);
@@ -25,6 +28,8 @@ registers! {
     OSLAR_EL1 = 2, 0, 1, 0, 4;
     OSDLR_EL1 = 2, 0, 1, 3, 4;
     DBGPRCR_EL1 = 2, 0, 1, 4, 4;
+    ID_AA64PFR1_EL1 = 3, 0, 0, 4, 1;
+    ID_AA64DFR0_EL1 = 3, 0, 0, 5, 0;
     ID_AA64MMFR3_EL1 = 3, 0, 0, 7, 3;
     SCTLR_EL1 = 3, 0, 1, 0, 0;
     TTBR0_EL1 = 3, 0, 2, 0, 0;
@@ -39,6 +44,15 @@ registers! {
     VBAR_EL1 = 3, 0, 12, 0, 0;
     CONTEXTIDR_EL1 = 3, 0, 13, 0, 1;
 }
+
+/// The fields of feature registers that read as zero. ID_AA64MMFR3_EL1 announces permission indirection
+/// and other ways to reinterpret page tables, whose controls the lock does not cover. The other
+/// features' registers stay trapped.
+pub const HIDDEN_FEATURES: [(SysReg, u64); 3] = [
+    (SysReg::ID_AA64PFR1_EL1, mask!(PFR1::GCS, PFR1::THE)),
+    (SysReg::ID_AA64DFR0_EL1, mask!(DFR0::BRBE)),
+    (SysReg::ID_AA64MMFR3_EL1, u64::MAX),
+];
 
 impl SysReg {
     /// The register with this encoding.
@@ -72,10 +86,9 @@ impl SysReg {
         matches!(self.parts(), [3, 0, 0, 1..=7, _])
     }
 
-    /// What the guest sees of a feature register. ID_AA64MMFR3_EL1 announces permission indirection
-    /// and other ways to reinterpret page tables, whose controls the lock does not cover.
+    /// What the guest sees of a feature register.
     pub fn visible_features(self, real: u64) -> u64 {
-        if self == Self::ID_AA64MMFR3_EL1 { 0 } else { real }
+        real & !HIDDEN_FEATURES.iter().find(|(id, _)| *id == self).map_or(0, |(_, hidden)| *hidden)
     }
 }
 

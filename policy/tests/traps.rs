@@ -52,7 +52,17 @@ fn only_mmfr3_is_hidden_among_the_56_feature_registers() {
     let hidden: Vec<_> =
         features.iter().filter(|register| register.visible_features(7) != 7).collect();
     assert_eq!((features.len(), hidden), (56, vec![&SysReg::ID_AA64MMFR3_EL1]));
-    assert_eq!(SysReg::ID_AA64MMFR3_EL1.visible_features(7), 0);
+    let hidden = |register: SysReg| !register.visible_features(u64::MAX);
+    assert_eq!(hidden(SysReg::ID_AA64MMFR3_EL1), u64::MAX);
+    assert_eq!(hidden(SysReg::new(3, 0, 0, 4, 1)), 0xff << 44, "GCS and THE");
+    assert_eq!(hidden(SysReg::new(3, 0, 0, 5, 0)), 0xf << 52, "BRBE");
+}
+
+#[test]
+fn a_fault_masks_nmis_as_sctlr_says() {
+    let allint =
+        |bits: u64| Fault::Undefined.take(0b00101, SPAN | bits << 61, false).pstate & 1 << 13 != 0;
+    assert_eq!([0b00, 0b01, 0b10, 0b11].map(allint), [false, true, false, false]);
 }
 
 #[test]

@@ -1,8 +1,6 @@
 //! What a scan of all RAM, from outside the machine, can find.
 
-use memchr::memmem;
-use xomvisor_abi::setter;
-use xomvisor_tests::{Linux, Setup, Vm};
+use xomvisor_tests::{Linux, Setup, Vm, key_halves, occurrences};
 
 const RAM: u64 = 0x4000_0000;
 const RAM_MIB: u64 = 256;
@@ -15,26 +13,6 @@ fn setup() -> Setup {
 
 fn dump(vm: &Vm) -> Vec<u8> {
     vm.read_physical(RAM, RAM_MIB << 20)
-}
-
-/// Decodes the immediates of the setter, as only an observer outside the machine can.
-fn key_halves(vm: &Vm) -> [u64; 6] {
-    let page = vm.read_physical(vm.setter_address(), 4096);
-    let immediate = |index: usize| {
-        u64::from(u32::from_le_bytes(page.as_chunks().0[index]) >> setter::IMMEDIATE_SHIFT & 0xffff)
-    };
-    std::array::from_fn(|half| {
-        (0..4)
-            .map(|quarter| immediate(setter::immediate_index(half, quarter)) << (16 * quarter))
-            .sum()
-    })
-}
-
-/// How often a 64-bit secret occurs, at any alignment and in either byte order, or with the bytes
-/// of each half reversed as SHA-256 holds them.
-fn occurrences(ram: &[u8], secret: u64) -> usize {
-    let forms = [secret, secret.swap_bytes(), secret.swap_bytes().rotate_left(32)];
-    forms.iter().map(|form| memmem::find_iter(ram, &form.to_le_bytes()).count()).sum()
 }
 
 fn seeds(tree: &[u8]) -> Vec<u64> {

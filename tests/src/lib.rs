@@ -2,6 +2,8 @@
 
 mod bare;
 mod linux;
+mod secrets;
+mod stage2;
 mod vm;
 
 use std::ops::{Deref, DerefMut};
@@ -13,6 +15,8 @@ use xomvisor::qemu::{Machine, tree};
 
 pub use bare::{Bare, Exception, LINEAR_MAP, Outcome, symbol};
 pub use linux::Linux;
+pub use secrets::{key_halves, occurrences};
+pub use stage2::Stage2;
 pub use vm::Vm;
 
 /// A file that `cargo xtask test` has built.

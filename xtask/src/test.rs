@@ -20,6 +20,7 @@ const NEEDS: &[Need] = needs![
     "dt-schema" => "dt-validate",
     "zstd" => "zstd",
     "git" => "git",
+    "gdb-multiarch" => "gdb-multiarch",
 ];
 
 /// The kernels beside the default one. The first is every attack's control; the rest are for `--full`.

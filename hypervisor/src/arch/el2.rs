@@ -20,7 +20,9 @@ register_bitfields![u64,
     ],
     SMIDR [SMPS 15],
     MPAMIDR [HAS_HCR 17],
-    HCRX [MSCEn 11],
+    HCRX [EnALS 1, EnASR 2, MSCEn 11, EnFPM 23],
+    PMSCR [PA 4, PCT_PHYSICAL 6],
+    BUFFER_ID [P 4],
     PMCR [N OFFSET(11) NUMBITS(5) []],
     MDCR [
         HPMN OFFSET(0) NUMBITS(5) [],
@@ -33,10 +35,13 @@ register_bitfields![u64,
         TCR_EL1 32, TTBR1_EL1 37, VBAR_EL1 38, nSMPRI_EL1 54, nTPIDR2_EL0 55,
     ],
     DEBUG_FGT [MDSCR_EL1 4, nPMSNEVFR_EL1 62],
+    DEBUG_FGT2 [nPMICNTR_EL0 2, nPMICFILTR_EL0 3, nPMUACR_EL1 4, nPMZR_EL0 21],
 ];
 
 /// The bits of CPTR_EL2 that are RES1 while HCR_EL2.E2H is 0.
 const CPTR_RES1: u64 = 0x22ff;
+/// ID_AA64DFR0_EL1.PMUVer for FEAT_PMUv3p9.
+const PMU_V3P9: u64 = 9;
 
 /// Prepares this CPU to run the guest under `stage2`. A `protected` one gets further traps.
 pub fn configure(cpu: Features, stage2: &Tables, protected: bool) {
@@ -62,11 +67,11 @@ pub fn configure(cpu: Features, stage2: &Tables, protected: bool) {
     // on other CPUs. FEAT_FGT takes TVM's place, and leaves TTBR0_EL1 alone.
     let traps = HCR_EL2::TSC.val(1)
         + HCR_EL2::TVM.val((cpu.fgt == 0).into())
-        + HCR_EL2::TID3.val(cpu.mmfr3.into());
+        + HCR_EL2::TID3.val(cpu.needs_hiding.into());
     let allowed = HCR_EL2::API.val(cpu.pauth.into())
         + HCR_EL2::APK.val(cpu.pauth.into())
         + HCR_EL2::ATA.val((cpu.mte >= 2).into())
-        + HCR_EL2::EnSCXT.val(1);
+        + HCR_EL2::EnSCXT.val(cpu.context_numbers.into());
     // PTW keeps the guest's table walks off devices, where one made by our AT could abort at EL2.
     let stage2_on = HCR_EL2::VM.val(1) + HCR_EL2::PTW.val(1) + HCR_EL2::SWIO.val(1);
     HCR_EL2.write(HCR_EL2::RW.val(1) + stage2_on + traps + allowed);
@@ -111,8 +116,10 @@ fn hand_over_vector_units(cpu: Features) {
 
 /// The PMU, and the profiling and trace buffers, whose writes pass through stage 2.
 fn hand_over_monitors(cpu: Features, protected: bool) {
-    let mut mdcr = MDCR::HPMN.val(if cpu.pmu { PMCR::N.read(mrs!("pmcr_el0")) } else { 0 });
-    if cpu.spe != 0 {
+    let mut mdcr = MDCR::HPMN.val(if cpu.pmu != 0 { PMCR::N.read(mrs!("pmcr_el0")) } else { 0 });
+    // PMBIDR_EL1 says whether firmware has kept the profiler.
+    if cpu.spe != 0 && !BUFFER_ID::P.is_set(mrs!("s3_0_c9_c10_7")) {
+        msr!("s3_4_c9_c9_0", mask!(PMSCR::PA, PMSCR::PCT_PHYSICAL)); // PMSCR_EL2
         mdcr += MDCR::E2PB::Guest;
     }
     if cpu.trace_buffer {
@@ -127,7 +134,10 @@ fn hand_over_the_rest(cpu: Features) {
     VMPIDR_EL2.set(MPIDR_EL1.get());
     msr!("hstr_el2", 0);
     if cpu.hcx {
-        msr!("s3_4_c1_c2_2", HCRX::MSCEn.val(cpu.mops.into()).value); // HCRX_EL2
+        let ls64 =
+            HCRX::EnALS.val((cpu.ls64 >= 1).into()) + HCRX::EnASR.val((cpu.ls64 >= 2).into());
+        let others = HCRX::MSCEn.val(cpu.mops.into()) + HCRX::EnFPM.val(cpu.fpmr.into());
+        msr!("s3_4_c1_c2_2", (ls64 + others).value); // HCRX_EL2
     }
     if cpu.lor {
         msr!("s3_0_c10_c4_3", 0); // LORC_EL1
@@ -140,7 +150,8 @@ fn hand_over_the_rest(cpu: Features) {
     }
 }
 
-/// Fields named `n...` trap when clear. Those left so belong to features that the guest cannot see.
+/// Fields named `n...` trap when clear. Those left so belong to features that are hidden from the
+/// guest, or that Linux 6.12 does not use.
 fn set_fine_grained_traps(cpu: Features, protected: bool) {
     if cpu.fgt == 0 {
         return;
@@ -158,5 +169,15 @@ fn set_fine_grained_traps(cpu: Features, protected: bool) {
     msr!("s3_4_c3_c1_5", spe.value | guard(mask!(DEBUG_FGT::MDSCR_EL1))); // HDFGWTR_EL2
     if cpu.amu {
         msr!("s3_4_c3_c1_6", 0); // HAFGRTR_EL2
+    }
+    if cpu.fgt >= 2 {
+        use DEBUG_FGT2::{nPMICFILTR_EL0, nPMICNTR_EL0, nPMUACR_EL1, nPMZR_EL0};
+        let open = |traps: u64| if cpu.pmu >= PMU_V3P9 { traps } else { 0 };
+        let readable = mask!(nPMICNTR_EL0, nPMICFILTR_EL0, nPMUACR_EL1);
+        msr!("s3_4_c3_c1_0", open(readable)); // HDFGRTR2_EL2
+        msr!("s3_4_c3_c1_1", open(readable | mask!(nPMZR_EL0))); // HDFGWTR2_EL2
+        msr!("s3_4_c3_c1_2", 0); // HFGRTR2_EL2
+        msr!("s3_4_c3_c1_3", 0); // HFGWTR2_EL2
+        msr!("s3_4_c3_c1_7", 0); // HFGITR2_EL2
     }
 }

@@ -1,21 +1,29 @@
 //! What this CPU implements.
 
 use aarch64_cpu::registers::{
-    ID_AA64DFR0_EL1, ID_AA64ISAR1_EL1, ID_AA64MMFR0_EL1, ID_AA64MMFR1_EL1, ID_AA64PFR0_EL1,
-    ID_AA64PFR1_EL1, Readable,
+    HCR_EL2, ID_AA64DFR0_EL1, ID_AA64ISAR1_EL1, ID_AA64MMFR0_EL1, ID_AA64MMFR1_EL1,
+    ID_AA64PFR0_EL1, ID_AA64PFR1_EL1, Readable,
 };
 use tock_registers::register_bitfields;
+use xomvisor_policy::sysreg::HIDDEN_FEATURES;
+
+use super::el1;
 
 // The fields that `aarch64-cpu` lacks.
 register_bitfields![u64,
     ID [
         PFR0_GIC OFFSET(24) NUMBITS(4) [],
         PFR0_MPAM OFFSET(40) NUMBITS(4) [],
+        PFR0_CSV2 OFFSET(56) NUMBITS(4) [],
         PFR1_SME OFFSET(24) NUMBITS(4) [],
+        PFR1_CSV2_FRAC OFFSET(32) NUMBITS(4) [],
+        PFR2_FPMR OFFSET(32) NUMBITS(4) [],
+        ISAR1_LS64 OFFSET(60) NUMBITS(4) [],
         ISAR2_APA3 OFFSET(12) NUMBITS(4) [],
         ISAR2_MOPS OFFSET(16) NUMBITS(4) [],
         MMFR0_FGT OFFSET(56) NUMBITS(4) [],
         MMFR1_HCX OFFSET(40) NUMBITS(4) [],
+        MMFR4_NO_E2H0 OFFSET(27) NUMBITS(1) [],
         SMFR0_FA64 OFFSET(63) NUMBITS(1) [],
     ],
 ];
@@ -43,11 +51,15 @@ pub struct Features {
     pub lor: bool,
     pub amu: bool,
     pub mpam: bool,
-    pub pmu: bool,
+    pub context_numbers: bool,
+    pub fpmr: bool,
+    pub ls64: u64,
+    /// Zero unless it has the architecture's PMU.
+    pub pmu: u64,
     pub spe: u64,
     pub trace_buffer: bool,
-    /// It announces something in ID_AA64MMFR3_EL1, which the guest must not see.
-    pub mmfr3: bool,
+    /// It announces something that the guest must not see.
+    pub needs_hiding: bool,
 }
 
 impl Features {
@@ -56,8 +68,8 @@ impl Features {
         let (pfr0, pfr1) = (ID_AA64PFR0_EL1.extract(), ID_AA64PFR1_EL1.extract());
         let (mmfr0, mmfr1) = (ID_AA64MMFR0_EL1.extract(), ID_AA64MMFR1_EL1.extract());
         let (isar1, dfr0) = (ID_AA64ISAR1_EL1.extract(), ID_AA64DFR0_EL1.extract());
-        let (isar2, smfr0, mmfr3) =
-            (mrs!("s3_0_c0_c6_2"), mrs!("s3_0_c0_c4_5"), mrs!("s3_0_c0_c7_3"));
+        let (isar2, smfr0) = (mrs!("s3_0_c0_c6_2"), mrs!("s3_0_c0_c4_5"));
+        let pmu = dfr0.read(ID_AA64DFR0_EL1::PMUVer);
         Self {
             pa_range: mmfr0.read(ID_AA64MMFR0_EL1::PARange).min(PA_RANGE_48),
             pauth: isar1.is_set(ID_AA64ISAR1_EL1::APA)
@@ -75,10 +87,16 @@ impl Features {
             lor: mmfr1.is_set(ID_AA64MMFR1_EL1::LO),
             amu: pfr0.is_set(ID_AA64PFR0_EL1::AMU),
             mpam: ID::PFR0_MPAM.is_set(pfr0.get()),
-            pmu: !matches!(dfr0.read(ID_AA64DFR0_EL1::PMUVer), 0 | PMU_IMPLEMENTATION_DEFINED),
+            context_numbers: ID::PFR0_CSV2.read(pfr0.get()) >= 2
+                || ID::PFR1_CSV2_FRAC.read(pfr1.get()) >= 2,
+            fpmr: ID::PFR2_FPMR.is_set(mrs!("s3_0_c0_c4_2")),
+            ls64: ID::ISAR1_LS64.read(isar1.get()),
+            pmu: if pmu == PMU_IMPLEMENTATION_DEFINED { 0 } else { pmu },
             spe: dfr0.read(ID_AA64DFR0_EL1::PMSVer),
             trace_buffer: dfr0.is_set(ID_AA64DFR0_EL1::TraceBuffer),
-            mmfr3: mmfr3 != 0,
+            needs_hiding: HIDDEN_FEATURES
+                .iter()
+                .any(|(id, hidden)| el1::read(*id).unwrap_or(0) & hidden != 0),
         }
     }
 
@@ -95,4 +113,9 @@ impl Features {
             && self.xnx == boot.xnx
             && (self.fgt != 0) == (boot.fgt != 0)
     }
+}
+
+/// Whether HCR_EL2.E2H is stuck at one, which gives EL2's registers other layouts and meanings.
+pub fn has_only_vhe() -> bool {
+    ID::MMFR4_NO_E2H0.is_set(mrs!("s3_0_c0_c7_4")) || HCR_EL2.is_set(HCR_EL2::E2H)
 }

@@ -18,7 +18,7 @@ use xomvisor_guest_loader::tree::{self, Tree};
 use xomvisor_guest_loader::{Error, Size, image};
 use xomvisor_memory::{Own, Region};
 
-use crate::arch::features::Features;
+use crate::arch::features::{self, Features};
 use crate::arch::{self, cache, entry, mmu};
 use crate::guest::{GUEST, Guest};
 use crate::power::{self, Start};
@@ -29,18 +29,17 @@ pub extern "C" fn cold_start(tree_address: u64) -> ! {
     // SAFETY: the linker script sets the region aside, and this runs once.
     unsafe { pool::add(entry::pool()) };
     let Some(place) = find_tree(tree_address) else { power::firmware_off() };
-    if mmu::at_el2() && mmu::enable(place).is_err() {
+    let unfit = unfit_cpu();
+    if unfit.is_none() && mmu::enable(place).is_err() {
         power::firmware_off();
     }
     // SAFETY: it is mapped and outside our image, and `Layout` keeps all else out of it.
     let blob = unsafe { ram(place) };
     let Ok(tree) = Tree::open(blob) else { power::firmware_off() };
-    if let Some(registers) = machine::console(&tree) {
-        console::attach(registers);
+    if let Some(reason) = unfit {
+        refuse_early(&tree, reason);
     }
-    if !mmu::at_el2() {
-        refuse_wrong_level(&tree);
-    }
+    machine::console(&tree).into_iter().for_each(console::attach);
 
     let (guest, start) = prepare(&tree, place).unwrap_or_else(|error| refuse(error));
     protections::summarise(&guest);
@@ -149,12 +148,19 @@ fn find_tree(address: u64) -> Option<Region> {
     Region::new(address, size as u64).filter(outside_image)
 }
 
-fn refuse_wrong_level(tree: &Tree) -> ! {
-    log::error!(
-        "xomvisor was not started at EL2: have firmware enter it there (QEMU: -M virt,virtualization=on)"
-    );
-    if machine::psci_method_is(tree, "hvc") == Some(true) {
-        log::logger().flush();
+/// Why the MMU cannot be turned on, if it cannot.
+fn unfit_cpu() -> Option<&'static str> {
+    if !mmu::at_el2() {
+        return Some(
+            "xomvisor was not started at EL2: have firmware enter it there (QEMU: -M virt,virtualization=on)",
+        );
+    }
+    features::has_only_vhe().then_some("this CPU's EL2 works only with VHE: use one with FEAT_E2H0")
+}
+
+fn refuse_early(tree: &Tree, reason: &str) -> ! {
+    machine::console(tree).into_iter().for_each(|uart| console::report_early(uart, reason));
+    if !mmu::at_el2() && machine::psci_method_is(tree, "hvc") == Some(true) {
         let _ = psci::system_off::<Hvc>();
     }
     power::firmware_off()

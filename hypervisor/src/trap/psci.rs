@@ -4,6 +4,7 @@ use smccc::Smc;
 use smccc::arch::SMCCC_VERSION;
 use smccc::psci::{self as firmware, *};
 use xomvisor_abi::descriptor::Site;
+use xomvisor_policy::trap::Access;
 
 use super::violation;
 use crate::arch::{cpu_index, el1, entry};
@@ -62,14 +63,15 @@ fn index_of(guest: &Guest, affinity: u64) -> Result<usize, Error> {
     guest.affinities.iter().position(|known| *known == affinity).ok_or(Error::InvalidParameters)
 }
 
-/// After lockdown a CPU starts only where the kernel has declared.
+/// A CPU starts only where it can execute, and after lockdown only where the kernel has declared.
 fn check_entry(guest: &Guest, kind: Site, entry: u64) -> Result<(), Error> {
     let kernel = guest.kernel.filter(|_| guest.lock.is_completed());
     if kernel.is_some_and(|kernel| !kernel.sites.declares(kind, entry.wrapping_sub(kernel.base))) {
         violation::report(guest, &format_args!("start of a CPU at physical {entry:#x}"));
         return Err(Error::InvalidAddress);
     }
-    Ok(())
+    let runs = guest.state.lock().memory.map.permits(entry, Access::Execute, false);
+    runs.then_some(()).ok_or(Error::InvalidAddress)
 }
 
 fn cpu_on(guest: &Guest, affinity: u64, start: Start) -> Result<i32, Error> {

@@ -36,8 +36,11 @@ pub fn turn_off(guest: &Guest) -> Result<(), Violation> {
     let kernel = guest.kernel.ok_or(Violation::KeySwitch)?;
     let page = call_site() / PAGE_SIZE * PAGE_SIZE;
     let moved = |address: u64| address.wrapping_add(kernel.parts.setter.into()) != page;
+    // Held across the walk, which fails while another CPU is between a break and its make.
+    let state = guest.state.lock();
     let from_setter = el1::translate(call_site()) == Some(kernel.setter().start() + setter::EXIT)
-        && !guest.state.lock().memory.kernel_address().is_some_and(moved);
+        && !state.memory.kernel_address().is_some_and(moved);
+    drop(state);
     let saved = &SAVED[cpu_index()];
     let allowed = from_setter && saved.enables.load(Ordering::Relaxed) == 0;
     let enables = enables_to_clear(SPSR_EL2.get(), SPSR_EL1.get())

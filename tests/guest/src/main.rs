@@ -11,6 +11,7 @@
 #![no_main]
 #![allow(unsafe_code, reason = "doing what is unsafe is its job")]
 
+mod hostile;
 mod uart;
 
 use core::fmt::Write;
@@ -43,6 +44,8 @@ core::arch::global_asm!(
     SCTLR_ON = const SCTLR_MMU_OFF | KEY_ENABLES | mask!(SCTLR::M, SCTLR::C, SCTLR::I),
     SETTER_EXIT = const setter::EXIT,
     KEYS_ON = const call::HVC_KEYS_ON,
+    KEYS_OFF = const call::HVC_KEYS_OFF,
+    hostile = sym hostile::run,
     primary = sym primary,
     secondary = sym secondary,
     set_keys = sym SETTER,
@@ -86,7 +89,8 @@ impl Mailbox {
 
     fn wait_until(&self, busy: bool) {
         while self.busy.load(Ordering::Acquire) != busy {
-            core::hint::spin_loop();
+            // SAFETY: it is only a hint.
+            unsafe { core::arch::asm!("yield") };
         }
     }
 }

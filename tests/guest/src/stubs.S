@@ -36,9 +36,21 @@ export call_smc
 export call_hvc_7
 	hvc	#7
 	ret
+export call_keys_off
+	hvc	#{KEYS_OFF}
+	ret
 export call_keys_on
 	hvc	#{KEYS_ON}
 	ret
+
+export set_timer
+	msr	cntv_tval_el0, x0
+	mov	x0, #1
+	msr	cntv_ctl_el0, x0
+	ret
+
+export hostile
+	b	{hostile}
 
 // Loads from x0, x1 times over, whatever happens.
 export load_repeatedly
@@ -88,7 +100,7 @@ export unlock_debug
 	ret
 
 // Writes x0 to a register and at once puts back what was there, returning what it read between.
-.irp register, sctlr_el1, tcr_el1, mair_el1, amair_el1, ttbr1_el1
+.irp register, sctlr_el1, tcr_el1, mair_el1, amair_el1, ttbr0_el1, ttbr1_el1, vbar_el1
 .pushsection .idmap, "ax"
 export flip_\register
 	mrs	x1, \register

@@ -3,6 +3,7 @@
 mod code;
 mod debug;
 mod devices;
+mod hostile;
 mod isolation;
 mod keys;
 mod lock;

@@ -153,3 +153,12 @@ fn after_lockdown_a_cpu_starts_and_resumes_only_at_its_declared_entry() {
     assert_matches(guest.log(), "violation: start of a CPU at physical");
     guest.start_cpu(2);
 }
+
+#[test]
+fn a_cpu_is_not_started_where_it_could_never_run() {
+    let mut guest = Bare::boot(Setup::bare());
+    for entry in [guest.summary_address("kept from the guest at"), 0, 1 << 47] {
+        assert_eq!(guest.hvc(0xc400_0003_u32, &[1, entry, 1]), -9, "INVALID_ADDRESS");
+    }
+    guest.start_cpu(1);
+}

@@ -1,0 +1,341 @@
+//! Random operations against the hypervisor, for every CPU to run at once.
+//!
+//! It leaves out only what the hypervisor would rightly carry out and this guest could not survive:
+//! stopping a CPU, sealing its own data, or overwriting its own code before lockdown.
+
+use core::panic::Location;
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use smccc::psci;
+use xomvisor_abi::PAGE_SIZE;
+use xomvisor_abi::call::Call;
+use xomvisor_policy::fields::{SCTLR, TCR};
+use xomvisor_policy::mask;
+
+use crate::{LINEAR_MAP, guarded_call};
+
+/// The address of a symbol of `boot.S` or `stubs.S`.
+macro_rules! at {
+    ($name:ident) => {{
+        unsafe extern "C" {
+            safe static $name: [u8; 0];
+        }
+        $name.as_ptr() as u64
+    }};
+}
+
+/// The pages of free RAM that it plays with. Each is in a block of its own, and the first are tables.
+const PAGES: u64 = 16;
+const TABLES: u64 = 3;
+/// The entries that it uses in each of those tables. The test knows these numbers too.
+const ENTRIES: u64 = 8;
+const BLOCK: u64 = 2 << 20;
+
+const PAGE_ATTRIBUTES: u64 = 0x703;
+const CONTIGUOUS: u64 = 1 << 52;
+const NOPS: u64 = 0xd503_201f_d503_201f;
+const READ_KEY: u64 = 0xd538_2140;
+const SVC: u64 = 0x5600_0000;
+const EL0: u64 = 0x3c0;
+/// In CPU_SUSPEND's `power_state`.
+const POWER_DOWN: u64 = 1 << 16;
+const RESERVED_STATE: u64 = 1 << 17;
+
+static LOCKED: AtomicBool = AtomicBool::new(false);
+
+/// What the test reads afterwards: the operations, the line that saw a wrong outcome, the faults, and the seals and
+/// changes of a static key that succeeded.
+#[unsafe(export_name = "tally")]
+static TALLY: [AtomicU64; 5] = [const { AtomicU64::new(0) }; 5];
+const DONE: usize = 0;
+const WRONG: usize = 1;
+const FAULTS: usize = 2;
+const SEALS: usize = 3;
+const BRANCHES: usize = 4;
+
+fn tally(which: usize, happened: bool) {
+    TALLY[which].fetch_add(happened.into(), Ordering::Relaxed);
+}
+
+#[track_caller]
+fn forbid(happened: bool) {
+    TALLY[WRONG]
+        .fetch_max(u64::from(happened) * u64::from(Location::caller().line()), Ordering::Relaxed);
+}
+
+/// Makes `count` operations. The other arguments are physical addresses. With the top bit of `seed`
+/// set, it also keeps asking for lockdown.
+pub extern "C" fn run(seed: u64, count: u64, image: u64, hypervisor: u64, arena: u64) {
+    let mut hostile = Hostile { state: seed, image, hypervisor, arena, locked: false };
+    for _ in 0..count {
+        hostile.locked = LOCKED.load(Ordering::Acquire);
+        if seed.cast_signed() < 0 && !hostile.locked {
+            let status = call(at!(call_hvc), [Call::Lockdown as u64, at!(image_start), 0, 0, 0]);
+            LOCKED.store(status == Ok(0), Ordering::Release);
+        }
+        // Under -icount, QEMU moves on to another CPU at the very instruction where a timer is due.
+        let _ = call(at!(set_timer), [hostile.below(2000), 0, 0, 0, 0]);
+        hostile.operate();
+        tally(DONE, true);
+    }
+}
+
+/// Returns x0, or the syndrome of the exception that ended the call.
+fn call(address: u64, [x0, x1, x2, x3, x4]: [u64; 5]) -> Result<u64, u64> {
+    let words = [address, x0, x1, x2, x3, x4, 0, 0].map(AtomicU64::new);
+    // SAFETY: every caller keeps to what the guest survives.
+    unsafe { guarded_call(&words) };
+    let [syndrome, _, _, _, result, ..] = words.map(AtomicU64::into_inner);
+    tally(FAULTS, syndrome != 0);
+    if syndrome == 0 { Ok(result) } else { Err(syndrome) }
+}
+
+struct Hostile {
+    state: u64,
+    image: u64,
+    hypervisor: u64,
+    arena: u64,
+    locked: bool,
+}
+
+impl Hostile {
+    /// SplitMix64.
+    fn random(&mut self) -> u64 {
+        self.state = self.state.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let mixed = (self.state ^ self.state >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+        mixed ^ mixed >> 31
+    }
+
+    fn below(&mut self, limit: u64) -> u64 {
+        self.random() % limit
+    }
+
+    fn pick<const N: usize>(&mut self, choices: [u64; N]) -> u64 {
+        choices[self.below(N as u64) as usize]
+    }
+
+    fn physical(&self, address: u64) -> u64 {
+        address - at!(image_start) + self.image
+    }
+
+    fn arena_page(&self, number: u64) -> u64 {
+        self.arena + number * (BLOCK + PAGE_SIZE)
+    }
+
+    /// A physical page that no access may reach.
+    fn secret_page(&mut self) -> u64 {
+        let hypervisor = self.hypervisor + self.below(400) * PAGE_SIZE;
+        self.pick([hypervisor, hypervisor, self.physical(at!(setter))])
+    }
+
+    /// A physical page that a descriptor may name. Zero is a device.
+    fn any_page(&mut self) -> u64 {
+        let (secret, own) = (self.secret_page(), self.below(PAGES));
+        let sealed = [at!(text_start), at!(constant_page), at!(kernel_level3)]
+            .map(|page| self.physical(page));
+        let sealed = self.pick(sealed);
+        self.pick([secret, sealed, 0, 1 << 46, self.arena_page(own)])
+    }
+
+    /// A virtual page that the arena's tables map.
+    fn slot(&mut self) -> u64 {
+        at!(image_start) + (1 + self.below(TABLES)) * BLOCK + self.below(ENTRIES) * PAGE_SIZE
+    }
+
+    fn argument(&mut self) -> u64 {
+        let (slot, page, random, small) =
+            (self.slot(), self.any_page(), self.random(), self.below(0x20));
+        let plain = self.pick([
+            slot,
+            page,
+            LINEAR_MAP + page,
+            at!(setter),
+            at!(feature_entry),
+            random,
+            small,
+        ]);
+        let edge = self.pick([
+            0,
+            PAGE_SIZE,
+            1 << 27,
+            1 << 32,
+            1 << 63,
+            PAGE_SIZE.wrapping_neg(),
+            u64::MAX,
+        ]);
+        self.pick([plain, plain, edge, plain.wrapping_add(small), plain.wrapping_add(edge)])
+    }
+
+    /// Usually `sound`.
+    fn mostly(&mut self, sound: u64) -> u64 {
+        if self.below(8) == 0 { self.argument() } else { sound }
+    }
+
+    fn operate(&mut self) {
+        match self.below(16) {
+            0..=2 => self.make_any_call(),
+            3..=5 => self.change_seals(),
+            6..=8 => self.write_register(),
+            9..=11 => self.touch_protected_page(),
+            12..=14 => self.write_arena(),
+            _ => self.switch_keys(),
+        }
+    }
+
+    fn make_any_call(&mut self) {
+        let (number, random) = (self.below(12), self.random());
+        let function = self.pick([
+            0xc600_0100,
+            0xc600_0100,
+            0x8400_0000,
+            0xc400_0000,
+            0x8000_0000,
+            0x8600_ff00,
+            random >> 33,
+        ]) + number;
+        let mut words = [function | random << 32, 0, 0, 0, 0];
+        words[1..].fill_with(|| self.argument());
+        match function as u32 {
+            psci::PSCI_CPU_OFF | psci::PSCI_SYSTEM_OFF | psci::PSCI_SYSTEM_RESET => {
+                words[0] |= 1 << 30
+            }
+            psci::PSCI_CPU_SUSPEND_32 | psci::PSCI_CPU_SUSPEND_64 => {
+                words[1] |= if self.locked { POWER_DOWN } else { RESERVED_STATE }
+            }
+            number if number == Call::Lockdown as u32 && words[1] == at!(image_start) => {
+                words[1] += 1
+            }
+            _ => {}
+        }
+        let conduit = self.pick([at!(call_hvc), at!(call_hvc), at!(call_smc), at!(call_hvc_7)]);
+        forbid(call(conduit, words).is_err());
+    }
+
+    fn change_seals(&mut self) {
+        let [address, other] = [self.slot(), self.slot()].map(|slot| self.mostly(slot));
+        let (pages, entries) = (self.pick([1, 1, 2, 3]), self.below(4));
+        let (size, entries) = (self.mostly(pages * PAGE_SIZE), self.mostly(entries));
+        let entry = self.pick([other, at!(feature_entry), at!(final_feature_entry)]);
+        let (words, counter) = match self.below(8) {
+            0..=2 => ([Call::SealCode as u64, address, size, other, entries], Some(SEALS)),
+            3 => ([Call::SealData as u64, address, size, other, 0], Some(SEALS)),
+            4 => ([Call::SetBranch as u64, entry, pages & 1, 0, 0], Some(BRANCHES)),
+            _ => ([Call::Unseal as u64, address, 0, 0, 0], None),
+        };
+        let status = call(at!(call_hvc), words);
+        counter.into_iter().for_each(|counter| tally(counter, status == Ok(0)));
+        forbid(status.is_err());
+    }
+
+    fn write_register(&mut self) {
+        let (random, bit) = (self.random(), 1 << self.below(64));
+        let change = self.pick([random, bit, bit]);
+        // The stubs that read and flip it, what is fatal before lockdown, and some bits that it locks.
+        let (get, flip, fatal, locked) = match self.below(8) {
+            0 => (
+                at!(get_sctlr_el1),
+                at!(flip_sctlr_el1),
+                mask!(SCTLR::WXN, SCTLR::EE),
+                mask!(SCTLR::M, SCTLR::EnIB),
+            ),
+            1 => (at!(get_tcr_el1), at!(flip_tcr_el1), !0xffff_0000, mask!(TCR::T1SZ, TCR::TG1)),
+            2 => (at!(get_mair_el1), at!(flip_mair_el1), 0xffff, u64::MAX),
+            3 => (at!(get_ttbr1_el1), at!(flip_ttbr1_el1), 0, 0xffff_ffff_fffe),
+            _ => {
+                let stubs = [
+                    at!(set_mdscr_el1),
+                    at!(set_dbgbcr0_el1),
+                    at!(set_dbgwvr1_el1),
+                    at!(set_contextidr_el1),
+                    at!(flip_ttbr0_el1),
+                    at!(flip_vbar_el1),
+                ];
+                let _ = call(self.pick(stubs), [change, 0, 0, 0, 0]);
+                return;
+            }
+        };
+        let change = if self.locked { change } else { change & !fatal };
+        let value = call(get, [0; 5]).unwrap_or(0) ^ change;
+        let outcome = call(self.physical(flip), [value, 0, 0, 0, 0]);
+        forbid(self.locked && change & locked != 0 && outcome.is_ok());
+    }
+
+    fn touch_protected_page(&mut self) {
+        let stores = [
+            at!(store),
+            at!(store32),
+            at!(store_swap),
+            at!(store_exclusive),
+            at!(store_post_index),
+            at!(store_pair),
+        ];
+        let (store, offset, value) =
+            (self.pick(stores), self.below(PAGE_SIZE / 16) * 16, self.random());
+        let secret = self.secret_page() + offset;
+        let (stub, address) = match self.below(if self.locked { 7 } else { 4 }) {
+            0 => (at!(load), LINEAR_MAP + secret + self.below(8)),
+            1 => (store, self.pick([secret, LINEAR_MAP + secret])),
+            2 => (self.hypervisor + offset, 0),
+            3 => {
+                // This may work: it walks whatever the arena's tables hold.
+                let _ = call(self.pick([at!(load), at!(clean_cache)]), [self.slot(), 0, 0, 0, 0]);
+                return;
+            }
+            4 => (store, self.pick([at!(text_start), at!(constant_page)]) + offset),
+            5 => (
+                store,
+                self.pick([
+                    at!(kernel_root) + 8 * 256,
+                    at!(kernel_level1),
+                    at!(kernel_level2),
+                    at!(kernel_level3) + 16,
+                ]),
+            ),
+            _ => (self.pick([at!(scratch), at!(constant_page), at!(init_code)]), 0),
+        };
+        forbid(call(stub, [address, value, 0, 0, 0]).is_ok());
+    }
+
+    /// Writes a descriptor, or something for a page to hold. What is sealed will refuse it.
+    fn write_arena(&mut self) {
+        let (table, data, index) =
+            (self.below(TABLES), TABLES + self.below(PAGES - TABLES), self.below(ENTRIES));
+        let (sound, any) = (self.arena_page(data), self.any_page());
+        let flags = self.pick([0, 0, 0, 0, 0, CONTIGUOUS, 1, 2]);
+        let (address, value) = match self.below(8) {
+            0 => {
+                let own = self.arena_page(table);
+                (
+                    at!(kernel_level2) + 8 * (1 + table),
+                    (self.pick([own, own, own, own, sound, any]) | 3) ^ flags,
+                )
+            }
+            1..=4 => {
+                let page = self.pick([sound, sound, sound, any]);
+                (LINEAR_MAP + self.arena_page(table) + 8 * index, (page | PAGE_ATTRIBUTES) ^ flags)
+            }
+            // The fourth is a jump table entry, for a site in its own page.
+            _ => (
+                LINEAR_MAP + sound + 8 * index,
+                self.pick([NOPS, NOPS, NOPS, 16 << 32 | 32, READ_KEY, any | PAGE_ATTRIBUTES]),
+            ),
+        };
+        let store = self.pick([
+            at!(store),
+            at!(store),
+            at!(store_swap),
+            at!(store_exclusive),
+            at!(store_compare),
+        ]);
+        let _ = call(store, [address, value, 0, 0, 0]);
+    }
+
+    /// A visit to EL0 with some keys off must work, and the calls for it must not work from elsewhere.
+    fn switch_keys(&mut self) {
+        let flags = self.below(16) << 28;
+        forbid(call(at!(set_mdscr_el1), [0; 5]).is_err());
+        forbid(call(at!(enter_with_keys_off), [0, 0, at!(user_sign), flags, EL0]) != Err(SVC));
+        forbid(call(self.pick([at!(call_keys_on), at!(call_keys_off)]), [0; 5]).is_ok());
+    }
+}

@@ -1,0 +1,192 @@
+//! A guest that does its worst. `tests/guest/src/hostile.rs` makes the operations.
+
+use std::collections::BTreeSet;
+
+use xomvisor_abi::call::{Call, Status};
+use xomvisor_tests::{Setup, Stage2};
+
+use super::*;
+
+const CPUS: u64 = 4;
+/// What one CPU does between two looks at the machine.
+const BATCH: u64 = 1250;
+/// RAM that nothing else uses.
+const ARENA: u64 = 0x6000_0000;
+const BLOCK: u64 = 2 << 20;
+const PAGE: u64 = 4096;
+const ADDRESS: u64 = 0xffff_ffff_f000;
+
+fn boot(config: &str) -> Bare {
+    let setup = Setup::bare().with(|machine| machine.smp = CPUS as u32).board("iommu=smmuv3");
+    // The CPUs take turns on one thread. With more threads than cores, a fair lock would crawl.
+    let setup = setup.with(|machine| machine.add(["-icount", "shift=0"]));
+    let config = format!("pac-failure-limit = <0xffffffff>; {config}");
+    let mut guest = Bare::boot(setup.config(&config).with_debugger());
+    (1..CPUS).for_each(|cpu| guest.start_cpu(cpu));
+    guest
+}
+
+/// The virtual pages that the guest may have sealed.
+fn slots() -> impl Iterator<Item = u64> {
+    (1..=3).flat_map(|table| {
+        (0..8).map(move |page| symbol("image_start") + table * BLOCK + page * PAGE)
+    })
+}
+
+/// The tables on the way to a kernel address, and then its page.
+fn translate(guest: &Bare, address: u64) -> Vec<u64> {
+    let mut path = vec![guest.physical(symbol("kernel_root"))];
+    for shift in [39, 30, 21, 12] {
+        let entry = path[path.len() - 1] + 8 * (address >> shift & 511);
+        let descriptor = u64::from_le_bytes(guest.read_physical(entry, 8).try_into().unwrap());
+        assert_eq!(descriptor & 3, 3, "{address:#x} is not mapped");
+        path.push(descriptor & ADDRESS);
+    }
+    path
+}
+
+/// Each promise of lockdown that the live tables break.
+fn broken_invariants(guest: &Bare) -> BTreeSet<&'static str> {
+    let (stage2, mut broken) = (Stage2::read(guest), BTreeSet::new());
+    let mut demand = |holds: bool, promise| broken.extend((!holds).then_some(promise));
+    let [start, text, setter, end] =
+        ["text_start", "text_end", "setter", "rodata_end"].map(|name| guest.physical(symbol(name)));
+    let hypervisor = guest.summary_address("kept from the guest at");
+    let own =
+        (hypervisor..hypervisor + (1700 << 10)).step_by(PAGE as usize).chain(stage2.tables.clone());
+    demand(own.into_iter().all(|page| stage2.at(page).is_none()), "the hypervisor is hidden");
+    let only_runs = |page| {
+        stage2
+            .at(page)
+            .is_some_and(|it| !it.readable && !it.writable && it.executable == [false, true])
+    };
+    demand(only_runs(setter), "the setter only executes, at EL1");
+
+    let read_only = |page| stage2.at(page).is_some_and(|mapping| !mapping.writable);
+    demand((start..end).step_by(PAGE as usize).all(read_only), "text and rodata are read-only");
+    for name in ["text_start", "setter", "vectors", "constant_page"] {
+        let path = translate(guest, symbol(name));
+        demand(path[4] == guest.physical(symbol(name)) & ADDRESS, "the kernel stays where it was");
+        demand(path.into_iter().all(read_only), "its tables are read-only");
+    }
+    let kernel_code = [start..text, guest.physical(symbol("idmap_start"))..end];
+    for mapping in &stage2.mappings {
+        demand(mapping.output == mapping.range.start, "the map is an identity");
+        demand(!(mapping.writable && mapping.executable[1]), "nothing writable executes at EL1");
+        let is_kernel = kernel_code.iter().any(|code| code.contains(&mapping.output));
+        if mapping.executable[1] && !mapping.writable && !is_kernel {
+            let code = guest.read_physical(mapping.output, mapping.range.end - mapping.range.start);
+            demand(
+                !code.as_chunks().0.contains(&READ_KEY.to_le_bytes()),
+                "no sealed code reads a key",
+            );
+        }
+    }
+    broken
+}
+
+/// Returns the guest's tally. Lockdown comes a quarter of the way in, while the other CPUs go on.
+fn attack(guest: &mut Bare, operations: u64) -> [u64; 5] {
+    let seed: u64 = std::env::var("XOMVISOR_SEED").map_or(1, |seed| seed.parse().unwrap());
+    let places = [
+        guest.physical(symbol("image_start")),
+        guest.summary_address("kept from the guest at"),
+        ARENA,
+    ];
+    let batches = operations / CPUS / BATCH;
+    for batch in 0..batches {
+        let arguments = |cpu: u64| {
+            let locks = u64::from(cpu == 0 && batch >= batches / 4);
+            [&[locks << 63 | seed << 32 | batch << 8 | cpu, BATCH][..], &places].concat()
+        };
+        (1..CPUS).for_each(|cpu| guest.begin(cpu, "hostile", &arguments(cpu)));
+        guest.call("hostile", &arguments(0)).value();
+        (1..CPUS).for_each(|cpu| assert_eq!(guest.join(cpu).exception, None));
+    }
+    std::array::from_fn(|index| guest.load(symbol("tally") + 8 * index as u64))
+}
+
+fn survives(operations: u64) {
+    let (tables, pool) = {
+        let mut untouched = boot("");
+        assert_eq!(untouched.lock_down(), 0);
+        (Stage2::read(&untouched), untouched.query(Query::PoolUsed))
+    };
+    let mut guest = boot("");
+    let [done, wrong, faults, seals, branches] = attack(&mut guest, operations);
+    assert_eq!((done, wrong), (operations, 0));
+    assert!(
+        faults > done / 10 && seals > done / 1000 && branches > done / 500,
+        "{faults} {seals} {branches}"
+    );
+    assert_eq!(broken_invariants(&guest), [].into());
+    assert!(!guest.log().contains("error: "));
+
+    slots().for_each(|slot| _ = guest.hvc(Call::Unseal as u32, &[slot]));
+    assert!(Stage2::read(&guest).mappings == tables.mappings, "stage 2 is as lockdown left it");
+    // Its lists keep the room that they once needed.
+    let grown = guest.query(Query::PoolUsed).saturating_sub(pool);
+    assert!(grown < 2 * PAGE, "{grown} bytes");
+}
+
+#[test]
+fn fifty_thousand_hostile_operations_break_nothing() {
+    survives(50_000);
+}
+
+#[test]
+#[ignore = "needs --full"]
+fn a_million_hostile_operations_break_nothing() {
+    survives(1_000_000);
+}
+
+#[test]
+fn control_the_walk_finds_what_is_missing_without_lockdown() {
+    let broken = [
+        "text and rodata are read-only",
+        "its tables are read-only",
+        "nothing writable executes at EL1",
+    ];
+    assert_eq!(broken_invariants(&boot("")), broken.into());
+}
+
+#[test]
+fn an_empty_pool_gives_an_error_and_nothing_worse() {
+    // Each page is in a block of its own, and so costs a table for the CPUs and one for devices.
+    let fill = |guest: &mut Bare| {
+        guest.store(symbol("kernel_level2") + 8, guest.physical(scratch(0)) | 3);
+        assert_eq!(guest.lock_down(), 0);
+        let before = guest.query(Query::PoolUsed);
+        let mut seal = |index: u64| {
+            guest.store(scratch(0) + 8 * index, (ARENA + index * BLOCK) | 0x703);
+            guest.hvc(
+                Call::SealCode as u32,
+                &[symbol("image_start") + BLOCK + index * PAGE, PAGE, 0, 0],
+            )
+        };
+        (before, (0..200).map(&mut seal).collect::<Vec<_>>())
+    };
+    let setup = |config| {
+        Setup::bare()
+            .with(|machine| machine.smp = 1)
+            .board("iommu=smmuv3")
+            .config(config)
+            .with_debugger()
+    };
+    let mut guest = Bare::boot(setup(""));
+    let (before, statuses) = fill(&mut guest);
+    let sealed = statuses.iter().take_while(|status| **status == 0).count();
+    assert!((100..200).contains(&sealed), "{sealed}");
+    assert!(statuses[sealed..].iter().all(|status| *status == Status::NoMemory as i64));
+    assert_eq!(broken_invariants(&guest), [].into());
+
+    let slot = |index: usize| symbol("image_start") + BLOCK + index as u64 * PAGE;
+    guest.call("synchronize", &[]).value();
+    guest.store(slot(sealed), 0);
+    (0..sealed).for_each(|index| assert_eq!(guest.hvc(Call::Unseal as u32, &[slot(index)]), 0));
+    assert!(guest.query(Query::PoolUsed) < before + (64 << 10), "all but its lists' room is back");
+    assert_eq!(guest.hvc(Call::SealCode as u32, &[slot(sealed), PAGE, 0, 0]), 0);
+
+    let (_, statuses) = fill(&mut Bare::boot(setup("extra-pool-kib = <2048>;")));
+    assert!(statuses.iter().all(|status| *status == 0), "the control, with a larger pool");
+}
