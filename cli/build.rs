@@ -23,7 +23,8 @@ const SOURCES: &[&str] = &[
 ];
 
 /// The workspace's other members. Cargo needs their manifests to accept the lock file, but not their code.
-const OTHER_MEMBERS: &[&str] = &["bench", "bench/plugin", "cli", "tests", "tests/guest", "xtask"];
+const OTHER_MEMBERS: &[&str] =
+    &["bench", "bench/plugin", "cli", "fuzz", "tests", "tests/guest", "xtask"];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let root = PathBuf::from(env::var("CARGO_MANIFEST_DIR")?).join("..").canonicalize()?;

@@ -29,3 +29,18 @@ fn cargo_install_boots_the_guest_with_the_checkout_deleted() {
     ));
     assert_eq!(output, "1\n");
 }
+
+/// The second is in another folder, whose path has another length.
+#[test]
+#[ignore = "needs --full"]
+fn two_clean_builds_give_the_same_hypervisor() {
+    let (desk, folder) = (Desk::new(), tempfile::tempdir().unwrap());
+    let [first, second] = ["one", "and/another"].map(|name| {
+        let checkout = folder.path().join(name);
+        desk.run(&format!(r#"git clone --quiet "$REPO" {}"#, checkout.display()));
+        xomvisor::build::bare_metal::build(&checkout, "xomvisor-hypervisor", &desk.path("built"))
+            .unwrap();
+        std::fs::read(desk.path("built")).unwrap()
+    });
+    assert!(first == second && first.len() > 100 << 10);
+}

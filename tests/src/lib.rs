@@ -89,6 +89,14 @@ impl Setup {
         self.with(|machine| machine.kernel = copy)
     }
 
+    /// Adds an archive of `out/test/` to the root file system.
+    pub fn with_archive(self, name: &str) -> Self {
+        let parts = [built(&format!("test/{name}.cpio")), self.initrd.clone().unwrap()];
+        let joined = self.file("initrd");
+        std::fs::write(&joined, parts.map(|part| std::fs::read(part).unwrap()).concat()).unwrap();
+        self.with(|machine| machine.initrd = Some(joined))
+    }
+
     /// Removes the kernel's marks, so that it passes for a stock one.
     pub fn stock(self) -> Self {
         use xomvisor_abi::descriptor::{MARK_OFFSET, OFFSET};

@@ -12,7 +12,7 @@ use xomvisor::host::rust::Toolchain;
 use xomvisor::host::{announce, files};
 use xomvisor::needs;
 
-use crate::{cargo, project};
+use crate::{audit, cargo, project};
 
 const NEEDS: &[Need] = needs!["shellcheck" => "shellcheck"];
 const DEBIAN_LINTERS: &[Need] =
@@ -33,10 +33,14 @@ pub fn run() -> Result<()> {
 
     announce("rustfmt and clippy");
     cargo("fmt").args(["--all", "--check"]).run()?;
-    cargo("clippy").args(["--locked", "--workspace", "--all-targets", "--", "-Dwarnings"]).run()?;
+    let everything = ["--workspace", "--all-targets", "--features", "xomvisor-fuzz/targets"];
+    cargo("clippy").arg("--locked").args(everything).args(["--", "-Dwarnings"]).run()?;
     for package in BARE_METAL {
         toolchain.cargo(project(), "clippy", package).args(["--", "-Dwarnings"]).run()?;
     }
+
+    announce("The size of EL2");
+    audit::run()?;
 
     announce("checkpatch and shellcheck");
     let checkpatch =

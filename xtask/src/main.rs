@@ -1,10 +1,14 @@
 //! `cargo xtask`: set-up, build and test, on top of the `xomvisor` library.
 
+mod audit;
 mod census;
 mod dist;
+mod fuzz;
 mod lint;
+mod selftests;
 mod stock;
 mod test;
+mod tools;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -15,7 +19,7 @@ use clap::Parser;
 use xomvisor::build::kernel::Kernel;
 use xomvisor::build::{Artifacts, Project};
 use xomvisor::host::process::Run;
-use xomvisor::host::{announce, files};
+use xomvisor::host::{announce, files, packages};
 
 /// Each task first installs what it needs, on Debian 12, or lists it.
 #[derive(Parser)]
@@ -42,6 +46,16 @@ enum Task {
     Dist,
     /// Count the function-pointer members that the default kernel assigns at run time.
     Census,
+    /// Count the lines, unsafe blocks and dependencies of EL2.
+    Audit,
+    /// Fuzz all that xomvisor parses.
+    Fuzz(fuzz::Options),
+    /// Check that the host tests notice each small change to policy/ and guest-loader/.
+    Mutants {
+        /// For cargo-mutants.
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
 }
 
 /// The root of the repository.
@@ -92,6 +106,20 @@ fn bench(rounds: usize) -> Result<()> {
     xomvisor_bench::run(&sources(), &out(), &plugin, &out().join("bench"), rounds)
 }
 
+fn mutants(arguments: &[OsString]) -> Result<()> {
+    packages::ensure(&[packages::TREES, packages::LINK])?;
+    let mut mutants = tools::add_on("mutants", "27.1.0")?;
+    mutants.args([
+        "--package",
+        "xomvisor-policy",
+        "--package",
+        "xomvisor-guest-loader",
+        "--output",
+    ]);
+    files::make_folder(&out())?;
+    mutants.arg(out()).args(arguments).run()
+}
+
 fn main() -> ExitCode {
     let outcome = match Task::parse() {
         Task::Build => build().map(drop),
@@ -102,6 +130,9 @@ fn main() -> ExitCode {
         Task::Lint => lint::run(),
         Task::Dist => build().and_then(|_| dist::package(&out().join("dist"))),
         Task::Census => census::run(),
+        Task::Audit => audit::run(),
+        Task::Fuzz(options) => fuzz::run(&options),
+        Task::Mutants { arguments } => mutants(&arguments),
     };
     outcome
         .inspect_err(|error| eprintln!("error: {error:#}"))

@@ -4,15 +4,16 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
+use xomvisor::build::initramfs::Cpio;
 use xomvisor::build::kernel::{Compiler, Kernel, MAINLINE, Recipe};
-use xomvisor::build::{Artifacts, attacks, bare_metal};
+use xomvisor::build::{Artifacts, attacks, bare_metal, kconfig};
 use xomvisor::host::debian;
 use xomvisor::host::packages::{self, Need};
 use xomvisor::host::process::Run;
 use xomvisor::host::{announce, files};
 use xomvisor::needs;
 
-use crate::{cargo, dist, lint, out, project, sources, stock};
+use crate::{cargo, dist, lint, out, project, selftests, sources, stock};
 
 const NEEDS: &[Need] = needs![
     "qemu-user" => "qemu-aarch64",
@@ -24,11 +25,13 @@ const NEEDS: &[Need] = needs![
 ];
 
 /// The kernels beside the default one. The first is every attack's control; the rest are for `--full`.
-const KERNELS: [(&str, &[&str], Compiler); 4] = [
+const KERNELS: [(&str, &[&str], Compiler); 6] = [
     ("mainline", MAINLINE, Compiler::Clang),
     ("gcc", &["core", "protected"], Compiler::Gcc),
     ("compat", &["core", "protected", "compat"], Compiler::Clang),
     ("sp", &["core", "protected", "sp-modifier"], Compiler::Clang),
+    ("selftests", &["core", "protected", "function-modifier"], Compiler::Clang),
+    ("selftests-unprotected", &["core"], Compiler::Clang),
 ];
 
 #[derive(clap::Args)]
@@ -38,7 +41,7 @@ pub struct Options {
     /// Leave out the second QEMU.
     #[arg(long)]
     one_qemu: bool,
-    /// Also test the GCC, compatibility and SP-only kernels, and `cargo install`.
+    /// Also test five more kernels, `cargo install`, Linux's selftests and half an hour of load.
     #[arg(long)]
     full: bool,
 }
@@ -65,12 +68,17 @@ pub fn run(options: &Options) -> Result<()> {
     };
     announce("Tests of the xomvisor command");
     integration("command").run()?;
-    for qemu in qemus.into_iter().take(if options.one_qemu { 1 } else { 2 }) {
+    let qemus = &qemus[..if options.one_qemu { 1 } else { qemus.len() }];
+    for qemu in qemus {
         announce(format!(
             "Integration tests on {}",
-            Command::new(&qemu).arg("--version").read()?.lines().next().unwrap_or_default()
+            Command::new(qemu).arg("--version").read()?.lines().next().unwrap_or_default()
         ));
         integration("qemu").env("XOMVISOR_QEMU", qemu).run()?;
+    }
+    if options.full {
+        announce("The long tests");
+        integration("long").env("XOMVISOR_QEMU", &qemus[qemus.len() - 1]).run()?;
     }
     Ok(())
 }
@@ -97,26 +105,37 @@ fn prepare(full: bool) -> Result<()> {
     announce("Building the guest's test programs");
     let programs = out.join("programs");
     attacks::build_programs(&sources(), &programs)?;
-    build_selftests(&default, &programs.join("pauth"))?;
+    selftests::build(&default, &selftests::ALL[..1], &programs)?;
+    if full {
+        prepare_long_tests(&default, &out)?;
+    }
 
     let rootfs = Artifacts(crate::out()).initramfs();
     let equip =
         |kernel, name| attacks::equip(&sources(), kernel, &rootfs, &programs, &out.join(name));
     equip(default, "default")?;
     for (name, fragments, compiler) in KERNELS.iter().take(if full { KERNELS.len() } else { 1 }) {
-        let recipe = Recipe::named(&sources(), fragments)?.compiled_by(*compiler);
+        let mut recipe = Recipe::named(&sources(), fragments)?.compiled_by(*compiler);
+        if name.starts_with("selftests") {
+            recipe.options.extend(kconfig::read(&project().join("tests/linux/selftests.config"))?);
+            recipe.name += "+selftests";
+        }
         equip(Kernel::build(&sources(), &recipe)?, name)?;
     }
     Ok(())
 }
 
-/// Linux's own tests, by their own makefile.
-fn build_selftests(kernel: &Kernel, to: &Path) -> Result<()> {
-    files::make_folder(to)?;
-    let selftests = kernel.tree().join("tools/testing/selftests");
-    let mut make = Command::new("make");
-    make.arg("-C").arg(selftests.join("arm64/pauth")).arg(format!("OUTPUT={}", to.display()));
-    make.args(["ARCH=arm64", "CROSS_COMPILE=aarch64-linux-gnu-"])
-        .env("CFLAGS", format!("-O2 -static -s -I{}", selftests.display()));
-    make.read().map(drop)
+/// Writes the archives that `tests/long/` adds to a root file system.
+fn prepare_long_tests(kernel: &Kernel, out: &Path) -> Result<()> {
+    let (mut suites, folder) = (Cpio::default(), tempfile::tempdir()?);
+    selftests::build(kernel, selftests::ALL, folder.path())?;
+    suites.tree(folder.path(), "selftests")?;
+    files::update(&out.join("selftests.cpio"), &suites.finish_uncompressed())?;
+
+    let mut stress = Cpio::default();
+    stress.debian_programs(
+        &debian::unpack_with_dependencies("stress-ng", &["stress-ng"])?,
+        &["stress-ng"],
+    )?;
+    files::update(&out.join("stress-ng.cpio"), &stress.finish_uncompressed())
 }

@@ -20,17 +20,22 @@ fn region(start: u64, size: u64) -> Region {
     Region::new(start, size).unwrap()
 }
 
+fn dtc(from: &str, to: &str, input: &[u8]) -> Vec<u8> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, input).unwrap();
+    let mut dtc = std::process::Command::new("dtc");
+    let output = dtc.args(["-q", "-I", from, "-O", to]).arg(file.path()).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    output.stdout
+}
+
 /// The test board's tree, with more source after it.
 fn compile(changes: &str) -> Vec<u8> {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    xomvisor::qemu::tree::compile(&format!("{BOARD}{changes}"), file.path()).unwrap();
-    std::fs::read(file).unwrap()
+    dtc("dts", "dtb", format!("{BOARD}{changes}").as_bytes())
 }
 
 fn decompile(blob: &[u8]) -> String {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, blob).unwrap();
-    xomvisor::qemu::tree::decompile(file.path()).unwrap()
+    String::from_utf8(dtc("dtb", "dts", blob)).unwrap()
 }
 
 /// Calls `read` on that tree and its `/chosen`.

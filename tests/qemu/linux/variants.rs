@@ -22,6 +22,12 @@ fn a_kernel_built_with_gcc_is_protected() {
 
 #[test]
 #[ignore = "needs --full"]
+fn a_kernel_with_the_papers_modifier_is_protected() {
+    assert_protected("selftests", &[]);
+}
+
+#[test]
+#[ignore = "needs --full"]
 fn the_compatibility_kernel_is_protected_on_a_new_cpu() {
     assert_protected("compat", &[]);
 }

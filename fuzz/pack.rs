@@ -1,0 +1,18 @@
+//! A pack's directory.
+
+#![no_main]
+
+use xomvisor_guest_loader::pack::{self, Parts};
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let _ = (pack::image_size(bytes), pack::read(bytes));
+    // No fuzzer would guess the checksum, or grow an input to where the parts start.
+    let mut payload = bytes.to_vec();
+    payload.resize(bytes.len() + (256 << 10), 0);
+    let checksum = crc32fast::hash(&payload[16..]);
+    payload[12..16].copy_from_slice(&checksum.to_le_bytes());
+    if let Ok(Parts { config, bootargs, kernel, initrd }) = pack::read(&payload) {
+        let edges = [config, bootargs, kernel, initrd].map(|part| [part.start, part.end]);
+        assert!(edges.as_flattened().is_sorted() && edges[3][1] <= payload.len());
+    }
+});

@@ -1,0 +1,56 @@
+//! A device tree, through all that boot does with one.
+
+#![no_main]
+
+use xomvisor_guest_loader::config::{self, Config};
+use xomvisor_guest_loader::devices::{Devices, Smmu};
+use xomvisor_guest_loader::guest_tree::{self, Edits};
+use xomvisor_guest_loader::keys::Entropy;
+use xomvisor_guest_loader::layout::Layout;
+use xomvisor_guest_loader::machine::{self, Machine};
+use xomvisor_guest_loader::modules::Modules;
+use xomvisor_guest_loader::tree::Tree;
+use xomvisor_memory::Region;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let mut blob = bytes.to_vec();
+    // The hypervisor takes the size from the header.
+    if let Some(size) = blob.get_mut(4..8) {
+        size.copy_from_slice(&(bytes.len() as u32).to_be_bytes());
+    }
+    if let Ok(tree) = Tree::open(&mut blob) {
+        boot(&tree);
+    }
+});
+
+/// It goes on after an error, to reach more code with each input.
+fn boot(tree: &Tree) {
+    let root = tree.root();
+    let chosen = root.child("chosen");
+    let _ = (machine::console(tree), config::is_anywhere(&root));
+    let settings = Config::read(&root, chosen.as_ref()).map_err(|error| error.to_string());
+    let page = Region::page_of(0x4000_0000);
+    let packed = Modules { kernel: page, initrd: None, bootargs: None };
+    let modules =
+        Modules::read(chosen.as_ref()).or(packed.complete(chosen.as_ref())).unwrap_or(packed);
+    if let Ok(machine) = Machine::read(tree, 0) {
+        let mut layout = Layout::new(&machine);
+        let _ = (layout.claim("", modules.kernel), layout.allocate("", machine.ram_size() >> 20));
+    }
+
+    let trusted = settings.is_ok_and(|(config, _)| config.trust_dma);
+    let devices = Devices { smmu: Smmu::find(tree), trusted };
+    let _ = devices.grants(&root, &mut |_, region, _| {
+        assert!(region.round_out().contains(region));
+        Ok::<_, ()>(())
+    });
+    let mut entropy = Entropy::default();
+    let _ = chosen.as_ref().map(|chosen| entropy.add_seeds(chosen));
+    let seeds = entropy.derive().ok().map(|(_, seeds)| seeds);
+    let edits = Edits { modules, seeds, devices, hypervisor: &[page] };
+    let mut out = vec![0; guest_tree::size_bound(tree, &edits)];
+    if let Ok(size) = guest_tree::write(tree, &edits, &mut out) {
+        let written = Tree::open(&mut out[..size]).expect("the guest's tree is sound");
+        assert!(written.check().is_ok());
+    }
+}

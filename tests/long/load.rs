@@ -1,0 +1,110 @@
+//! Half an hour of stress-ng on four CPUs, while all else that reaches EL2 goes on beside it.
+
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use xomvisor::host::process::{self, Run};
+use xomvisor::qemu::devices;
+use xomvisor_tests::{Linux, Setup};
+
+const MINUTES: usize = 30;
+/// Each minute runs the next group.
+const STRESSORS: [&str; 10] = [
+    "fork exec vfork",
+    "mmap vm mprotect",
+    "signal sigsegv sigfpe",
+    "pipe switch futex",
+    "timer hrtimers nanosleep",
+    "sock udp sockpair",
+    "hdd dentry rename",
+    "open dup fstat",
+    "pthread clone ptrace",
+    "msg sem-sysv poll",
+];
+
+/// Each job's name, how often it must run, and its command. Those with no number run to the end.
+const JOBS: [(&str, Option<u32>, &str); 6] = [
+    (
+        "hotplug",
+        Some(500),
+        "cpu=/sys/devices/system/cpu/cpu$((n % 3 + 1))/online && echo 0 > $cpu && echo 1 > $cpu",
+    ),
+    (
+        "modules",
+        Some(1000),
+        "insmod probe.ko && echo 1 > $branch && grep -q 'on on' $branch && echo 0 > $branch && grep -q 'off off' $branch && rmmod probe",
+    ),
+    (
+        "network",
+        None,
+        "tftp -b 1400 -g -r payload -l /tmp/got 10.0.2.2 2>/dev/null && cmp /tmp/got /tmp/payload && sleep 1",
+    ),
+    (
+        "disk",
+        None,
+        "cp /tmp/payload /mnt/$((n % 8)) && sync && echo 1 > /proc/sys/vm/drop_caches && cmp /tmp/payload /mnt/$((n % 8)) && sleep 1",
+    ),
+    ("keys", None, "(cd pauth && ./pac | grep -q Totals) && sleep 5"),
+    ("calls", None, "./bad-buffers && sleep 5"),
+];
+
+fn start_jobs(linux: &mut Linux) {
+    linux.run("branch=/sys/module/probe/parameters/branch; dmesg -n 5");
+    for (name, times, command) in JOBS {
+        let go_on =
+            times.map_or("[ ! -e /tmp/stop ]".into(), |times| format!("[ $n -lt {times} ]"));
+        linux.run(&format!("(n=0; while {go_on}; do {command} || break; n=$((n + 1)); done; {go_on} && n=failed; echo $n > /tmp/{name}.end) > /tmp/{name}.log 2>&1 &"));
+    }
+}
+
+#[test]
+fn half_an_hour_of_load_causes_no_violation_failure_leak_or_damage() {
+    let setup = Setup::linux().with_archive("stress-ng");
+    let (disk, payload) = (setup.file("disk"), setup.file("payload"));
+    let bytes: Vec<_> =
+        (0..1_u32 << 17).flat_map(|index| index.wrapping_mul(0x9e37_79b9).to_le_bytes()).collect();
+    std::fs::write(&payload, &bytes).unwrap();
+    devices::make_demo_disk(&disk).unwrap();
+    let mut linux = Linux::boot(setup.with(|machine| {
+        machine.smp = 4;
+        machine.add_smmu();
+        machine.add_disk(&disk);
+        machine.add_network(&format!(",tftp={}", payload.parent().unwrap().display()));
+    }));
+    linux.console().patience = Duration::from_secs(1800);
+    linux.run(
+        "tftp -g -r payload -l /tmp/payload 10.0.2.2 2>/dev/null && insmod probe.ko && rmmod probe",
+    );
+    linux.run("mkdir -m 777 /mnt/stress && mkdir -p /etc && echo nobody:x:65534:65534::/:/bin/sh > /etc/passwd");
+    let (pool, start) = (linux.status("pool_used"), Instant::now());
+
+    start_jobs(&mut linux);
+    for group in STRESSORS.iter().cycle().take(MINUTES) {
+        let stressors: String = group.split(' ').map(|name| format!(" --{name} 1")).collect();
+        linux.run(&format!("stress-ng{stressors} --timeout 60 --verify --temp-path /mnt/stress --hdd-bytes 16M --vm-bytes 64M --mmap-bytes 32M --pthread-max 64 --clone-max 64 --exec-max 16"));
+        linux.assert_clean();
+        assert_eq!(
+            linux.run("cat /tmp/*.end 2>/dev/null | grep -q failed && tail /tmp/*.log; true"),
+            ""
+        );
+    }
+    linux.run("touch /tmp/stop; wait");
+    for (name, times, _) in JOBS {
+        let done: u32 = linux.run(&format!("cat /tmp/{name}.end")).parse().expect(name);
+        println!("{name}: {done} times in {:.0?}", start.elapsed());
+        assert!(done >= times.unwrap_or(8), "{name}");
+    }
+    linux.assert_clean();
+    assert!(!linux.log().contains("violation"));
+    // Its lists keep the room that they once needed. One lost table would be a page.
+    assert!(linux.status("pool_used") < pool + 4096);
+
+    linux.run("umount /mnt");
+    let tool = |name| Command::new(process::find(name).unwrap());
+    tool("e2fsck").arg("-fn").arg(&disk).read().unwrap();
+    for file in 0..8 {
+        let output =
+            tool("debugfs").args(["-R", &format!("cat /{file}")]).arg(&disk).output().unwrap();
+        assert!(output.stdout == bytes, "file {file} of the disk");
+    }
+}

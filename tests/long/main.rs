@@ -1,0 +1,5 @@
+//! The tests that take minutes each. `cargo xtask test --full` runs them on the newest QEMU.
+
+mod load;
+mod reboots;
+mod selftests;

@@ -1,0 +1,52 @@
+//! Linux's arm64 selftests, with and without the protection.
+
+use std::time::Duration;
+
+use xomvisor_tests::{Linux, Setup};
+
+/// Tests are run for each vector length, so two are enough.
+const CPU: &str = "max,pauth-impdef=on,sve-max-vq=2";
+
+/// Each program's result lines and exit status.
+fn results(setup: Setup, suite: &str) -> (Linux, Vec<String>) {
+    let setup = setup.cpu(CPU).board(if suite == "mte" { "mte=on" } else { "mte=off" });
+    let mut linux = Linux::boot(setup.with_archive("selftests"));
+    linux.console().patience = Duration::from_secs(1200);
+    let mut results = Vec::new();
+    for program in linux.run(&format!("cd /selftests/{suite} && cat list")).split_whitespace() {
+        let (_, status) = linux.attempt(&format!("./{program} > /tmp/report 2>&1"));
+        let lines = linux.run("grep -E '^(not )?ok' /tmp/report; true");
+        results.extend(lines.lines().map(|line| format!("{program}: {line}")));
+        results.push(format!("{program}: status {}", status.expect("the machine stopped")));
+    }
+    (linux, results)
+}
+
+fn assert_same(suite: &str) {
+    let (_, expected) = results(Setup::kernel("selftests-unprotected").native(), suite);
+    let (mut linux, protected) = results(Setup::kernel("selftests"), suite);
+    let differences: Vec<_> =
+        expected.iter().zip(&protected).filter(|(one, other)| one != other).collect();
+    assert!(differences.is_empty() && expected.len() == protected.len(), "{differences:#?}");
+    linux.assert_clean();
+
+    let count =
+        |wanted: &dyn Fn(&str) -> bool| protected.iter().filter(|line| wanted(line)).count();
+    let passed = count(&|line| line.ends_with(": status 0"));
+    println!(
+        "{suite}: {passed} of {} programs pass on both",
+        count(&|line| line.contains(": status "))
+    );
+    assert_ne!(passed, 0, "{protected:#?}");
+}
+
+macro_rules! suites {
+    ($($suite:ident),*) => {$(
+        #[test]
+        fn $suite() {
+            assert_same(stringify!($suite));
+        }
+    )*};
+}
+
+suites!(pauth, abi, signal, bti, tags, fp, mte);
