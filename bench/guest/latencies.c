@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 /*
- * The operations that lmbench's latency tests time.
+ * latencies FORKS: the operations that lmbench's latency tests time. With no
+ * argument it does nothing, and is the program that fork+exec runs.
  */
 #include <fcntl.h>
 #include <signal.h>
+#include <stdlib.h>
 #include <sys/mman.h>
 #include <sys/select.h>
 #include <sys/stat.h>
@@ -96,7 +98,7 @@ static void fork_and_exec(long count)
 		pid_t child = fork();
 
 		if (!child)
-			_exit(execl(self, self, "exit", NULL));
+			_exit(execl(self, self, NULL));
 		await(child);
 	}
 }
@@ -141,7 +143,7 @@ static void latency(const char *name, void (*work)(long), long count)
 
 int main(int argc, char **argv)
 {
-	if (argc > 1)
+	if (argc < 2)
 		return 0;
 	self = argv[0];
 	zero = open("/dev/zero", O_RDONLY);
@@ -156,8 +158,8 @@ int main(int argc, char **argv)
 	latency("open+close", open_and_close, 5000);
 	latency("signal", catch_signal, 3000);
 	latency("pipe", pipe_round_trip, 2000);
-	latency("fork", fork_and_exit, 100);
-	latency("fork+exec", fork_and_exec, 50);
+	latency("fork", fork_and_exit, atol(argv[1]));
+	latency("fork+exec", fork_and_exec, atol(argv[1]) / 4);
 
 	for (int i = 0; i < SELECTED; i++) {
 		last_selected = open(PATH, O_RDONLY);

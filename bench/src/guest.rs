@@ -20,7 +20,10 @@ use crate::systems::{Host, System};
 /// It ends a run that has hung, and measures nothing.
 const PATIENCE: Duration = Duration::from_secs(600);
 /// Jobs with I/O depend on when the host completes it, so the count is a median.
-const IO_REPEATS: usize = 5;
+const IO_REPEATS: usize = 9;
+/// Linux frees a process's memory in batches, a few ticks later, so a count needs many to settle.
+const COUNTED_FORKS: u32 = 2000;
+const TIMED_FORKS: u32 = 200;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub enum Cpu {
@@ -82,7 +85,7 @@ impl Guest {
             guest.console.send(kvm::START)?;
             guest.console.await_shell()?;
         }
-        guest.run("mountpoint /mnt && cjpeg -quality 90 picture.ppm > picture.jpg")?;
+        guest.run("grep -q /mnt /proc/mounts && cjpeg -quality 90 picture.ppm > picture.jpg")?;
         Ok(guest)
     }
 
@@ -115,13 +118,13 @@ impl Guest {
     }
 
     /// Each command, and how often to repeat it for a count.
-    fn commands(&self) -> [(String, usize); 4] {
+    fn commands(&self, forks: u32) -> [(String, usize); 4] {
         let jpeg = "djpeg -scale 1/2 picture.jpg | cjpeg > /tmp/small.jpg";
         let archive =
             "mkdir /mnt/a && tar -C /mnt/a -xf files.tar && tar -C /mnt -czf /mnt/a.tgz a && sync";
         let check = format!("test $(stat -c %s /tmp/download) = {DOWNLOAD_SIZE}");
         [
-            ("./latencies".into(), 1),
+            (format!("./latencies {forks}"), 1),
             (format!("./job 'JPEG resize' '{jpeg}'"), 1),
             (format!("./job archive '{archive}' && rm -r /mnt/a /mnt/a.tgz && sync"), 1),
             (
@@ -164,7 +167,7 @@ impl Guest {
 
     pub fn count_all(&mut self) -> Result<BTreeMap<String, Counts>> {
         let mut all: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for (command, repeats) in self.commands() {
+        for (command, repeats) in self.commands(COUNTED_FORKS) {
             for _ in 0..repeats {
                 self.count(&command)?
                     .into_iter()
@@ -181,7 +184,7 @@ impl Guest {
     /// The nanoseconds for one operation of each kind.
     pub fn time_all(&mut self) -> Result<Vec<(String, f64)>> {
         let mut readings = Vec::new();
-        for (command, _) in self.commands() {
+        for (command, _) in self.commands(TIMED_FORKS) {
             readings.extend(self.read(&command)?);
         }
         Ok(readings.into_iter().map(|one| (one.name, one.nanoseconds / one.operations)).collect())

@@ -62,7 +62,8 @@ impl Rig {
             Host::KeyCall => Some(self.file("key-call.bin")),
         };
         let (qemu, kernel) = (self.qemu.clone(), self.kernel(system, "Image"));
-        let append = "console=ttyAMA0 quiet panic=-1".into();
+        // A random layout changes how many page tables a fork copies, by up to a tenth of its cost.
+        let append = "console=ttyAMA0 quiet norandmaps panic=-1".into();
         let mut machine =
             Machine { qemu, hypervisor, kernel, append, smp: 1, ..Machine::new(&self.artifacts) };
         machine.add(["-no-reboot"]);

@@ -18,7 +18,7 @@ set_keys:
 	ldr	x29, [x30], #8
 	msr	ap\key\()keyhi_el1, x29
 .endr
-	ldp	x29, x30, [sp, #LAST_PAIR]
+	ldp	x29, x30, [sp, #8 * 29 - {FRAME_SIZE}]
 	eret
 
 // Copies the keys that are in force.
