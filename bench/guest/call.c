@@ -5,14 +5,12 @@
  */
 #include "measure.h"
 
-#define noinline __attribute__((__noinline__))
-
-static noinline void leaf(void)
+static __attribute_noinline__ void leaf(void)
 {
 	asm volatile("");
 }
 
-static noinline void signing(void)
+static __attribute_noinline__ void signing(void)
 {
 	leaf();
 	asm volatile("");	/* No tail call. */
