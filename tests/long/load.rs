@@ -75,13 +75,15 @@ fn half_an_hour_of_load_causes_no_violation_failure_leak_or_damage() {
     linux.run(
         "tftp -g -r payload -l /tmp/payload 10.0.2.2 2>/dev/null && insmod probe.ko && rmmod probe",
     );
+    // Some stressors refuse to run as root.
     linux.run("mkdir -m 777 /mnt/stress && mkdir -p /etc && echo nobody:x:65534:65534::/:/bin/sh > /etc/passwd");
     let (pool, start) = (linux.status("pool_used"), Instant::now());
 
     start_jobs(&mut linux);
     for group in STRESSORS.iter().cycle().take(MINUTES) {
         let stressors: String = group.split(' ').map(|name| format!(" --{name} 1")).collect();
-        linux.run(&format!("stress-ng{stressors} --timeout 60 --verify --temp-path /mnt/stress --hdd-bytes 16M --vm-bytes 64M --mmap-bytes 32M --pthread-max 64 --clone-max 64 --exec-max 16"));
+        let report = linux.run(&format!("su nobody -c 'stress-ng{stressors} --timeout 60 --verify --temp-path /mnt/stress --hdd-bytes 16M --vm-bytes 64M --mmap-bytes 32M --pthread-max 64 --clone-max 64 --exec-max 16'"));
+        assert!(!report.contains("skip"), "{report}");
         linux.assert_clean();
         assert_eq!(
             linux.run("cat /tmp/*.end 2>/dev/null | grep -q failed && tail /tmp/*.log; true"),
