@@ -157,3 +157,7 @@ pub fn scan<'a>(
         }
     })
 }
+
+#[cfg(test)]
+#[path = "../tests/filter/mod.rs"]
+mod tests;

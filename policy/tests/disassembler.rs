@@ -136,7 +136,7 @@ fn a_static_keys_site_is_a_nop_or_the_branch_to_its_target() {
             [Some(branch), Some(nop), None]
         );
     }
-    for (skew, distance) in [(0, 1 << 27), (0, -(1 << 27) - 4), (0, 2), (2, 2)] {
+    for (skew, distance) in [(0, 1 << 27), (0, -(1 << 27) - 4), (0, 2), (2, 2), (2, 4)] {
         assert_eq!(
             Jump { site: site + skew, target: (site + skew).wrapping_add_signed(distance) }
                 .rewrite(nop, true),

@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 use xomvisor_policy::fields::SCTLR_MMU_OFF;
-use xomvisor_policy::lock::{Lock, Mmu, Verdict};
+use xomvisor_policy::lock::{Lock, Mmu, Verdict, starts_user_space};
 use xomvisor_policy::sysreg::SysReg;
 
 /// MAIR, AMAIR, TCR, TTBR1 and SCTLR of a Linux with 39-bit addresses.
@@ -111,4 +111,24 @@ fn only_a_stock_kernel_may_switch_keys_and_use_its_spare_roots() {
         assert!(!stock.allows(SysReg::TTBR1_EL1, other), "{other:#x}");
     }
     assert!(!stock.allows(SysReg::SCTLR_EL1, control ^ 1));
+}
+
+#[test]
+fn the_spare_roots_are_one_and_two_granules_down() {
+    for (tg1, granule) in [(0b01, 0x4000), (0b10, 0x1000), (0b11, 0x1_0000)] {
+        let mut linux = LINUX;
+        linux.0[2] = LINUX.tcr() & !(3 << 30) | tg1 << 30;
+        let stock = Lock::new(linux).unwrap().for_stock_kernel();
+        let passes = |below: &u64| stock.allows(SysReg::TTBR1_EL1, LINUX.0[3] - below);
+        let passing: Vec<_> = (0..0x4_0000).step_by(0x800).filter(passes).collect();
+        assert_eq!(passing, [0, granule, 2 * granule]);
+    }
+}
+
+#[test]
+fn user_space_starts_with_the_first_asid_in_ttbr1() {
+    let writes =
+        [(SysReg::TTBR1_EL1, 1 << 48), (SysReg::TTBR1_EL1, 1 << 47), (SysReg::TTBR0_EL1, 1 << 48)];
+    let verdicts = writes.map(|(register, value)| starts_user_space(register, value));
+    assert_eq!(verdicts, [true, false, false]);
 }

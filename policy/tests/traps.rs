@@ -34,6 +34,15 @@ fn aborts_decode() {
 }
 
 #[test]
+fn only_a_plain_word_access_names_its_register() {
+    let register = |esr| match Trap::decode(esr) {
+        Trap::Abort(abort) => abort.word_register,
+        other => panic!("{other:?}"),
+    };
+    assert_eq!([0x9387_004f, 0x93c7_004f, 0x9287_004f].map(register), [Some(7), None, None]);
+}
+
+#[test]
 fn registers_and_accesses_have_names() {
     assert_eq!(
         format!("{} {}", SysReg::TCR_EL1, SysReg::new(3, 7, 15, 14, 6)),
@@ -46,7 +55,7 @@ fn registers_and_accesses_have_names() {
 }
 
 #[test]
-fn only_mmfr3_is_hidden_among_the_56_feature_registers() {
+fn only_the_listed_features_are_hidden() {
     let features: Vec<_> =
         (0..=u16::MAX).map(SysReg).filter(|register| register.is_feature_id()).collect();
     let hidden: Vec<_> =
@@ -112,6 +121,13 @@ fn a_burst_passes_in_each_window_and_the_rest_is_counted() {
             [None, None]
         );
     }
+}
+
+#[test]
+fn the_first_window_starts_with_the_first_message() {
+    let mut limit = RateLimit::new();
+    assert!((0..RateLimit::BURST).all(|_| limit.admit(4).is_some()));
+    assert_eq!(limit.admit(4 + RateLimit::WINDOW_SECONDS - 1), None);
 }
 
 #[test]

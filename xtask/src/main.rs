@@ -5,6 +5,7 @@ mod census;
 mod dist;
 mod fuzz;
 mod lint;
+mod mutants;
 mod selftests;
 mod stock;
 mod test;
@@ -19,7 +20,7 @@ use clap::Parser;
 use xomvisor::build::kernel::Kernel;
 use xomvisor::build::{Artifacts, Project};
 use xomvisor::host::process::Run;
-use xomvisor::host::{announce, files, packages};
+use xomvisor::host::{announce, files};
 
 /// Each task first installs what it needs, on Debian 12, or lists it.
 #[derive(Parser)]
@@ -106,20 +107,6 @@ fn bench(rounds: usize) -> Result<()> {
     xomvisor_bench::run(&sources(), &out(), &plugin, &out().join("bench"), rounds)
 }
 
-fn mutants(arguments: &[OsString]) -> Result<()> {
-    packages::ensure(&[packages::TREES, packages::LINK])?;
-    let mut mutants = tools::add_on("mutants", "27.1.0")?;
-    mutants.args([
-        "--package",
-        "xomvisor-policy",
-        "--package",
-        "xomvisor-guest-loader",
-        "--output",
-    ]);
-    files::make_folder(&out())?;
-    mutants.arg(out()).args(arguments).run()
-}
-
 fn main() -> ExitCode {
     let outcome = match Task::parse() {
         Task::Build => build().map(drop),
@@ -132,7 +119,7 @@ fn main() -> ExitCode {
         Task::Census => census::run(),
         Task::Audit => audit::run(),
         Task::Fuzz(options) => fuzz::run(&options),
-        Task::Mutants { arguments } => mutants(&arguments),
+        Task::Mutants { arguments } => mutants::run(&arguments),
     };
     outcome
         .inspect_err(|error| eprintln!("error: {error:#}"))

@@ -1,7 +1,11 @@
-use log::LevelFilter;
-use xomvisor_guest_loader::config::{Config, OnViolation};
+use std::sync::LazyLock;
 
-use crate::with_tree;
+use log::LevelFilter;
+use proptest::prelude::*;
+use xomvisor_guest_loader::config::{self, Config, Error, OnViolation, PROPERTIES};
+use xomvisor_guest_loader::tree::Tree;
+
+use crate::{compile, put, with_tree};
 
 fn read(changes: &str) -> Result<(Config, Option<[u8; 48]>), String> {
     with_tree(changes, |tree, chosen| {
@@ -101,5 +105,57 @@ fn settings_in_the_wrong_place_are_never_ignored() {
                 .unwrap_err()
                 .contains("move its settings")
         );
+    }
+}
+
+#[test]
+fn settings_are_noticed_by_their_place_or_their_compatible() {
+    let trees = [
+        "",
+        "/ { chosen { xomvisor { }; }; };",
+        "/ { other { compatible = \"xomvisor,config\"; }; };",
+    ];
+    let noticed =
+        trees.map(|changes| with_tree(changes, |tree, _| config::is_anywhere(&tree.root())));
+    assert_eq!(noticed, [false, true, true]);
+}
+
+/// Levenshtein's distance, by the whole table.
+fn distance(one: &[u8], other: &[u8]) -> usize {
+    let mut table = vec![vec![0; other.len() + 1]; one.len() + 1];
+    for i in 0..=one.len() {
+        for j in 0..=other.len() {
+            table[i][j] = match (i, j) {
+                (0, _) | (_, 0) => i + j,
+                _ => (table[i - 1][j - 1] + usize::from(one[i - 1] != other[j - 1]))
+                    .min(table[i - 1][j] + 1)
+                    .min(table[i][j - 1] + 1),
+            };
+        }
+    }
+    table[one.len()][other.len()]
+}
+
+/// A tree with one setting, and where the 25 bytes for its name are.
+static UNNAMED: LazyLock<(Vec<u8>, usize)> = LazyLock::new(|| {
+    let name = "n".repeat(24);
+    let blob = compile(&format!(
+        "/ {{ chosen {{ xomvisor {{ compatible = \"xomvisor,config\"; {name}; }}; }}; }};"
+    ));
+    let at = blob.windows(24).position(|window| window == name.as_bytes()).unwrap();
+    (blob, at)
+});
+
+proptest! {
+    #[test]
+    fn the_suggestion_is_the_fewest_edits_away(typed in prop::collection::vec(prop::sample::select(b"adeilmost-"), 4..24)) {
+        let mut blob = UNNAMED.0.clone();
+        put(&mut blob, UNNAMED.1, &[&typed[..], &[0]].concat());
+        let tree = Tree::open(&mut blob).unwrap();
+        let root = tree.root();
+        let chosen = root.child("chosen");
+        let nearest = PROPERTIES.iter().min_by_key(|name| distance(&typed, name.as_bytes())).unwrap();
+        let name = str::from_utf8(&typed).unwrap();
+        prop_assert_eq!(Config::read(&root, chosen.as_ref()), Err(Error::Unknown { name, nearest }));
     }
 }

@@ -60,6 +60,8 @@ fn the_guest_gets_what_is_passive_or_behind_the_smmu() {
     assert_eq!(grants("", true, false), expected);
     assert_eq!(hidden("", false, false), [4, 5, 6, 8, 9]);
     assert_eq!((hidden("", true, true), hidden("", false, true)), (vec![5], vec![]));
+    let three = grants("&usb { reg = <0x80000 1>, <0x81000 1>, <0x82000 1>; };", true, false);
+    assert_eq!(three[6..9], [(8, Registers); 3]);
     let two = grants(
         "&gic { #redistributor-regions = <2>; redistributor-stride = <0 8>; };",
         true,

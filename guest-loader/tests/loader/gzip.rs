@@ -29,6 +29,19 @@ fn it_unpacks_with_or_without_padding() {
 }
 
 #[test]
+fn each_optional_field_of_the_header_is_skipped() {
+    let mut plain = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    plain.write_all(&protected_kernel()).unwrap();
+    let plain = plain.finish().unwrap();
+    let fields: [(u8, &[u8]); 5] =
+        [(0, b""), (2, b"\xff\xff"), (4, b"\x01\0\xff"), (8, b"name\0"), (16, b"comment\0")];
+    for (flag, field) in fields {
+        let file = [&plain[..3], &[flag], &plain[4..10], field, &plain[10..]].concat();
+        assert_eq!(unpack(&file), Ok(protected_kernel()), "{flag}");
+    }
+}
+
+#[test]
 fn a_cut_anywhere_before_the_end_of_the_checksum_is_named() {
     let file = compress(&protected_kernel());
     for length in 3..file.len() - 4 {
@@ -39,7 +52,9 @@ fn a_cut_anywhere_before_the_end_of_the_checksum_is_named() {
 #[test]
 fn the_header_limits_the_output() {
     let mut kernel = stock_kernel();
-    kernel.resize(1 << 20, 0);
+    kernel.resize(0x9000 + (64 << 10), 0);
+    assert!(unpack(&compress(&kernel)).is_ok(), "a signature may follow the image");
+    kernel.push(0);
     assert!(unpack(&compress(&kernel)).unwrap_err().to_string().contains("holds more than"));
     put(&mut kernel, 16, &(MAX_SIZE + 1).to_le_bytes());
     assert!(matches!(unpack(&compress(&kernel)), Err(Error::BadSize(_))));

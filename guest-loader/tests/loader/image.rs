@@ -1,5 +1,5 @@
 use proptest::prelude::*;
-use xomvisor_abi::descriptor::{MARK_OFFSET, OFFSET};
+use xomvisor_abi::descriptor::{FLAG_PAUTH_OPTIONAL, MARK_OFFSET, MAX_SITES, OFFSET};
 use xomvisor_guest_loader::image::{self, Error, Image, MAX_SIZE};
 use xomvisor_guest_loader::{Size, keys};
 
@@ -47,10 +47,41 @@ fn other_files_are_named_for_what_they_are() {
 fn a_protected_kernel_cut_anywhere_is_refused() {
     let file = protected_kernel();
     assert!((0..file.len()).all(|length| Image::parse(&file[..length]).is_err()));
+    for (length, source) in [(4095, "header"), (4096, "descriptor")] {
+        let error = Image::parse(&file[..length]).unwrap_err();
+        assert!(matches!(error, Error::Cut { source_name, .. } if source_name == source));
+    }
     assert_eq!(
         Image::parse(&file[..0x3800]).unwrap_err().to_string(),
         "the kernel is 14.0 KiB but its descriptor says 28.0 KiB: the file is cut short; copy it again"
     );
+}
+
+#[test]
+fn a_stock_kernel_is_as_long_as_its_efi_header_says() {
+    // Two sections, after an optional header of 0xa0 bytes.
+    let mut file = stock_kernel();
+    put(&mut file, 0, b"MZ");
+    for (offset, value) in [
+        (60, 0x80_u32),
+        (0x84, 0x2_aa64),
+        (0x94, 0x206_00a0),
+        (0x138 + 16, 0x2000),
+        (0x138 + 20, 0x1000),
+        (0x160 + 16, 0x4000),
+        (0x160 + 20, 0x3000),
+        (0x188 + 16, u32::MAX),
+    ] {
+        put(&mut file, offset, &value.to_le_bytes());
+    }
+    assert!(Image::parse(&file).is_ok());
+    for (length, expected) in [(0x6fff, 0x7000), (0x90, 0x98), (0x100, 0x188)] {
+        let (actual, expected) = (Size(length as u64), Size(expected));
+        let cut = Error::Cut { actual, expected, source_name: "EFI header" };
+        assert_eq!(Image::parse(&file[..length]), Err(cut));
+    }
+    file[0] = 0;
+    assert!(Image::parse(&file[..64]).is_ok(), "it has no EFI header");
 }
 
 #[test]
@@ -96,6 +127,22 @@ fn each_part_must_lie_where_it_belongs() {
     ] {
         assert_eq!(word(index, value), Err(Error::Damaged(name)));
     }
+}
+
+#[test]
+fn the_limits_are_as_documented() {
+    let sites = |count: usize| {
+        let mut file = protected_kernel();
+        file.resize(0x9000, 0);
+        let end = 0x3200 + 4 * count as u32;
+        for (index, value) in [(3, 0x9000), (9, 0x8000), (10, 0x8000), (11, 0x8000), (17, end)] {
+            put(&mut file, OFFSET + 8 + 4 * index, &value.to_le_bytes());
+        }
+        Image::parse(&file).err()
+    };
+    assert_eq!([MAX_SITES, MAX_SITES + 1].map(sites), [None, Some(Error::Damaged("site table"))]);
+    assert!(edited(OFFSET + 16, &FLAG_PAUTH_OPTIONAL.to_le_bytes()).is_ok());
+    assert_eq!(Size(MAX_SIZE).to_string(), "1.0 GiB");
 }
 
 #[test]

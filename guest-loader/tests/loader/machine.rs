@@ -23,6 +23,7 @@ fn banks_are_joined_and_the_boot_cpu_comes_first() {
     assert_eq!(machine.ram, [region(0x8000_0000, 0x1000_0000), region(0xc000_0000, 0x1000_0000)]);
     assert_eq!(machine.reserved, [region(0x8000_0000, 0x1000), region(0x8010_0000, 0x20_0000)]);
     assert_eq!((machine.ram_size(), machine.cpus), (0x2000_0000, vec![0x100, 0, 1]));
+    assert_eq!(read("/ { flash@0 { reg = <0 0x1000>; }; };"), read(""));
     let ragged = read(
         "/ { memory@c0000000 { reg = <0xc0000800 0x2000>, <0xd0000001 0x1000>, <0x81000000 0x1000>; }; };",
     );
@@ -118,4 +119,27 @@ fn a_bad_list_of_files_is_refused() {
     ] {
         assert_eq!(files(changes), Err(error));
     }
+}
+
+#[test]
+fn chosen_completes_a_pack_and_may_not_repeat_it() {
+    let complete = |changes: &str, initrd| {
+        with_tree(changes, |_, chosen| {
+            let pack = Modules { kernel: region(8, 8), initrd, bootargs: Some(b"from-pack\0") };
+            let all = pack.complete(chosen).map_err(|error| error.to_string())?;
+            Ok::<Files, String>((all.kernel, all.initrd, all.bootargs.unwrap().to_vec()))
+        })
+    };
+    let files = |initrd, bootargs: &[u8]| Ok((region(8, 8), initrd, bootargs.to_vec()));
+    let (own, no_kernel) = (Some(region(16, 8)), "/delete-node/ &kernel;");
+    assert_eq!(complete("/ { /delete-node/ chosen; };", own), files(own, b"from-pack\0"));
+    assert_eq!(
+        complete(no_kernel, None),
+        files(Some(region(0x8900_0000, 0x1234)), b"from-chosen\0")
+    );
+    let bare =
+        format!("{no_kernel} /delete-node/ &initrd; / {{ chosen {{ bootargs = \"\"; }}; }};");
+    assert_eq!(complete(&bare, own), files(own, b"from-pack\0"));
+    assert!(complete("", None).unwrap_err().contains("have a kernel"));
+    assert!(complete(no_kernel, own).unwrap_err().contains("have an initrd"));
 }

@@ -45,7 +45,19 @@ fn damage_and_other_versions_are_refused() {
     for at in [0, 12, 20, 0x3_0001] {
         assert_eq!(edited(at), Err(Error::Damaged));
     }
-    assert_eq!(pack::read(&payload()[..40]), Err(Error::Damaged));
+    let other = [&b"XOMVPACK\x02"[..], &[0; 71]].concat();
+    assert_eq!(pack::read(&other), Err(Error::Version(2)));
+    assert_eq!(pack::read(&other[..79]), Err(Error::Damaged));
+}
+
+#[test]
+fn only_a_file_with_a_hypervisors_size_is_packed() {
+    let accepted = |size: u64| {
+        let mut file = stock_kernel();
+        put(&mut file, 16, &size.to_le_bytes());
+        pack::write(&file, &PARTS).is_some()
+    };
+    assert_eq!([0x6fff, 0x7000, 2 << 20, (2 << 20) + 1].map(accepted), [false, true, true, false]);
     assert_eq!(pack::write(b"short", &PARTS), None);
 }
 

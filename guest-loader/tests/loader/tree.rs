@@ -8,7 +8,7 @@ use xomvisor_guest_loader::guest_tree::{self, Edits};
 use xomvisor_guest_loader::keys::Entropy;
 use xomvisor_guest_loader::machine::{self, Machine};
 use xomvisor_guest_loader::modules::Modules;
-use xomvisor_guest_loader::tree::{Error, MAX_DEPTH, MAX_NAME, MAX_SIZE, Tree};
+use xomvisor_guest_loader::tree::{self, Error, MAX_DEPTH, MAX_NAME, MAX_SIZE, Tree};
 
 use crate::{compile, decompile, put, region};
 
@@ -83,6 +83,38 @@ fn a_tree_without_reserved_memory_gains_it() {
 }
 
 #[test]
+fn the_reservation_has_the_cells_of_its_parent() {
+    let wide = compile("/ { reserved-memory { #address-cells = <2>; #size-cells = <2>; }; };");
+    assert!(decompile(&guest_tree(wide).unwrap()).contains("<0x00 0x8fc00000 0x00 0x1a0000>"));
+}
+
+#[test]
+fn a_name_that_many_nodes_use_is_stored_once() {
+    let nodes: String = (0..500).map(|index| format!("n{index} {{ a-common-name; }};")).collect();
+    let tree = guest_tree(compile(&format!("/ {{ {nodes} }};"))).unwrap();
+    assert_eq!(tree.windows(13).filter(|window| window == b"a-common-name").count(), 1);
+}
+
+#[test]
+fn a_tree_without_chosen_gains_it_with_room_for_any_command_line() {
+    let bootargs = [&[b'x'; 9000][..], &[0]].concat();
+    let edits = Edits {
+        modules: Modules { kernel: region(0, 1), initrd: None, bootargs: Some(&bootargs) },
+        seeds: None,
+        devices: Devices { smmu: None, trusted: true },
+        hypervisor: &[],
+    };
+    let mut blob = compile("/ { /delete-node/ chosen; };");
+    let (size, tree) = (blob.len(), Tree::open(&mut blob).unwrap());
+    let mut out = vec![0; guest_tree::size_bound(&tree, &edits)];
+    assert_eq!((tree.content_size(), out.len()), (size, size + 4096 + 9001));
+    guest_tree::write(&tree, &edits, &mut out).unwrap();
+    let source = decompile(&out);
+    assert_eq!(source.matches("chosen {").count(), 1);
+    assert!(source.contains(&format!("\n\tchosen {{\n\t\tbootargs = \"{}\";", "x".repeat(9000))));
+}
+
+#[test]
 fn nop_tokens_are_as_good_as_absent() {
     let mut blob = compile("&soc { gone = \"abc\"; serial@1000 { x { }; }; };");
     let (property, node) = (find(&blob, b"abc\0") - 12, find(&blob, b"\x01x\0\0\0") - 3);
@@ -108,6 +140,13 @@ fn each_limit_is_exact_and_can_be_reported() {
         let named = |length| flaw(compile(&form.replace('N', &"n".repeat(length))));
         assert!(named(MAX_NAME).is_ok() && matches!(named(MAX_NAME + 1), Err(Error::BadName(_))));
     }
+    let mut nameless = compile("/ { aliases { gone; }; };");
+    let name = find(&nameless, b"gone");
+    nameless[name] = 0;
+    assert!(matches!(flaw(nameless), Err(Error::BadName(_))));
+    let mut newest = compile("");
+    put(&mut newest, 24, &17_u32.to_be_bytes());
+    assert_eq!(flaw(newest), Ok(()), "it needs a reader of version 17");
     let padded = |size: usize| {
         let mut blob = compile("");
         blob.resize(size, 0);
@@ -115,9 +154,11 @@ fn each_limit_is_exact_and_can_be_reported() {
         flaw(blob)
     };
     assert_eq!(
-        [padded(MAX_SIZE), padded(MAX_SIZE + 1)],
-        [Ok(()), Err(Error::TooLarge(Size(MAX_SIZE as u64 + 1)))]
+        [padded(2 << 20), padded(MAX_SIZE + 1)],
+        [Ok(()), Err(Error::TooLarge(Size((2 << 20) + 1)))]
     );
+    let readable = |size: u32| tree::total_size(&[&PLAIN[..4], &size.to_be_bytes()].concat());
+    assert_eq!([256 << 20, (256 << 20) + 1].map(readable), [Ok(256 << 20), Err(Error::NotATree)]);
 }
 
 #[test]
