@@ -8,6 +8,7 @@
 
 #include <stdio.h>
 #include <time.h>
+#include <unistd.h>
 
 static inline long mark(void)
 {
@@ -27,6 +28,8 @@ static inline void measure(const char *name, void (*work)(long), long count)
 
 	if (!started++)
 		setvbuf(stdout, held, _IOFBF, sizeof(held));
+	/* Lets the kernel finish what earlier work has deferred. */
+	usleep(50000);
 	start = mark();
 	work(count);
 	printf("measured %s: %ld in %ld ns\n", name, count, mark() - start);

@@ -19,7 +19,9 @@ use crate::systems::{Host, System};
 
 /// It ends a run that has hung, and measures nothing.
 const PATIENCE: Duration = Duration::from_secs(600);
-/// Jobs with I/O depend on when the host completes it, so the count is a median.
+/// The kernel's housekeeping can fall inside a short measurement, so the count is a median.
+const REPEATS: usize = 3;
+/// A download also depends on when the host delivers each packet.
 const IO_REPEATS: usize = 9;
 /// Linux frees a process's memory in batches, a few ticks later, so a count needs many to settle.
 const COUNTED_FORKS: u32 = 2000;
@@ -124,8 +126,8 @@ impl Guest {
             "mkdir /mnt/a && tar -C /mnt/a -xf files.tar && tar -C /mnt -czf /mnt/a.tgz a && sync";
         let check = format!("test $(stat -c %s /tmp/download) = {DOWNLOAD_SIZE}");
         [
-            (format!("./latencies {forks}"), 1),
-            (format!("./job 'JPEG resize' '{jpeg}'"), 1),
+            (format!("./latencies {forks}"), REPEATS),
+            (format!("./job 'JPEG resize' '{jpeg}'"), REPEATS),
             (format!("./job archive '{archive}' && rm -r /mnt/a /mnt/a.tgz && sync"), 1),
             (
                 format!(

@@ -27,11 +27,11 @@ const NEEDS: &[Need] = needs![
 /// The kernels beside the default one. The first is every attack's control; the rest are for `--full`.
 const KERNELS: [(&str, &[&str], Compiler); 6] = [
     ("mainline", MAINLINE, Compiler::Clang),
+    ("selftests", &["core", "protected", "function-modifier"], Compiler::Clang),
+    ("selftests-unprotected", &["core"], Compiler::Clang),
     ("gcc", &["core", "protected"], Compiler::Gcc),
     ("compat", &["core", "protected", "compat"], Compiler::Clang),
     ("sp", &["core", "protected", "sp-modifier"], Compiler::Clang),
-    ("selftests", &["core", "protected", "function-modifier"], Compiler::Clang),
-    ("selftests-unprotected", &["core"], Compiler::Clang),
 ];
 
 #[derive(clap::Args)]
