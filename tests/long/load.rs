@@ -10,12 +10,12 @@ use xomvisor_tests::{Linux, Setup};
 const MINUTES: usize = 30;
 /// Each minute runs the next group.
 const STRESSORS: [&str; 10] = [
+    "sock udp sockpair",
     "fork exec vfork",
     "mmap vm mprotect",
     "signal sigsegv sigfpe",
     "pipe switch futex",
     "timer hrtimers nanosleep",
-    "sock udp sockpair",
     "hdd dentry rename",
     "open dup fstat",
     "pthread clone ptrace",
@@ -29,15 +29,16 @@ const JOBS: [(&str, Option<u32>, &str); 6] = [
         Some(500),
         "cpu=/sys/devices/system/cpu/cpu$((n % 3 + 1))/online && echo 0 > $cpu && echo 1 > $cpu",
     ),
+    // The second key is the kernel's, and the udp stressor keeps it on at times.
     (
         "modules",
         Some(1000),
-        "insmod probe.ko && echo 1 > $branch && grep -q 'on on' $branch && echo 0 > $branch && grep -q 'off off' $branch && rmmod probe",
+        "insmod probe.ko && echo 1 > $branch && grep -q 'on on' $branch && echo 0 > $branch && grep -q '^off' $branch && rmmod probe",
     ),
     (
         "network",
         None,
-        "tftp -b 1400 -g -r payload -l /tmp/got 10.0.2.2 2>/dev/null && cmp /tmp/got /tmp/payload && sleep 1",
+        "tftp -b 1400 -g -r payload -l /tmp/got 10.0.2.2 2>/tmp/tftp.log && cmp /tmp/got /tmp/payload && sleep 1",
     ),
     (
         "disk",
@@ -82,13 +83,10 @@ fn half_an_hour_of_load_causes_no_violation_failure_leak_or_damage() {
     start_jobs(&mut linux);
     for group in STRESSORS.iter().cycle().take(MINUTES) {
         let stressors: String = group.split(' ').map(|name| format!(" --{name} 1")).collect();
-        let report = linux.run(&format!("su nobody -c 'stress-ng{stressors} --timeout 60 --verify --temp-path /mnt/stress --hdd-bytes 16M --vm-bytes 64M --mmap-bytes 32M --pthread-max 64 --clone-max 64 --exec-max 16'"));
+        let report = linux.run(&format!("su nobody -c 'cd /mnt/stress && stress-ng{stressors} --timeout 60 --verify --hdd-bytes 16M --vm-bytes 64M --mmap-bytes 32M --pthread-max 64 --clone-max 64 --exec-max 16'"));
         assert!(!report.contains("skip"), "{report}");
         linux.assert_clean();
-        assert_eq!(
-            linux.run("cat /tmp/*.end 2>/dev/null | grep -q failed && tail /tmp/*.log; true"),
-            ""
-        );
+        assert_eq!(linux.run("grep -sl failed /tmp/*.end && tail /tmp/*.log; true"), "");
     }
     linux.run("touch /tmp/stop; wait");
     for (name, times, _) in JOBS {
