@@ -15,6 +15,7 @@ fn results(setup: Setup, suite: &str) -> (Linux, Vec<String>) {
     let mut results = Vec::new();
     for program in linux.run(&format!("cd /selftests/{suite} && cat list")).split_whitespace() {
         let (_, status) = linux.attempt(&format!("./{program} > /tmp/report 2>&1"));
+        assert!(!matches!(status, Some(126 | 127)), "{program} did not start");
         let lines = linux.run("grep -E '^(not )?ok' /tmp/report; true");
         results.extend(lines.lines().map(|line| format!("{program}: {line}")));
         results.push(format!("{program}: status {}", status.expect("the machine stopped")));
@@ -30,14 +31,10 @@ fn assert_same(suite: &str) {
     assert!(differences.is_empty() && expected.len() == protected.len(), "{differences:#?}");
     linux.assert_clean();
 
-    let count =
-        |wanted: &dyn Fn(&str) -> bool| protected.iter().filter(|line| wanted(line)).count();
-    let passed = count(&|line| line.ends_with(": status 0"));
-    println!(
-        "{suite}: {passed} of {} programs pass on both",
-        count(&|line| line.contains(": status "))
-    );
-    assert_ne!(passed, 0, "{protected:#?}");
+    let statuses = protected.iter().filter(|line| line.contains(": status "));
+    let (passed, others): (Vec<_>, Vec<_>) = statuses.partition(|line| line.ends_with(" 0"));
+    println!("{suite}: {} programs pass on both; the others: {others:?}", passed.len());
+    assert!(!passed.is_empty(), "{protected:#?}");
 }
 
 macro_rules! suites {

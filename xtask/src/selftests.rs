@@ -51,7 +51,7 @@ pub fn build(kernel: &Kernel, suites: &[&str], to: &Path) -> Result<()> {
                 "CROSS_COMPILE=aarch64-linux-gnu-",
                 &format!("-j{}", process::jobs()),
             ]);
-            make.env("CFLAGS", flags).read()?;
+            make.arg("all").env("CFLAGS", flags).read()?;
             let list = make
                 .args(["--silent", "--eval", "list: ; @echo $(notdir $(TEST_GEN_PROGS))", "list"])
                 .read()?;
