@@ -29,6 +29,7 @@ const PAGES: u64 = 16;
 const TABLES: u64 = 3;
 /// The entries that it uses in each of those tables. The test knows these numbers too.
 const ENTRIES: u64 = 8;
+const CPUS: u64 = 4;
 const BLOCK: u64 = 2 << 20;
 
 const PAGE_ATTRIBUTES: u64 = 0x703;
@@ -67,6 +68,7 @@ fn forbid(happened: bool) {
 /// set, it also keeps asking for lockdown.
 pub extern "C" fn run(seed: u64, count: u64, image: u64, hypervisor: u64, arena: u64) {
     let mut hostile = Hostile { state: seed, image, hypervisor, arena, locked: false };
+    meet();
     for _ in 0..count {
         hostile.locked = LOCKED.load(Ordering::Acquire);
         if seed.cast_signed() < 0 && !hostile.locked {
@@ -77,6 +79,17 @@ pub extern "C" fn run(seed: u64, count: u64, image: u64, hypervisor: u64, arena:
         let _ = call(at!(set_timer), [hostile.below(2000), 0, 0, 0, 0]);
         hostile.operate();
         tally(DONE, true);
+    }
+    meet();
+}
+
+/// Waits for all the other CPUs, so that the hypervisor's log cannot cut into a reply to the test.
+fn meet() {
+    static ARRIVALS: AtomicU64 = AtomicU64::new(0);
+    let all = (ARRIVALS.fetch_add(1, Ordering::AcqRel) + 1).next_multiple_of(CPUS);
+    while ARRIVALS.load(Ordering::Acquire) < all {
+        // SAFETY: it is only a hint.
+        unsafe { core::arch::asm!("yield") };
     }
 }
 
