@@ -2,15 +2,14 @@
 
 #![no_main]
 
-#[allow(dead_code, reason = "it is private to the command, which uses the rest")]
-#[path = "../cli/src/cc/invocation.rs"]
+#[allow(dead_code, reason = "it is private to the wrapper, which uses the rest")]
+#[path = "../tools/cc/src/invocation.rs"]
 mod invocation;
 
 use std::ffi::OsString;
 use std::path::Path;
 
 use xomvisor::cc::{self, Modifier, Options, Unit};
-use xomvisor::host;
 
 use self::invocation::Invocation;
 

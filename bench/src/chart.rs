@@ -6,8 +6,8 @@ use anyhow::Result;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use crate::guest::Cpu;
 use crate::results::{FURTHER, LATENCIES, Results, WORKLOADS};
+use crate::systems::Cpu;
 
 /// Okabe and Ito's, which stay apart for colour-blind readers.
 const COLOURS: [RGBColor; 7] = [

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use regex::Regex;
-use serde::Serialize;
 use tempfile::TempDir;
 use xomvisor::qemu::console::Console;
 use xomvisor::qemu::devices::{self, THROUGH_SMMU};
@@ -15,7 +14,7 @@ use crate::counts::{self, Counts, Snapshot};
 use crate::kvm;
 use crate::rig::Rig;
 use crate::server::DOWNLOAD_SIZE;
-use crate::systems::{Host, System};
+use crate::systems::{Cpu, Host, System};
 
 /// It ends a run that has hung, and measures nothing.
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -26,23 +25,6 @@ const IO_REPEATS: usize = 9;
 /// Linux frees a process's memory in batches, a few ticks later, so a count needs many to settle.
 const COUNTED_FORKS: u32 = 2000;
 const TIMED_FORKS: u32 = 200;
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub enum Cpu {
-    #[serde(rename = "max")]
-    WithFgt,
-    #[serde(rename = "neoverse-v1")]
-    WithoutFgt,
-}
-
-impl Cpu {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::WithFgt => "max",
-            Self::WithoutFgt => "neoverse-v1",
-        }
-    }
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {

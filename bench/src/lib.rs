@@ -20,10 +20,10 @@ use anyhow::Result;
 use xomvisor::build::Project;
 use xomvisor::host::{announce, files};
 
-use self::guest::{Cpu, Guest, Mode};
+use self::guest::{Guest, Mode};
 use self::results::{Measured, Results};
 use self::rig::Rig;
-use self::systems::SYSTEMS;
+use self::systems::{Cpu, SYSTEMS};
 
 /// Builds every system into `out`, measures it, and writes the results there. `artifacts` is the folder
 /// of the default build, and `plugin` is the library from `bench/plugin`.
@@ -35,6 +35,8 @@ pub fn run(
     rounds: usize,
 ) -> Result<()> {
     let rig = Rig::build(project, artifacts, plugin, out)?;
+    rootfs::write(project, &rig.artifacts, &rig.file("rootfs"))?;
+    kvm::write_host(&rig)?;
     let mut results = Results::new(&rig)?;
     count_instructions(&rig, &mut results)?;
     announce("Counting the cost of a call, and tracing modifiers");

@@ -7,9 +7,9 @@ use serde::Serialize;
 use xomvisor::check::Binary;
 
 use crate::counts::Counts;
-use crate::guest::{Cpu, Guest, Mode};
+use crate::guest::{Guest, Mode};
 use crate::rig::Rig;
-use crate::systems::{FULL, NONE};
+use crate::systems::{Cpu, FULL, NONE};
 
 /// One signing in a trace.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -1,9 +1,9 @@
 //! The results as Markdown tables.
 
 use crate::counts::Counts;
-use crate::guest::Cpu::{WithFgt, WithoutFgt};
 use crate::modifiers::SCHEMES;
 use crate::results::{FURTHER, LATENCIES, Measured, Results, WORKLOADS, spread};
+use crate::systems::Cpu::{WithFgt, WithoutFgt};
 use crate::systems::{ALONE, FULL, KEY_CALL, KVM, NONE, RETURNS};
 
 const KEYS: f64 = 3.0;

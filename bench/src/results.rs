@@ -10,10 +10,9 @@ use xomvisor::host::process::Run;
 
 use crate::counts::Counts;
 use crate::footprint::Footprint;
-use crate::guest::Cpu;
 use crate::modifiers::Sharing;
 use crate::rig::Rig;
-use crate::systems::{NONE, System};
+use crate::systems::{Cpu, NONE, System};
 use crate::wrapper::Wrapper;
 
 pub const LATENCIES: &[&str] =

@@ -10,7 +10,6 @@ use xomvisor::qemu::Machine;
 
 use crate::server::Server;
 use crate::systems::{self, Host, System};
-use crate::{kvm, rootfs};
 
 pub struct Rig {
     pub qemu: PathBuf,
@@ -22,6 +21,7 @@ pub struct Rig {
 }
 
 impl Rig {
+    /// Builds the kernels and the hypervisors.
     pub fn build(project: &Project, artifacts: &Path, plugin: &Path, out: &Path) -> Result<Self> {
         packages::ensure(&[packages::RUN, packages::CROSS_GCC])?;
         let rig = Self {
@@ -39,8 +39,6 @@ impl Rig {
             "bench-key-call",
             &rig.file("key-call.bin"),
         )?;
-        rootfs::write(project, &rig.artifacts, &rig.file("rootfs"))?;
-        kvm::write_host(&rig)?;
         Ok(rig)
     }
 

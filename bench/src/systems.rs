@@ -4,12 +4,28 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::Result;
+use serde::Serialize;
 use xomvisor::build::kernel::{DEFAULT, Kernel, Recipe};
 use xomvisor::build::{Project, kconfig};
 use xomvisor::host::files;
 use xomvisor::host::process::Run;
 
-use crate::guest::Cpu;
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub enum Cpu {
+    #[serde(rename = "max")]
+    WithFgt,
+    #[serde(rename = "neoverse-v1")]
+    WithoutFgt,
+}
+
+impl Cpu {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::WithFgt => "max",
+            Self::WithoutFgt => "neoverse-v1",
+        }
+    }
+}
 
 /// What runs at EL2.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,10 +1,8 @@
-//! The library behind the `xomvisor` command and `cargo xtask`.
+//! The library behind the `xomvisor` command. Each part is a crate in `tools/` or `qemu/`.
 
-pub mod build;
-pub mod cc;
-pub mod check;
-pub mod config_file;
-pub mod host;
-pub mod installation;
-pub mod kernel_file;
-pub mod qemu;
+pub use xomvisor_build::{host, installation, needs};
+pub use xomvisor_qemu::config_file;
+pub use xomvisor_support::kernel_file;
+pub use {
+    xomvisor_build as build, xomvisor_cc as cc, xomvisor_check as check, xomvisor_qemu as qemu,
+};

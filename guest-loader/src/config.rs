@@ -4,6 +4,8 @@ use core::fmt;
 use core::ops::RangeInclusive;
 
 use log::LevelFilter;
+pub use xomvisor_policy::settings::OnViolation;
+use xomvisor_policy::settings::Settings;
 
 use crate::keys::KEYS_SIZE;
 use crate::tree::{MAX_NAME, Node};
@@ -61,16 +63,7 @@ impl fmt::Display for Choices {
     }
 }
 
-/// What happens after a violation has been refused and logged.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum OnViolation {
-    /// The guest takes an exception.
-    Fault,
-    /// The machine powers off.
-    Halt,
-}
-
-/// The settings that outlive boot.
+/// The settings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Config {
     /// `log-level`.
@@ -136,6 +129,13 @@ impl Config {
             }
         }
         Ok((config, test_keys))
+    }
+
+    /// The part of it that outlives boot.
+    pub fn settings(&self) -> Settings {
+        let Self { on_violation, failure_limit, trust_dma, deny_modules, skip_lockdown, .. } =
+            *self;
+        Settings { on_violation, failure_limit, trust_dma, deny_modules, skip_lockdown }
     }
 
     fn set<'a>(&mut self, property: Property<'a>) -> Result<(), Error<'a>> {

@@ -17,6 +17,8 @@ const MAGIC: usize = 56;
 const PE_OFFSET: usize = 60;
 const FLAG_BIG_ENDIAN: u64 = 1;
 
+/// A kernel runs at its `text_offset` above a multiple of this.
+pub(crate) const KERNEL_ALIGN: u64 = 2 << 20;
 /// The most memory that a kernel may occupy, which is also the limit for a decompressed one.
 pub const MAX_SIZE: u64 = 1 << 30;
 
@@ -134,7 +136,7 @@ impl Image {
             _ => return Err(Error::Damaged("mark")),
         };
         Ok(Self {
-            text_offset: text_offset % (2 << 20),
+            text_offset: text_offset % KERNEL_ALIGN,
             // A signature can make the file longer than the image.
             memory_size: memory_size.max(file.len() as u64),
             descriptor,

@@ -6,11 +6,10 @@ use xomvisor_abi::PAGE_SIZE;
 use xomvisor_memory::Region;
 
 use crate::Size;
-use crate::image::Image;
+use crate::image::{Image, KERNEL_ALIGN};
 use crate::machine::Machine;
 
 const LARGEST_PAGE: u64 = 64 << 10;
-const KERNEL_ALIGN: u64 = 2 << 20;
 /// The kernel and the initrd must share a window of this size that starts on a 1 GiB boundary.
 const INITRD_WINDOW: u64 = 32 << 30;
 

@@ -2,12 +2,11 @@
 
 use alloc::vec::Vec;
 
+pub use xomvisor_abi::MAX_CPUS;
 use xomvisor_memory::Region;
 
 use crate::tree::{Node, Tree};
 
-/// The most CPUs that the hypervisor has stacks for.
-pub const MAX_CPUS: usize = 8;
 /// The most memory banks, and the most reserved regions.
 pub const MAX_REGIONS: usize = 256;
 

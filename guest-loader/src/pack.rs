@@ -4,6 +4,8 @@
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use xomvisor_abi::MAX_HYPERVISOR_SIZE;
+
 use crate::bytes::{u32_at, u64_at};
 
 /// The version of the format.
@@ -55,7 +57,7 @@ pub fn image_size(header: &[u8]) -> Option<u64> {
 /// Joins `xomvisor.bin` and the parts. `None` if that is not what `hypervisor` is.
 pub fn write(hypervisor: &[u8], parts: &Parts<&[u8]>) -> Option<Vec<u8>> {
     let start = image_size(hypervisor)
-        .filter(|size| (hypervisor.len() as u64..=2 << 20).contains(size))?
+        .filter(|size| (hypervisor.len() as u64..=MAX_HYPERVISOR_SIZE).contains(size))?
         as usize;
     let mut payload = alloc::vec![0; DIRECTORY_SIZE];
     for (index, part) in

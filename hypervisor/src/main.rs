@@ -1,7 +1,12 @@
 //! xomvisor at EL2.
 //!
-//! Start reading at [`boot`], which runs once, and [`trap`], which is all that runs afterwards.
-//! [`arch`] holds the code that touches the CPU. The decisions are in the other crates.
+//! Imports run one way, down this list. The decisions are in the other crates.
+//!
+//! 1. [`entry`] has every way in.
+//! 2. [`boot`] runs once, and [`trap`] serves the guest afterwards.
+//! 3. [`guest`] is what the hypervisor remembers.
+//! 4. [`drivers`] talk to devices and to firmware.
+//! 5. [`arch`] touches the CPU.
 
 #![no_std]
 #![no_main]
@@ -11,19 +16,7 @@ extern crate alloc;
 
 mod arch;
 mod boot;
-mod console;
-mod gic;
+mod drivers;
+mod entry;
 mod guest;
-mod hardware;
-mod pool;
-mod power;
-mod protections;
-mod smmu;
 mod trap;
-
-#[panic_handler]
-fn panic(info: &core::panic::PanicInfo) -> ! {
-    console::seize();
-    log::error!("internal fault, please report it: {info}");
-    power::firmware_off()
-}

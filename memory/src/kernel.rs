@@ -103,9 +103,10 @@ impl<H: Hardware> GuestMemory<H> {
         pins.free = Page::Data;
         pins.prune(map);
         map.hardware.invalidate_instructions();
-        physical
-            .filter(|page| page.is_multiple_of(span(LAST_LEVEL - 1)))
-            .for_each(|block| map.merge(block));
+        // A block that is now all of one kind needs no table of its own, and takes one TLB entry.
+        for block in physical.filter(|page| page.is_multiple_of(span(LAST_LEVEL - 1))) {
+            map.merge(block);
+        }
         self.locked = Some(Locked { kernel, address, pins, modules: Vec::new() });
         Ok(())
     }
@@ -130,14 +131,14 @@ impl Locked {
     fn kernel_jump<H: Hardware>(&self, map: &Map<H>, entry: u64) -> Option<(Jump, u64)> {
         let Kernel { base, parts, .. } = self.kernel;
         let offset = |address: u64| address.wrapping_sub(self.address);
-        let whole = (offset(entry) - u64::from(parts.jump_table.start)).is_multiple_of(ENTRY_SIZE)
-            && parts.jump_table.holds(offset(entry) + ENTRY_SIZE - 1);
-        let jump = self
-            .read_jump(entry, |address| map.read(base + offset(address)).ok().filter(|_| whole))?;
-        [jump.site, jump.target]
-            .iter()
-            .all(|address| parts.text.holds(offset(*address)))
-            .then(|| (jump, base + offset(jump.site)))
+        let within_table = offset(entry) - u64::from(parts.jump_table.start);
+        let last_byte = offset(entry) + ENTRY_SIZE - 1;
+        if !within_table.is_multiple_of(ENTRY_SIZE) || !parts.jump_table.holds(last_byte) {
+            return None;
+        }
+        let jump = self.read_jump(entry, |address| map.read(base + offset(address)).ok())?;
+        let in_text = |address| parts.text.holds(offset(address));
+        (in_text(jump.site) && in_text(jump.target)).then(|| (jump, base + offset(jump.site)))
     }
 
     /// Reads a jump table entry. `None` if its key is in the kernel's rodata, and so is final.

@@ -25,7 +25,7 @@ pub use kernel::Kernel;
 pub use map::Map;
 pub use page::{Own, Page};
 pub use region::Region;
-pub use tables::Tables;
+pub use tables::{ADDRESS, Tables};
 
 use alloc::vec::Vec;
 

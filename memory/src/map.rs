@@ -9,6 +9,11 @@ use crate::{Error, Hardware, Page, Ram, Region, Tables};
 /// The address bits that the SMMU translates.
 const DEVICE_BITS: u8 = 48;
 
+/// Where in its 64-bit word the instruction at `address` lies, in bits.
+fn instruction_shift(address: u64) -> u64 {
+    (address & 4) * 8
+}
+
 /// Stage 2, and the SMMU's tables if there is one.
 pub struct Map<H> {
     /// The machine.
@@ -66,17 +71,14 @@ impl<H: Hardware> Map<H> {
 
     /// Reads the instruction at a physical address.
     pub fn read_instruction(&self, address: u64) -> Result<u32, Error> {
-        self.read(address).map(|word| (word >> ((address & 4) * 8)) as u32)
+        self.read(address).map(|word| (word >> instruction_shift(address)) as u32)
     }
 
     /// Replaces an instruction of sealed code.
     pub(crate) fn write_instruction(&self, address: u64, instruction: u32) -> Result<(), Error> {
-        let (at, shift) = (self.ram(address)?, (address & 4) * 8);
-        self.hardware.write(
-            at,
-            self.hardware.read(at) & !(u64::from(u32::MAX) << shift)
-                | u64::from(instruction) << shift,
-        );
+        let (at, shift) = (self.ram(address)?, instruction_shift(address));
+        let neighbour = self.hardware.read(at) & !(u64::from(u32::MAX) << shift);
+        self.hardware.write(at, neighbour | u64::from(instruction) << shift);
         self.hardware.flush(at);
         self.hardware.invalidate_instructions();
         Ok(())

@@ -13,7 +13,9 @@ use xomvisor_policy::lock::Mmu;
 use crate::tables::{ADDRESS, ENTRIES, LAST_LEVEL, TABLE_OR_PAGE, VALID, is_table, span};
 use crate::{Error, Hardware, Map, Page, Ram};
 
+/// A hint that a group of entries map adjacent memory alike.
 const CONTIGUOUS: u64 = 1 << 52;
+/// Privileged execute-never: in a page or block, and in a table for all that lies below it.
 const PXN: u64 = 1 << 53;
 const PXN_TABLE: u64 = 1 << 59;
 /// How many entries a TLB may take as one if any of them is marked [`CONTIGUOUS`].
@@ -79,6 +81,7 @@ impl Pins {
     /// No pins yet, in the tables that `mmu` gives the kernel's half.
     pub fn new(mmu: Mmu) -> Result<Self, Error> {
         let plain = (TCR::TG1::Size4K + TCR::DS::CLEAR + TCR::HPD1::CLEAR).matches_all(mmu.tcr());
+        // T1SZ is the number of address bits that the kernel's half does not use.
         let (root_level, bits) = match 64 - TCR::T1SZ.read(mmu.tcr()) {
             48 => (0, 48),
             39 => (1, 39),
@@ -126,11 +129,13 @@ impl Pins {
             let is_block = (1..LAST_LEVEL).contains(&level) && descriptor & VALID != 0;
             let is_alone =
                 is_page && descriptor & CONTIGUOUS == 0 && !self.tables[place].is_pinned(index);
-            if !(is_alone || !alone && (is_page || is_block)) {
+            let is_suitable = if alone { is_alone } else { is_page || is_block };
+            if !is_suitable {
                 return Err(Error::Mapping(address));
             }
             self.tables[place].set_pinned(index, true);
-            return Ok((descriptor & ADDRESS & !(span(level) - 1)) + address % span(level));
+            let block_start = descriptor & ADDRESS & !(span(level) - 1);
+            return Ok(block_start + address % span(level));
         }
     }
 
@@ -171,9 +176,8 @@ impl Pins {
     pub fn resolve<H: Hardware>(&self, map: &Map<H>, address: u64) -> Option<u64> {
         let table = &self.tables[self.find(LAST_LEVEL, address)?];
         let index = table.index(address);
-        table
-            .is_pinned(index)
-            .then(|| (map.hardware.read(table.page.word(index)) & ADDRESS) + address % PAGE_SIZE)
+        let page = map.hardware.read(table.page.word(index)) & ADDRESS;
+        table.is_pinned(index).then_some(page + address % PAGE_SIZE)
     }
 
     /// Unpins a page that was pinned alone. [`Self::prune`] must follow.
@@ -186,6 +190,7 @@ impl Pins {
     /// Confines every entry that is not pinned, and gives back the tables that have no pins left.
     pub fn prune<H: Hardware>(&mut self, map: &mut Map<H>) {
         let is_empty = |table: &Table| table.pinned == [0; _];
+        // From the last level up, so that a table that this empties frees its own parent too.
         for level in (self.root_level + 1..=LAST_LEVEL).rev() {
             for place in 0..self.tables.len() {
                 let (table, base) = (&self.tables[place], self.tables[place].base);

@@ -14,7 +14,7 @@ pub(crate) const ENTRIES: usize = 512;
 /// The level that holds pages.
 pub(crate) const LAST_LEVEL: u8 = 3;
 /// A descriptor's output address.
-pub(crate) const ADDRESS: u64 = 0x0000_ffff_ffff_f000;
+pub const ADDRESS: u64 = 0x0000_ffff_ffff_f000;
 /// Set in every descriptor that maps something.
 pub(crate) const VALID: u64 = 0b01;
 /// Marks a table above the last level, and a page at it.

@@ -30,6 +30,7 @@ pub struct Entry {
 impl Fault {
     /// Does what the architecture's `AArch64.TakeException` would, from `pstate`.
     pub fn take(self, pstate: u64, sctlr: u64, has_mte: bool) -> Entry {
+        // The table has four slots for each origin, and the first is for synchronous exceptions.
         let vector = match PSTATE::M.read_as_enum(pstate) {
             Some(PSTATE::M::Value::EL1t) => 0x000,
             Some(PSTATE::M::Value::EL1h) => 0x200,
@@ -38,11 +39,15 @@ impl Fault {
         };
         let kept =
             pstate & mask!(PSTATE::N, PSTATE::Z, PSTATE::C, PSTATE::V, PSTATE::DIT, PSTATE::PAN);
-        let set = PSTATE::PAN.val((!SCTLR::SPAN.is_set(sctlr)).into())
+        // SCTLR_EL1 says whether a handler starts with user memory closed (PAN), with stores open to
+        // speculation (SSBS), and with even the non-maskable interrupts masked (ALLINT).
+        let closes_user_memory = !SCTLR::SPAN.is_set(sctlr);
+        let masks_all = (SCTLR::NMI::SET + SCTLR::SPINTMASK::CLEAR).matches_all(sctlr);
+        let suspends_tag_checks = has_mte;
+        let set = PSTATE::PAN.val(closes_user_memory.into())
             + PSTATE::SSBS.val(SCTLR::DSSBS.read(sctlr))
-            + PSTATE::ALLINT
-                .val((SCTLR::NMI::SET + SCTLR::SPINTMASK::CLEAR).matches_all(sctlr).into())
-            + PSTATE::TCO.val(has_mte.into());
+            + PSTATE::ALLINT.val(masks_all.into())
+            + PSTATE::TCO.val(suspends_tag_checks.into());
         Entry {
             esr: self.syndrome(is_el0(pstate)),
             vector,

@@ -10,6 +10,7 @@ pub mod gic;
 pub mod inject;
 pub mod lock;
 pub mod rate;
+pub mod settings;
 pub mod sites;
 pub mod store;
 pub mod sysreg;

@@ -1,6 +1,6 @@
 //! The register lock: which writes to the MMU's registers pass after lockdown.
 
-use crate::fields::{SCTLR, SCTLR_MMU_OFF, SCTLR_MTE, TCR, TTBR};
+use crate::fields::{KEY_ENABLES, SCTLR, SCTLR_MMU_OFF, SCTLR_MTE, TCR, TTBR};
 use crate::mask;
 use crate::sysreg::SysReg;
 
@@ -14,9 +14,6 @@ const SCTLR_FREE: u64 = {
 
 /// Hardware updates of the access and dirty flags, which errata disable on some CPUs of a system.
 const TCR_FREE: u64 = mask!(TCR::HA, TCR::HD);
-
-/// A stock kernel turns its keys on and off for each task.
-const SCTLR_KEYS: u64 = mask!(SCTLR::EnIA, SCTLR::EnIB, SCTLR::EnDA, SCTLR::EnDB);
 
 /// TCR_EL1.T0SZ while Linux has its 48-bit identity map in TTBR0_EL1.
 const IDMAP_T0SZ: u64 = 16;
@@ -113,10 +110,10 @@ impl Lock {
             (true, _) if self.allows(register, value) => Verdict::Write(value),
             (true, _) => Verdict::Refuse,
             (false, SysReg::SCTLR_EL1) if SCTLR::M.is_set(value) => {
-                let asked =
-                    |register| current.get(register).filter(|_| register != SysReg::SCTLR_EL1);
-                Verdict::Impose(Mmu(Mmu::REGISTERS
-                    .map(|register| self.nearest(register, asked(register).unwrap_or(value)))))
+                let [mair, amair, tcr, ttbr1, _] = current.0;
+                let asked = [mair, amair, tcr, ttbr1, value];
+                let nearest = |index: usize| self.nearest(Mmu::REGISTERS[index], asked[index]);
+                Verdict::Impose(Mmu(core::array::from_fn(nearest)))
             }
             (false, SysReg::SCTLR_EL1) => Verdict::Write(SCTLR_MMU_OFF),
             (false, _) => Verdict::Write(value),
@@ -132,7 +129,8 @@ impl Lock {
     fn nearest(&self, register: SysReg, value: u64) -> u64 {
         let Some(fixed) = self.fixed.get(register) else { return value };
         let free = match register {
-            SysReg::SCTLR_EL1 if self.stock => SCTLR_FREE | SCTLR_KEYS,
+            // A stock kernel turns its keys on and off for each task.
+            SysReg::SCTLR_EL1 if self.stock => SCTLR_FREE | KEY_ENABLES,
             SysReg::SCTLR_EL1 => SCTLR_FREE,
             SysReg::TCR_EL1 if TCR::T0SZ.read(value) == IDMAP_T0SZ => TCR_FREE | mask!(TCR::T0SZ),
             SysReg::TCR_EL1 => TCR_FREE,
@@ -144,12 +142,13 @@ impl Lock {
     }
 
     fn is_spare_root(&self, value: u64) -> bool {
-        let granule: u64 = match TCR::TG1.read(self.fixed.tcr()) {
-            0b01 => 16 << 10,
-            0b11 => 64 << 10,
+        let granule: u64 = match TCR::TG1.read_as_enum(self.fixed.tcr()) {
+            Some(TCR::TG1::Value::Size16K) => 16 << 10,
+            Some(TCR::TG1::Value::Size64K) => 64 << 10,
             _ => 4 << 10,
         };
-        [granule, 2 * granule].contains(&self.fixed.root().wrapping_sub(value & !TTBR_FREE))
+        let below_root = self.fixed.root().wrapping_sub(value & !TTBR_FREE);
+        [granule, 2 * granule].contains(&below_root)
     }
 }
 

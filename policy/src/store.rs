@@ -33,6 +33,7 @@ pub struct Store {
 impl Store {
     /// Decodes an instruction, if it is one of these stores.
     pub fn decode(word: u32) -> Option<Self> {
+        // The data register, the base register, and the second register of an atomic.
         let [rt, rn, rs] = [0, 5, 16].map(|shift| (word >> shift & 31) as Gpr);
         let is = |mask: u32, pattern: u32| word & mask == pattern;
         let (source, effect) = match () {
@@ -45,7 +46,9 @@ impl Store {
             }
             // STR, pre-index or post-index.
             () if is(0xffe0_0400, 0xf800_0400) && rn != REGISTER_31 => {
-                (rt, Effect::Advance(rn, (word as i32 >> 12 << 23 >> 23).into()))
+                // The offset is bits 12 to 20. Moving it to the top and back extends its sign.
+                let offset = (word << 11).cast_signed() >> 23;
+                (rt, Effect::Advance(rn, offset.into()))
             }
             // SWP, CAS and STXR, with any ordering.
             () if is(0xff20_fc00, 0xf820_8000) => (rs, Effect::Swap(rt)),

@@ -3,15 +3,6 @@
 use super::*;
 
 #[test]
-fn it_gives_a_kernel_that_boots_and_a_tree_for_modules() {
-    let output = Desk::new().run(
-        r#"TMPDIR=/tmp xomvisor kernel build; test -e xomvisor-kernel/build/Module.symvers
-        xomvisor run --kernel xomvisor-kernel/Image -- cat /sys/kernel/xomvisor/protections/sealed_kernel"#,
-    );
-    assert_eq!(output, "1\n");
-}
-
-#[test]
 fn an_unsupported_source_or_a_bad_fragment_is_refused_at_once() {
     let desk = Desk::new();
     desk.refuses("xomvisor kernel build --source tmp", "not the top of a Linux source tree");

@@ -1,11 +1,8 @@
 //! The `xomvisor` command as its users meet it, on the host's QEMU.
 
 mod config;
-mod inputs;
-mod install;
 mod kernel;
-mod pack;
-mod run;
+mod linux;
 mod stock;
 
 use std::path::{Path, PathBuf};
@@ -109,19 +106,4 @@ fn doctor_names_what_is_missing_and_its_package() {
         "(?s)MISSING +run and pack: .*qemu-system-aarch64.*apt-get install .*qemu-system-arm",
     );
     assert_eq!(bare.status, 1);
-}
-
-#[test]
-fn the_demo_shows_what_each_kernel_stops() {
-    let table = Desk::new().run("TMPDIR=/tmp xomvisor demo");
-    for row in [
-        "overwrite a return address +kernel oops +caught by a signature",
-        "replay one from another function +SUCCEEDED +caught by a signature",
-        "replay one within a function +SUCCEEDED +SUCCEEDED",
-        "write kernel text by a new alias +SUCCEEDED +refused at EL2",
-    ] {
-        assert_matches(&table, row);
-    }
-    let successes = table.lines().filter(|row| row.ends_with("SUCCEEDED")).count();
-    assert_eq!(successes, 1, "{table}");
 }

@@ -1,20 +1,13 @@
 //! Debian's kernels, unmodified.
 
-use xomvisor_tests::{Linux, Setup};
+use xomvisor_tests::{Bare, Linux, Setup};
 
 use super::*;
-
-fn debian(name: &str) -> Setup {
-    Setup::linux().with(|machine| {
-        machine.kernel = built(&format!("test/stock/{name}"));
-        machine.append += " cryptomgr.notests";
-    })
-}
 
 fn assert_boots_locked(name: &str, cpus: &[&str]) {
     for (cpu, kpti) in cpus.iter().flat_map(|cpu| [(cpu, 0), (cpu, 1)]) {
         let setup =
-            debian(name).cpu(cpu).with(|machine| machine.append += &format!(" kpti={kpti}"));
+            Setup::debian(name).cpu(cpu).with(|machine| machine.append += &format!(" kpti={kpti}"));
         let mut linux = Linux::boot(setup);
         assert_matches(
             linux.log(),
@@ -48,8 +41,8 @@ fn debians_6_12_with_16k_pages_boots_locked() {
 #[test]
 fn require_protected_guest_refuses_only_a_stock_kernel() {
     assert_matches(
-        &debian("6.1").config("require-protected-guest;").refusal(),
+        &Setup::debian("6.1").config("require-protected-guest;").refusal(),
         "a stock one and require-protected-guest",
     );
-    Linux::boot(Setup::linux().config("require-protected-guest;")).assert_clean();
+    Bare::boot(Setup::bare().config("require-protected-guest;"));
 }

@@ -1,7 +1,4 @@
 //! The integration tests. A control shows that the same attempt works without the guard.
 
 mod bare;
-mod check;
 mod linux;
-mod refusals;
-mod secrets;

@@ -1,4 +1,6 @@
 //! What the integration tests drive QEMU with. `cargo xtask test` builds all that they boot.
+//!
+//! A test that needs a kernel built here is in a module called `linux`. The others run before that build.
 
 mod bare;
 mod linux;
@@ -45,18 +47,26 @@ impl Setup {
 
     /// The kernel in a folder of `out/test/`.
     pub fn kernel(name: &str) -> Self {
-        let mut machine = Machine::new(&Artifacts(built("")));
-        machine.kernel = built(&format!("test/{name}/Image"));
-        machine.initrd = Some(built(&format!("test/{name}/initramfs.cpio.gz")));
-        machine.append += " panic=-1";
-        machine.add(["-no-reboot"]);
-        Self { machine, folder: tempfile::tempdir().unwrap() }
+        let initrd = built(&format!("test/{name}/initramfs.cpio.gz"));
+        Self::new(built(&format!("test/{name}/Image")), Some(initrd))
+    }
+
+    /// One of Debian's kernels, with the demo guest's root file system.
+    pub fn debian(name: &str) -> Self {
+        Self::new(built(&format!("test/stock/{name}")), Some(built("initramfs.cpio.gz")))
+            .with(|machine| machine.append += " cryptomgr.notests")
     }
 
     /// The bare-metal guest.
     pub fn bare() -> Self {
-        Self::linux()
-            .with(|machine| (machine.kernel, machine.initrd) = (built("test/guest.bin"), None))
+        Self::new(built("test/guest.bin"), None)
+    }
+
+    fn new(kernel: PathBuf, initrd: Option<PathBuf>) -> Self {
+        let mut machine = Machine { kernel, initrd, ..Machine::new(&Artifacts(built(""))) };
+        machine.append += " panic=-1";
+        machine.add(["-no-reboot"]);
+        Self { machine, folder: tempfile::tempdir().unwrap() }
     }
 
     /// Changes the machine.

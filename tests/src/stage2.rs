@@ -5,12 +5,10 @@ use std::process::Command;
 
 use regex::Regex;
 use xomvisor::qemu::option;
+use xomvisor_abi::MAX_HYPERVISOR_SIZE;
+use xomvisor_memory::ADDRESS;
 
 use crate::{Setup, Vm};
-
-const ADDRESS: u64 = 0xffff_ffff_f000;
-/// The most that the hypervisor keeps with its default pool.
-const HYPERVISOR_SIZE: u64 = 2 << 20;
 
 /// One page or block.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,7 +70,7 @@ impl Stage2 {
         assert_ne!(packed & 1 << 8, 0, "stage 2 is off");
         let (level, bits) = (2 - (packed >> 6 & 3), 64 - (packed & 63));
         let start = vm.summary_address("kept from the guest at");
-        let memory = vm.read_physical(start, HYPERVISOR_SIZE);
+        let memory = vm.read_physical(start, MAX_HYPERVISOR_SIZE);
         let read = |address: u64| {
             let word = address
                 .checked_sub(start)

@@ -1,7 +1,8 @@
-//! `xomvisor cc`, with both compilers: on code from Linux's source package, run under qemu-user and
-//! compared with a plain build, and on code that is written to be awkward.
+//! `xomvisor cc`, with both compilers, on code that is written to be awkward. Programs run under qemu-user.
 
-use std::path::{Path, PathBuf};
+mod linux;
+
+use std::path::Path;
 use std::process::{Command, Output};
 
 use xomvisor::check::{self, Binary};
@@ -62,67 +63,8 @@ impl Folder {
 
 const PAUTH: &str = "max,pauth-impdef=on";
 
-fn linux() -> PathBuf {
-    built("build/source")
-}
-
 fn own(name: &str) -> String {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("wrapper").join(name).display().to_string()
-}
-
-/// Builds the device tree compiler, and has it compile and print a real board's tree.
-fn dtc_output(folder: &Folder, compile: &[&[&str]]) -> String {
-    let (source, generated) = (linux().join("scripts/dtc"), built("build/scripts/dtc"));
-    let names =
-        ["checks", "data", "dtc", "flattree", "fstree", "livetree", "srcpos", "treesource", "util"];
-    let files = names
-        .iter()
-        .map(|name| source.join(format!("{name}.c")))
-        .chain(["dtc-lexer.lex.c", "dtc-parser.tab.c"].map(|name| generated.join(name)));
-    let includes = [&source, &source.join("libfdt"), &generated]
-        .map(|folder| format!("-I{}", folder.display()));
-    let arguments: Vec<_> = files.map(|file| file.display().to_string()).chain(includes).collect();
-    folder.run(
-        &[
-            compile,
-            &[
-                &arguments.iter().map(String::as_str).collect::<Vec<_>>(),
-                &["-DNO_YAML", "-static", "-w"],
-            ],
-        ]
-        .concat(),
-    );
-
-    let board = linux().join("arch/arm64/boot/dts/apm/apm-mustang.dts").display().to_string();
-    folder.execute(PAUTH, &["-q", "-O", "dtb", "-o", "board.dtb", &board]);
-    folder.execute(PAUTH, &["-q", "-s", "-I", "dtb", "board.dtb"])
-}
-
-fn assert_dtc_is_unchanged(compiler: &[&str], levels: &[&str]) {
-    let folder = Folder::new();
-    let expected = dtc_output(&folder, &[compiler, &["-O0"]]);
-    assert!(expected.lines().count() > 500);
-    for level in levels {
-        assert_eq!(
-            dtc_output(&folder, &[&["xomvisor", "cc"], compiler, &[level]]),
-            expected,
-            "{level}"
-        );
-        let signings =
-            memchr::memmem::find_iter(&folder.read("a.out"), &0xdac1_061e_u32.to_le_bytes())
-                .count();
-        assert!(signings > 100, "{signings} at {level}");
-    }
-}
-
-#[test]
-fn dtc_built_with_clang_gives_the_same_results() {
-    assert_dtc_is_unchanged(CLANG, &["-O0", "-O2", "-Oz"]);
-}
-
-#[test]
-fn dtc_built_with_gcc_gives_the_same_results() {
-    assert_dtc_is_unchanged(GCC, &["-O1", "-O3", "-Os"]);
 }
 
 #[test]

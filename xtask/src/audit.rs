@@ -1,6 +1,7 @@
 //! What there is to read at EL2.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 
 use anyhow::{Result, ensure};
 use xomvisor::host::files;
@@ -10,37 +11,44 @@ use xomvisor::host::rust::TARGET;
 use crate::{cargo, project};
 
 const CRATES: [&str; 5] = ["hypervisor", "abi", "policy", "memory", "guest-loader"];
-const LIMIT: usize = 6000;
+/// What has finished before the guest's first instruction. Every other line counts as resident.
+const BOOT_ONLY: [&str; 3] = ["guest-loader", "hypervisor/src/boot", "hypervisor/src/entry/cold.S"];
+const RESIDENT_LIMIT: usize = 5500;
+const TOTAL_LIMIT: usize = 8500;
 const PAGE: &str = "docs/audit.md";
 
-/// Prints the figures, and fails if they are over the limit or are not those of the docs.
+#[derive(Default)]
+struct Count {
+    resident: usize,
+    boot_only: usize,
+    unsafe_blocks: usize,
+}
+
+/// Prints the figures, and fails if they are over a limit or are not those of the docs.
 pub fn run() -> Result<()> {
-    let (mut report, mut total) =
-        (String::from("| Crate | Lines | `unsafe` blocks |\n| --- | --- | --- |\n"), 0);
+    let mut report = String::from(
+        "| Crate | Resident lines | Boot-only lines | `unsafe` blocks |\n| --- | --- | --- | --- |\n",
+    );
+    let mut add_row = |name: &str, Count { resident, boot_only, unsafe_blocks }: &Count| {
+        report += &format!("| {name} | {resident} | {boot_only} | {unsafe_blocks} |\n");
+    };
+    let mut all = Count::default();
     for name in CRATES {
-        let folder = project().join(name).join("src");
-        let texts = files::list(&folder)?
-            .iter()
-            .map(|file| files::read_text(&folder.join(file)))
-            .collect::<Result<Vec<_>>>()?;
-        let lines = texts.iter().flat_map(|text| text.lines()).map(str::trim);
-        let code: Vec<_> =
-            lines.filter(|line| !line.is_empty() && !line.starts_with("//")).collect();
-        let blocks: usize = code.iter().map(|line| line.matches("unsafe {").count()).sum();
-        ensure!(
-            name == CRATES[0] || code.contains(&"#![forbid(unsafe_code)]"),
-            "{name} does not forbid unsafe code"
-        );
-        report += &format!("| `{name}/` | {} | {blocks} |\n", code.len());
-        total += code.len();
+        let count = count(name)?;
+        add_row(&format!("`{name}/`"), &count);
+        all.resident += count.resident;
+        all.boot_only += count.boot_only;
+        all.unsafe_blocks += count.unsafe_blocks;
     }
+    add_row("all", &all);
+    let (resident, total) = (all.resident, all.resident + all.boot_only);
     let dependencies = dependencies()?;
     println!(
-        "{report}\n{total} lines in all, and these crates: {}",
+        "{report}\n{resident} resident lines of {RESIDENT_LIMIT}, {total} in all of {TOTAL_LIMIT}, and these crates: {}",
         Vec::from_iter(dependencies.clone()).join(", ")
     );
 
-    ensure!(total <= LIMIT, "{total} lines run at EL2, and the limit is {LIMIT}");
+    ensure!(resident <= RESIDENT_LIMIT && total <= TOTAL_LIMIT, "EL2 is over its limit");
     let page = files::read_text(&project().join(PAGE))?;
     ensure!(
         page.contains(&report)
@@ -48,6 +56,33 @@ pub fn run() -> Result<()> {
         "{PAGE} is out of date: put the figures above in it"
     );
     Ok(())
+}
+
+fn count(name: &str) -> Result<Count> {
+    let (folder, mut count) = (Path::new(name).join("src"), Count::default());
+    for file in files::list(&project().join(&folder))?.iter().map(|file| folder.join(file)) {
+        let text = files::read_text(&project().join(&file))?;
+        let lines = text.lines().map(str::trim);
+        let code: Vec<_> =
+            lines.filter(|line| !line.is_empty() && !line.starts_with("//")).collect();
+        ensure!(
+            !file.ends_with("lib.rs") || code.contains(&"#![forbid(unsafe_code)]"),
+            "{name} does not forbid unsafe code"
+        );
+        count.unsafe_blocks += code.concat().matches("unsafe {").count();
+        if BOOT_ONLY.iter().any(|place| file.starts_with(place)) {
+            count.boot_only += code.len();
+            continue;
+        }
+        // With the check of the layers, this shows that a trap cannot reach what is boot-only.
+        ensure!(
+            !text.contains("xomvisor_guest_loader"),
+            "{} is resident, and must not import guest-loader/",
+            file.display()
+        );
+        count.resident += code.len();
+    }
+    Ok(count)
 }
 
 /// The crates of others that are linked in.

@@ -1,20 +1,20 @@
 //! The formatter's check, and each language's linter.
 
 use std::fs::File;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
-use xomvisor::build::source::{Origin, Source};
-use xomvisor::host::packages::{self, Need};
+use xomvisor::host::cache::{Entry, Key};
+use xomvisor::host::packages::{self, LINUX_TARBALL, Need};
 use xomvisor::host::process::Run;
 use xomvisor::host::rust::Toolchain;
 use xomvisor::host::{announce, files};
 use xomvisor::needs;
 
-use crate::{audit, cargo, project};
+use crate::{audit, cargo, layers, project};
 
-const NEEDS: &[Need] = needs!["shellcheck" => "shellcheck"];
+pub const NEEDS: &[Need] = needs!["shellcheck" => "shellcheck", "perl" => "perl"];
 const DEBIAN_LINTERS: &[Need] =
     needs!["rust-web-clippy" => "/usr/bin/cargo-clippy", "rustfmt-web" => "/usr/bin/rustfmt"];
 
@@ -24,36 +24,62 @@ const BARE_METAL: [&str; 2] = ["xomvisor-hypervisor", "xomvisor-test-guest"];
 /// in one configuration, which the accessors must.
 const CHECKPATCH_IGNORES: &str = "FILE_PATH_CHANGES,MACRO_ARG_UNUSED";
 
+/// A check, and its name.
+type Lint = (&'static str, fn() -> Result<()>);
+
+/// Every check, the quickest first.
+pub const ALL: [Lint; 6] = [
+    ("rustfmt", rustfmt),
+    ("The order of imports", layers::check),
+    ("The size of EL2", audit::run),
+    ("shellcheck", shellcheck),
+    ("checkpatch", checkpatch),
+    ("clippy", clippy),
+];
+
 pub fn run() -> Result<()> {
-    packages::ensure(&[NEEDS, packages::KERNEL, packages::KERNEL_SOURCE])?;
+    packages::ensure(&[NEEDS, packages::KERNEL_SOURCE])?;
+    ALL.into_iter().try_for_each(|(name, lint)| {
+        announce(name);
+        lint()
+    })
+}
+
+/// The toolchain, with its linters.
+fn toolchain() -> Result<Toolchain> {
     let toolchain = Toolchain::ensure()?;
     if toolchain == Toolchain::Debian {
         packages::ensure(&[DEBIAN_LINTERS])?;
     }
+    Ok(toolchain)
+}
 
-    announce("rustfmt and clippy");
-    cargo("fmt").args(["--all", "--check"]).run()?;
+fn rustfmt() -> Result<()> {
+    toolchain()?;
+    cargo("fmt").args(["--all", "--check"]).run()
+}
+
+fn clippy() -> Result<()> {
     let everything = ["--workspace", "--all-targets", "--features", "xomvisor-fuzz/targets"];
-    cargo("clippy").arg("--locked").args(everything).args(["--", "-Dwarnings"]).run()?;
-    for package in BARE_METAL {
-        toolchain.cargo(project(), "clippy", package).args(["--", "-Dwarnings"]).run()?;
-    }
+    let deny = ["--quiet", "--", "-Dwarnings"];
+    cargo("clippy").arg("--locked").args(everything).args(deny).run()?;
+    let toolchain = toolchain()?;
+    BARE_METAL
+        .iter()
+        .try_for_each(|name| toolchain.cargo(project(), "clippy", name).args(deny).run())
+}
 
-    announce("The size of EL2");
-    audit::run()?;
+fn shellcheck() -> Result<()> {
+    let scripts = [".ci/run", "qemu/rootfs/init"];
+    Command::new("shellcheck").current_dir(project()).args(scripts).args(sources(&["sh"])?).run()
+}
 
-    announce("checkpatch and shellcheck");
-    let checkpatch =
-        Source::prepare(project(), &Origin::Debian)?.tree().join("scripts/checkpatch.pl");
+fn checkpatch() -> Result<()> {
+    let script = unpack_checkpatch()?;
     let checkpatch = || {
         let mut command = Command::new("perl");
-        command.current_dir(project()).arg(&checkpatch).args([
-            "--no-tree",
-            "--quiet",
-            "--show-types",
-            "--ignore",
-            CHECKPATCH_IGNORES,
-        ]);
+        command.current_dir(project()).arg(&script);
+        command.args(["--no-tree", "--quiet", "--show-types", "--ignore", CHECKPATCH_IGNORES]);
         command
     };
     checkpatch().arg("--file").args(sources(&["c", "h", "S"])?).run()?;
@@ -61,11 +87,21 @@ pub fn run() -> Result<()> {
         // Given by name, a patch that git tracks would be checked as if it were source.
         checkpatch().args(["--no-signoff", "-"]).stdin(File::open(project().join(patch))?).run()?;
     }
-    Command::new("shellcheck")
-        .current_dir(project())
-        .args([".ci/run", "qemu/rootfs/init"])
-        .args(sources(&["sh"])?)
-        .run()
+    Ok(())
+}
+
+/// Takes the script and its word lists from Linux's source, and nothing else.
+fn unpack_checkpatch() -> Result<PathBuf> {
+    let entry = Entry::open("checkpatch")?;
+    let key = Key::default().with_stamp_of(Path::new(LINUX_TARBALL))?;
+    entry.step("unpack", &key, || {
+        let names = ["checkpatch.pl", "const_structs.checkpatch", "spelling.txt"];
+        let mut tar = Command::new("tar");
+        tar.args(["--extract", "--strip-components=2", "--use-compress-program=xz -T0"]);
+        tar.args(["--file", LINUX_TARBALL, "--directory"]).arg(&entry.path);
+        tar.args(names.map(|name| format!("linux-source-6.12/scripts/{name}"))).read().map(drop)
+    })?;
+    Ok(entry.path.join("checkpatch.pl"))
 }
 
 /// The guest's files with one of these extensions.

@@ -4,10 +4,9 @@ mod audit;
 mod census;
 mod dist;
 mod fuzz;
+mod layers;
 mod lint;
 mod mutants;
-mod selftests;
-mod stock;
 mod test;
 mod tools;
 
@@ -33,7 +32,7 @@ enum Task {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<OsString>,
     },
-    /// Build, then run the linters and every test.
+    /// Run the linters and every test, building what they need.
     Test(test::Options),
     /// Build five more kernels, measure the cost beside the alternatives, and fill out/bench/.
     Bench {
@@ -104,7 +103,10 @@ fn run(arguments: &[OsString]) -> Result<()> {
 fn bench(rounds: usize) -> Result<()> {
     drop(build()?);
     let plugin = release("xomvisor-bench-plugin")?.join("libxomvisor_bench_plugin.so");
-    xomvisor_bench::run(&sources(), &out(), &plugin, &out().join("bench"), rounds)
+    // It is a program of its own, so that no other task waits for its libraries to compile.
+    let mut bench = cargo("run");
+    bench.args(["--locked", "--package", "xomvisor-bench", "--"]);
+    bench.arg(project()).arg(plugin).arg(rounds.to_string()).run()
 }
 
 fn main() -> ExitCode {
@@ -112,7 +114,7 @@ fn main() -> ExitCode {
         Task::Build => build().map(drop),
         // As typed, since parsing drops a leading `--`.
         Task::Run { .. } => run(&std::env::args_os().skip(2).collect::<Vec<_>>()),
-        Task::Test(options) => test::run(&options),
+        Task::Test(options) => return u8::from(!test::run(&options)).into(),
         Task::Bench { rounds } => bench(rounds),
         Task::Lint => lint::run(),
         Task::Dist => build().and_then(|_| dist::package(&out().join("dist"))),

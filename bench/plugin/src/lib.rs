@@ -15,6 +15,7 @@ use std::io::Write;
 use std::ops::Range;
 use std::sync::{Mutex, MutexGuard, OnceLock};
 
+use xomvisor_abi::MAX_HYPERVISOR_SIZE;
 use xomvisor_policy::fields::is_el0;
 use xomvisor_policy::trap::Trap;
 
@@ -27,7 +28,6 @@ const ERET: u32 = 0xd69f_03e0;
 const SIGN_LR: u32 = 0xdac1_061e;
 /// HCR_EL2.TGE, which is set while a KVM host runs its own tasks.
 const TGE: u64 = 1 << 27;
-const HYPERVISOR_SIZE: u64 = 2 << 20;
 
 #[unsafe(export_name = "qemu_plugin_version")]
 static VERSION: c_int = 4;
@@ -175,7 +175,7 @@ pub unsafe extern "C" fn qemu_plugin_install(
     STATE.get_or_init(|| {
         Mutex::new(State {
             out,
-            hypervisor: hypervisor.map_or(0..0, |start| start..start + HYPERVISOR_SIZE),
+            hypervisor: hypervisor.map_or(0..0, |start| start..start + MAX_HYPERVISOR_SIZE),
             registers: HashMap::new(),
             instructions: Counter::new(),
             el2: Counter::new(),

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use xomvisor::check::{self, Binary, Finding};
+use xomvisor::check::{self, Binary, Finding, Report};
 
 /// The version of the JSON report.
 const REPORT_VERSION: u32 = 1;
@@ -31,18 +31,11 @@ pub struct Options {
     accepted: bool,
 }
 
-/// What one file has.
-struct Report {
-    findings: Vec<Finding>,
-    accepted: Vec<Finding>,
-    audited: bool,
-}
-
 pub fn run(options: Options) -> Result<ExitCode> {
     let (mut status, mut reports, mut text) = (0, Vec::new(), String::new());
     for path in &options.files {
         let name = path.display().to_string();
-        match Binary::open(path).map(|binary| examine(&binary, &options)) {
+        match Binary::open(path).map(|binary| check::examine(&binary, !options.no_audit)) {
             Ok(report) => {
                 status = status.max(u8::from(!report.findings.is_empty()));
                 text += &as_lines(&name, &report, &options);
@@ -63,14 +56,6 @@ pub fn run(options: Options) -> Result<ExitCode> {
     // A reader that has seen enough, such as `head`, does not change the verdict.
     let _ = std::io::stdout().write_all(text.as_bytes());
     Ok(status.into())
-}
-
-fn examine(binary: &Binary, options: &Options) -> Report {
-    let audited = !options.no_audit && binary.has_symbols();
-    let all =
-        [check::verify(binary), if audited { check::audit(binary) } else { Vec::new() }].concat();
-    let (accepted, findings) = all.into_iter().partition(|finding| finding.accepted.is_some());
-    Report { findings, accepted, audited }
 }
 
 fn as_lines(name: &str, report: &Report, options: &Options) -> String {

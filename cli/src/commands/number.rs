@@ -3,9 +3,8 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use xomvisor::cc::number;
-use xomvisor::host::files;
 
 /// Number the functions of a program that was compiled with `xomvisor cc --modifier number`.
 #[derive(clap::Args)]
@@ -16,10 +15,6 @@ pub struct Options {
 }
 
 pub fn run(Options { file }: Options) -> Result<ExitCode> {
-    let mut bytes = files::read(&file)?;
-    number::fill(&mut bytes).with_context(|| format!("cannot number {}", file.display()))?;
-    let (file, permissions) = (file.canonicalize()?, file.metadata()?.permissions());
-    files::update(&file, &bytes)?;
-    std::fs::set_permissions(file, permissions)?;
+    number::fill_file(&file)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -3,12 +3,10 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
+use xomvisor::build::pack::Request;
 use xomvisor::config_file::ConfigFile;
-use xomvisor::host::{files, packages};
-use xomvisor::installation::Part;
-use xomvisor::kernel_file;
-use xomvisor_guest_loader::{Size, pack};
+use xomvisor_guest_loader::Size;
 
 /// Join the hypervisor, a kernel, an initrd and settings into one file that boots as an arm64 Image.
 #[derive(clap::Args)]
@@ -33,36 +31,9 @@ pub struct Options {
     config: Option<PathBuf>,
 }
 
-pub fn run(options: Options) -> Result<ExitCode> {
-    let out = options.out.canonicalize().ok();
-    for input in [&options.kernel, &options.initrd, &options.config].into_iter().flatten() {
-        ensure!(
-            out.is_none() || input.canonicalize().ok() != out,
-            "{} is an input: give --out another name",
-            input.display()
-        );
-    }
-    let config = options.config.as_deref().map(|file| {
-        packages::ensure(&[packages::TREES])?;
-        ConfigFile::open(file)?.for_pack()
-    });
-    let config = config.transpose()?.unwrap_or_default();
-    let (kernel, initrd) = match (options.kernel, options.initrd) {
-        (Some(kernel), initrd) => (kernel, initrd),
-        (None, initrd) => {
-            (Part::Kernel.get()?, Some(initrd.map_or_else(|| Part::Initramfs.get(), Ok)?))
-        }
-    };
-    let bootargs = if options.append.is_empty() { options.append } else { options.append + "\0" };
-    let parts = pack::Parts {
-        config: &config[..],
-        bootargs: bootargs.as_bytes(),
-        kernel: &kernel_file::load(&kernel)?,
-        initrd: &initrd.as_deref().map(files::read).transpose()?.unwrap_or_default(),
-    };
-    let file = pack::write(&files::read(&Part::Hypervisor.get()?)?, &parts)
-        .context("xomvisor.bin is damaged: install xomvisor again")?;
-    files::update(&options.out, &file)?;
-    eprintln!("Wrote {} ({})", options.out.display(), Size(file.len() as u64));
+pub fn run(Options { out, kernel, initrd, append, config }: Options) -> Result<ExitCode> {
+    let request = Request { out: out.clone(), kernel, initrd, append, config };
+    let size = request.write(|file| ConfigFile::open(file)?.for_pack())?;
+    eprintln!("Wrote {} ({})", out.display(), Size(size));
     Ok(ExitCode::SUCCESS)
 }

@@ -2,19 +2,12 @@
 
 use std::ffi::OsString;
 use std::io::Write;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
-use std::process::{ExitCode, Stdio};
+use std::path::PathBuf;
+use std::process::ExitCode;
 
-use anyhow::{Context, Result, bail};
-use xomvisor::build::Artifacts;
-use xomvisor::config_file::ConfigFile;
-use xomvisor::host::{cache, files, packages};
-use xomvisor::installation::Part;
-use xomvisor::kernel_file;
-use xomvisor::qemu::job::Job;
-use xomvisor::qemu::supervisor::{self, End};
-use xomvisor::qemu::{self, Machine, devices, option};
+use anyhow::Result;
+use xomvisor::qemu;
+use xomvisor::qemu::launch::{Outcome, Request};
 
 /// The exit status when the hypervisor has refused or halted the guest.
 const STOPPED: u8 = 1;
@@ -81,104 +74,33 @@ fn parse_size(text: &str) -> Result<u64, String> {
 }
 
 pub fn run(options: Options) -> Result<ExitCode> {
-    packages::ensure(&[packages::RUN])?;
-    let mut folder = if options.dry_run {
-        let kept = cache::folder()?.join("dry-runs");
-        files::make_folder(&kept)?;
-        tempfile::Builder::new().prefix("run").tempdir_in(kept)?
-    } else {
-        tempfile::tempdir()?
-    };
-    let (mut machine, job) = assemble(&options, folder.path())?;
-    if let Some(port) = options.gdb {
-        machine.add(["-S".into(), "-gdb".into(), format!("tcp:127.0.0.1:{port}")]);
+    let Options { kernel, initrd, disk, append, smp, memory, cpu, config, gdb, dry_run, command } =
+        options;
+    let request =
+        Request { kernel, initrd, disks: disk, append, smp, memory, cpu, config, gdb, command };
+    let launch = if dry_run { request.prepare_in_cache()? } else { request.prepare()? };
+    if let Some(port) = gdb {
         eprintln!(
             "QEMU will wait for a debugger: gdb-multiarch -ex 'target remote 127.0.0.1:{port}'"
         );
     }
-    if options.dry_run {
-        let words = [vec![machine.qemu.clone().into()], machine.arguments()?].concat();
-        let line = shlex::bytes::try_join(words.iter().map(|word| word.as_bytes()))?;
-        std::io::stdout().write_all(&[&line[..], b"\n"].concat())?;
-        folder.disable_cleanup(true);
+    if dry_run {
+        std::io::stdout().write_all(&[launch.into_command_line()?, b"\n".into()].concat())?;
         return Ok(ExitCode::SUCCESS);
     }
-    boot(machine, job, &folder.path().join("console")).map(Into::into)
-}
-
-/// Checks every input, and makes in `folder` the files that QEMU needs.
-fn assemble(options: &Options, folder: &Path) -> Result<(Machine, Option<Job>)> {
-    let config = options.config.as_deref().map(ConfigFile::open).transpose()?;
-    for file in options.initrd.iter().chain(&options.disk) {
-        std::fs::File::open(file).with_context(|| format!("cannot read {}", file.display()))?;
-    }
-    let mut machine = Machine::new(&Artifacts(folder.to_owned()));
-    match &options.kernel {
-        Some(file) => files::update(&machine.kernel, &kernel_file::load(file)?)?,
-        None => machine.kernel = Part::Kernel.get()?,
-    }
-    machine.hypervisor = Some(Part::Hypervisor.get()?);
-    machine.initrd = Some(options.initrd.clone().map_or_else(|| Part::Initramfs.get(), Ok)?);
-    machine.append = [&[machine.append][..], &options.append].concat().join(" ");
-    (machine.smp, machine.memory, machine.cpu) = (options.smp, options.memory, options.cpu.clone());
-    machine.add_smmu();
-    options.disk.iter().for_each(|disk| machine.add_disk(disk));
-    if options.disk.is_empty() && options.initrd.is_none() {
-        devices::make_demo_disk(&folder.join("disk"))?;
-        machine.add_disk(&folder.join("disk"));
-    }
-    machine.add_network("");
-
-    let mut job = None;
-    if !options.command.is_empty() {
-        job = Some(Job::attach(&mut machine, &options.command, folder)?);
-        // A panic must end the run. The user's own arguments come later, and win.
-        machine.append.insert_str(0, "panic=-1 ");
-        machine.add(["-no-reboot"]);
-    }
-    machine.modules()?;
-    if let Some(config) = config {
-        files::update(&folder.join("tree.dtb"), &config.for_machine(&machine)?)?;
-        machine.dtb = Some(folder.join("tree.dtb"));
-    }
-    Ok((machine, job))
-}
-
-/// Runs the machine with its console copied to `log`, and returns our exit status.
-fn boot(mut machine: Machine, mut job: Option<Job>, log: &Path) -> Result<u8> {
-    let backend = if job.is_some() { "file,path=" } else { "stdio,signal=off,logfile=" };
-    let mut console = option(backend, log);
-    console.push(",id=console,mux=on");
-    machine.add(["-chardev".into(), console]);
-    machine.add(["-serial", "chardev:console", "-mon", "chardev=console"]);
-    let mut command = machine.command()?;
-    if job.is_some() {
-        command.stdin(Stdio::null()).stdout(Stdio::null());
-    }
-    match supervisor::run(command, || job.as_mut().map_or(Ok(()), Job::relay))? {
-        End::Signalled(signal) => return Ok(128 + signal),
-        End::Exited(status) if !status.success() => bail!("QEMU failed ({status})"),
-        End::Exited(_) => {}
-    }
-
-    let console = String::from_utf8_lossy(&files::read(log)?).into_owned();
-    let lines: Vec<_> = console.lines().collect();
-    let stopped = lines.last().is_some_and(|line| line.contains("[xomvisor] error: "));
-    Ok(match job.map(|job| job.status()) {
-        None => {
-            if stopped {
-                STOPPED
-            } else {
-                0
-            }
-        }
-        Some(Some(status)) => status,
-        Some(None) => {
+    let status = match launch.boot()? {
+        Outcome::PoweredOff => 0,
+        Outcome::Stopped => STOPPED,
+        Outcome::Signalled(signal) => 128 + signal,
+        Outcome::Status(status) => status,
+        Outcome::NoStatus(console) => {
+            let lines: Vec<_> = console.lines().collect();
             eprintln!("{}", lines[lines.len().saturating_sub(CONSOLE_LINES)..].join("\n"));
             eprintln!(
                 "error: the machine stopped before the command ended; its last lines are above"
             );
             NO_STATUS
         }
-    })
+    };
+    Ok(status.into())
 }

@@ -11,6 +11,7 @@ register_bitfields![u64, CTR [DminLine OFFSET(16) NUMBITS(4) []]];
 /// Writes `region` back to memory and drops it from the data caches, so that every observer sees
 /// the same bytes whatever attributes it uses.
 pub fn flush(region: Region) {
+    // The field is the log2 of the smallest line, in words.
     let line = 4 << CTR::DminLine.read(mrs!("ctr_el0"));
     for address in (region.start() / line * line..region.end()).step_by(line as usize) {
         // SAFETY: cleaning a line does not change what memory holds.

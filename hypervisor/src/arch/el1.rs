@@ -4,12 +4,13 @@ use core::arch::asm;
 
 use aarch64_cpu::registers::*;
 use xomvisor_abi::PAGE_SIZE;
-use xomvisor_policy::fields::SCTLR_MMU_OFF;
+use xomvisor_policy::fields::{PSTATE, SCTLR_MMU_OFF};
 use xomvisor_policy::inject::Fault;
 use xomvisor_policy::lock::Mmu;
 use xomvisor_policy::sysreg::SysReg;
 
 use super::features::Features;
+use super::indexed;
 
 /// Puts the guest's registers as they are on a CPU that has just been powered on.
 pub fn reset(cpu: Features, vectors: u64) {
@@ -47,96 +48,17 @@ pub fn write(register: SysReg, value: u64) -> Option<()> {
         SysReg::CONTEXTIDR_EL1 => msr!("contextidr_el1", value),
         SysReg::VBAR_EL1 => VBAR_EL1.set(value),
         SysReg::MDSCR_EL1 => msr!("mdscr_el1", value),
-        _ => write_comparator(register, value)?,
+        _ => indexed::write_comparator(register, value)?,
     }
     Some(())
-}
-
-/// Runs the instruction `$before NAME $after` for the register `$op0_0_c0_cCRm_op2` that `$index`
-/// selects, counting through the op2 values of each CRm value in turn.
-macro_rules! by_index {
-    ($index:expr, $value:ident, $before:literal, $op0:literal, $crms:literal, $op2s:literal, $after:literal) => {
-        asm!(
-            "adr {place}, 2f",
-            "add {place}, {place}, {index}, lsl #3",
-            "br {place}",
-            "2:",
-            concat!(".irp crm, ", $crms),
-            concat!(".irp op2, ", $op2s),
-            concat!($before, " s", $op0, "_0_c0_c\\crm\\()_\\op2", $after),
-            "b 3f",
-            ".endr",
-            ".endr",
-            "3:",
-            index = in(reg) u64::from($index),
-            place = out(reg) _,
-            value = inout(reg) $value,
-            options(nomem, nostack),
-        )
-    };
 }
 
 /// Carries out a trapped read. `None` for a register that we do not know.
 pub fn read(register: SysReg) -> Option<u64> {
-    let ([.., crm, op2], mut value) = (register.parts(), 0);
-    if register == SysReg::MDSCR_EL1 {
-        value = mrs!("mdscr_el1");
-    } else if register.is_feature_id() {
-        // SAFETY: CRm is 1 to 7 and op2 is 0 to 7, so the branch lands on one of the 56 reads. Every
-        // register in that space can be read, as zero if it is unallocated.
-        unsafe {
-            by_index!(
-                (crm - 1) * 8 + op2,
-                value,
-                "mrs {value},",
-                3,
-                "1,2,3,4,5,6,7",
-                "0,1,2,3,4,5,6,7",
-                ""
-            )
-        };
-    } else {
-        let index = comparator_index(register)?;
-        // SAFETY: the index is below 64, and this CPU has the register.
-        unsafe {
-            by_index!(
-                index,
-                value,
-                "mrs {value},",
-                2,
-                "0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15",
-                "4,5,6,7",
-                ""
-            )
-        };
+    match register {
+        SysReg::MDSCR_EL1 => Some(mrs!("mdscr_el1")),
+        _ => indexed::read_feature_id(register).or_else(|| indexed::read_comparator(register)),
     }
-    Some(value)
-}
-
-fn write_comparator(register: SysReg, mut _value: u64) -> Option<()> {
-    let index = comparator_index(register)?;
-    // SAFETY: the index is below 64, and this CPU has the register. With MDCR_EL2.TDE clear, no
-    // debug exception can come from EL2.
-    unsafe {
-        by_index!(
-            index,
-            _value,
-            "msr",
-            2,
-            "0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15",
-            "4,5,6,7",
-            ", {value}"
-        )
-    };
-    Some(())
-}
-
-/// A breakpoint or watchpoint register's place among the 64, if this CPU has it.
-fn comparator_index(register: SysReg) -> Option<u16> {
-    let (number, kind) = register.comparator()?;
-    let highest =
-        ID_AA64DFR0_EL1.read(if kind < 2 { ID_AA64DFR0_EL1::BRPs } else { ID_AA64DFR0_EL1::WRPs });
-    (u64::from(number) <= highest).then_some(number * 4 + kind)
 }
 
 /// The physical address that the guest's tables give `address` now, for a read at EL1.
@@ -147,7 +69,9 @@ pub fn translate(address: u64) -> Option<u64> {
     unsafe { asm!("at s1e1r, {}", "isb", in(reg) address, options(nostack)) };
     let result = PAR_EL1.extract();
     msr!("par_el1", saved);
-    (!result.is_set(PAR_EL1::F)).then(|| result.read(PAR_EL1::PA) * PAGE_SIZE + address % PAGE_SIZE)
+    let faulted = result.is_set(PAR_EL1::F);
+    let page = result.read(PAR_EL1::PA) * PAGE_SIZE;
+    (!faulted).then_some(page + address % PAGE_SIZE)
 }
 
 /// Makes the guest take `fault` at the instruction that trapped.
@@ -173,7 +97,8 @@ pub const VECTOR_TABLE_SIZE: u64 = 0x800;
 
 /// Resumes the guest after the instruction that trapped, as if it had completed.
 pub fn skip_instruction() {
-    use xomvisor_policy::fields::PSTATE;
     ELR_EL2.set(ELR_EL2.get().wrapping_add(4));
-    SPSR_EL2.set((PSTATE::BTYPE::CLEAR + PSTATE::SS::CLEAR).modify(SPSR_EL2.get()));
+    // Completing an instruction uses up a pending branch-target check, and a single step.
+    let completed = PSTATE::BTYPE::CLEAR + PSTATE::SS::CLEAR;
+    SPSR_EL2.set(completed.modify(SPSR_EL2.get()));
 }

@@ -51,6 +51,9 @@ pub fn configure(cpu: Features, stage2: &Tables, protected: bool) {
     hand_over_the_rest(cpu);
     set_fine_grained_traps(cpu, protected);
 
+    // SL0 counts up from level 2 to level 0, and T0SZ is the number of unused address bits.
+    let start_level = VTCR_EL2::SL0.val(2 - u64::from(stage2.root_level()));
+    let input_size = VTCR_EL2::T0SZ.val(64 - u64::from(stage2.limit().ilog2()));
     VTCR_EL2.write(
         VTCR_EL2::RES1.val(1)
             + VTCR_EL2::PS.val(cpu.pa_range)
@@ -58,23 +61,27 @@ pub fn configure(cpu: Features, stage2: &Tables, protected: bool) {
             + VTCR_EL2::SH0::Inner
             + VTCR_EL2::ORGN0::NormalWBRAWA
             + VTCR_EL2::IRGN0::NormalWBRAWA
-            + VTCR_EL2::SL0.val(2 - u64::from(stage2.root_level()))
-            + VTCR_EL2::T0SZ.val(64 - u64::from(stage2.limit().ilog2())),
+            + start_level
+            + input_size,
     );
     VTTBR_EL2.set(stage2.root());
 
     // The lock's traps are on from the start: EL2 owns no interrupt with which to turn them on later
     // on other CPUs. FEAT_FGT takes TVM's place, and leaves TTBR0_EL1 alone.
-    let traps = HCR_EL2::TSC.val(1)
-        + HCR_EL2::TVM.val((cpu.fgt == 0).into())
-        + HCR_EL2::TID3.val(cpu.needs_hiding.into());
-    let allowed = HCR_EL2::API.val(cpu.pauth.into())
-        + HCR_EL2::APK.val(cpu.pauth.into())
-        + HCR_EL2::ATA.val((cpu.mte >= 2).into())
-        + HCR_EL2::EnSCXT.val(cpu.context_numbers.into());
+    let trap_smc = HCR_EL2::TSC.val(1);
+    let trap_mmu_writes = HCR_EL2::TVM.val((cpu.fgt == 0).into());
+    let trap_feature_reads = HCR_EL2::TID3.val(cpu.needs_hiding.into());
+    let traps = trap_smc + trap_mmu_writes + trap_feature_reads;
+
+    let allow_pauth = HCR_EL2::API.val(cpu.pauth.into()) + HCR_EL2::APK.val(cpu.pauth.into());
+    let allow_tags = HCR_EL2::ATA.val((cpu.mte >= 2).into());
+    let allowed = allow_pauth + allow_tags + HCR_EL2::EnSCXT.val(cpu.context_numbers.into());
+
     // PTW keeps the guest's table walks off devices, where one made by our AT could abort at EL2.
+    // SWIO makes its invalidation of a cache by set and way write our dirty lines back first.
     let stage2_on = HCR_EL2::VM.val(1) + HCR_EL2::PTW.val(1) + HCR_EL2::SWIO.val(1);
-    HCR_EL2.write(HCR_EL2::RW.val(1) + stage2_on + traps + allowed);
+    let el1_is_64_bit = HCR_EL2::RW.val(1);
+    HCR_EL2.write(el1_is_64_bit + stage2_on + traps + allowed);
     cache::invalidate_local_guest_tlb();
 }
 
@@ -95,19 +102,17 @@ fn hand_over_timers_and_interrupts(cpu: Features) {
 
 fn hand_over_vector_units(cpu: Features) {
     // These two traps are RES1 on a CPU without the unit.
-    CPTR_EL2.set(
-        CPTR_RES1 | (CPTR::TZ.val((!cpu.sve).into()) + CPTR::TSM.val((cpu.sme == 0).into())).value,
-    );
+    let absent_units = CPTR::TZ.val((!cpu.sve).into()) + CPTR::TSM.val((cpu.sme == 0).into());
+    CPTR_EL2.set(CPTR_RES1 | absent_units.value);
     isb(SY);
     if cpu.sve {
         msr!("s3_4_c1_c2_0", VECTOR_CONTROL::LEN::SET.value); // ZCR_EL2
     }
     if cpu.sme != 0 {
-        use VECTOR_CONTROL::{EZT0, FA64, LEN};
-        msr!(
-            "s3_4_c1_c2_6",
-            (LEN::SET + FA64.val(cpu.sme_fa64.into()) + EZT0.val((cpu.sme >= 2).into())).value
-        ); // SMCR_EL2
+        let every_instruction = VECTOR_CONTROL::FA64.val(cpu.sme_fa64.into());
+        let lookup_table = VECTOR_CONTROL::EZT0.val((cpu.sme >= 2).into());
+        let control = VECTOR_CONTROL::LEN::SET + every_instruction + lookup_table;
+        msr!("s3_4_c1_c2_6", control.value); // SMCR_EL2
         if SMIDR::SMPS.is_set(mrs!("s3_1_c0_c0_6")) {
             msr!("s3_4_c1_c2_5", 0); // SMPRIMAP_EL2
         }
@@ -116,7 +121,9 @@ fn hand_over_vector_units(cpu: Features) {
 
 /// The PMU, and the profiling and trace buffers, whose writes pass through stage 2.
 fn hand_over_monitors(cpu: Features, protected: bool) {
-    let mut mdcr = MDCR::HPMN.val(if cpu.pmu != 0 { PMCR::N.read(mrs!("pmcr_el0")) } else { 0 });
+    let counters = if cpu.pmu != 0 { PMCR::N.read(mrs!("pmcr_el0")) } else { 0 };
+    // HPMN is how many of them are the guest's.
+    let mut mdcr = MDCR::HPMN.val(counters);
     // PMBIDR_EL1 says whether firmware has kept the profiler.
     if cpu.spe != 0 && !BUFFER_ID::P.is_set(mrs!("s3_0_c9_c10_7")) {
         msr!("s3_4_c9_c9_0", mask!(PMSCR::PA, PMSCR::PCT_PHYSICAL)); // PMSCR_EL2
@@ -126,10 +133,12 @@ fn hand_over_monitors(cpu: Features, protected: bool) {
         mdcr += MDCR::E2TB::Guest;
     }
     // Only MDSCR_EL1 matters, but without FEAT_FGT it cannot be trapped alone.
-    MDCR_EL2.set((mdcr + MDCR::TDA.val((protected && cpu.fgt == 0).into())).value);
+    let trap_debug_registers = MDCR::TDA.val((protected && cpu.fgt == 0).into());
+    MDCR_EL2.set((mdcr + trap_debug_registers).value);
 }
 
 fn hand_over_the_rest(cpu: Features) {
+    // The guest reads the real model and affinity of its CPU.
     msr!("vpidr_el2", MIDR_EL1.get());
     VMPIDR_EL2.set(MPIDR_EL1.get());
     msr!("hstr_el2", 0);

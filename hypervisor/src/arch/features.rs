@@ -7,7 +7,7 @@ use aarch64_cpu::registers::{
 use tock_registers::register_bitfields;
 use xomvisor_policy::sysreg::HIDDEN_FEATURES;
 
-use super::el1;
+use super::indexed;
 
 // The fields that `aarch64-cpu` lacks.
 register_bitfields![u64,
@@ -36,26 +36,41 @@ const PMU_IMPLEMENTATION_DEFINED: u64 = 0xf;
 /// The features that the hypervisor uses or must hand on. Numbers are ID register fields.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Features {
+    /// The code for the size of physical addresses, capped at 48 bits.
     pub pa_range: u64,
+    /// Pointer authentication, by any algorithm.
     pub pauth: bool,
     /// Stage 2 can tell EL1's instruction fetches from EL0's.
     pub xnx: bool,
+    /// The level of fine-grained traps, which trap single registers.
     pub fgt: u64,
+    /// The interrupt controller's CPU interface is in system registers, as from GICv3.
     pub gic_registers: bool,
+    /// The scalable vector and matrix units.
     pub sve: bool,
     pub sme: u64,
     pub sme_fa64: bool,
+    /// The level of memory tagging. From 2, tags are stored.
     pub mte: u64,
+    /// The instructions that copy and fill memory.
     pub mops: bool,
+    /// It has HCRX_EL2, which extends HCR_EL2.
     pub hcx: bool,
+    /// Limited ordering regions.
     pub lor: bool,
+    /// Activity monitors.
     pub amu: bool,
+    /// Partitioning of caches and memory bandwidth.
     pub mpam: bool,
+    /// The SCXTNUM registers, which separate branch predictions.
     pub context_numbers: bool,
+    /// The mode register for 8-bit floating point.
     pub fpmr: bool,
+    /// The level of 64-byte loads and stores to devices.
     pub ls64: u64,
     /// Zero unless it has the architecture's PMU.
     pub pmu: u64,
+    /// The version of the statistical profiler.
     pub spe: u64,
     pub trace_buffer: bool,
     /// It announces something that the guest must not see.
@@ -96,7 +111,7 @@ impl Features {
             trace_buffer: dfr0.is_set(ID_AA64DFR0_EL1::TraceBuffer),
             needs_hiding: HIDDEN_FEATURES
                 .iter()
-                .any(|(id, hidden)| el1::read(*id).unwrap_or(0) & hidden != 0),
+                .any(|(id, hidden)| indexed::read_feature_id(*id).unwrap_or(0) & hidden != 0),
         }
     }
 

@@ -1,28 +1,19 @@
 //! The hypervisor's own identity map.
 
-use core::sync::atomic::{AtomicU64, Ordering};
-
 use aarch64_cpu::asm::barrier::{ISHST, SY, dsb, isb};
 use aarch64_cpu::registers::{CurrentEL, Readable, SCTLR_EL2, TCR_EL2};
 use spin::Once;
 use spin::mutex::TicketMutex;
 use xomvisor_memory::{Error, Own, Region, Tables};
 
-use super::entry;
 use super::features::Features;
+use super::{layout, switch};
 
 const ADDRESS_BITS: u8 = 48;
 /// Bits 31 and 23 of TCR_EL2, while HCR_EL2.E2H is 0.
 const TCR_RES1: u64 = 0x8080_0000;
 
-/// TTBR0_EL2 and TCR_EL2. Written and read with the MMU off, so they are never only in a cache.
-pub static REGISTERS: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
-
 static TABLES: Once<TicketMutex<Tables>> = Once::new();
-
-unsafe extern "C" {
-    fn enable_mmu_first();
-}
 
 /// Whether this is EL2.
 pub fn at_el2() -> bool {
@@ -37,7 +28,7 @@ pub fn is_on() -> bool {
 /// Maps the image and the device tree, and turns the boot CPU's MMU on.
 pub fn enable(device_tree: Region) -> Result<(), Error> {
     let mut tables = Tables::new(ADDRESS_BITS)?;
-    for (region, kind) in entry::segments() {
+    for (region, kind) in layout::segments() {
         tables.set(region, Some(kind.stage1()), &())?;
     }
     add(&mut tables, device_tree, Own::Data)?;
@@ -47,11 +38,8 @@ pub fn enable(device_tree: Region) -> Result<(), Error> {
         + TCR_EL2::SH0::Inner
         + TCR_EL2::ORGN0::WriteBack_ReadAlloc_WriteAlloc_Cacheable
         + TCR_EL2::IRGN0::WriteBack_ReadAlloc_WriteAlloc_Cacheable;
-    REGISTERS[0].store(tables.root(), Ordering::Relaxed);
-    REGISTERS[1].store(tcr.value | TCR_RES1, Ordering::Relaxed);
-    // SAFETY: the tables map all of the image at its physical address, so no pointer changes its
-    // meaning, and they are kept for good in `TABLES`.
-    unsafe { enable_mmu_first() };
+    // SAFETY: the segments are all of the image that is in use, and `TABLES` keeps the tables.
+    unsafe { switch::turn_mmu_on(tables.root(), tcr.value | TCR_RES1) };
     TABLES.call_once(|| TicketMutex::new(tables));
     Ok(())
 }
@@ -63,7 +51,7 @@ pub fn map(region: Region, kind: Own) -> Result<(), Error> {
 
 fn add(tables: &mut Tables, region: Region, kind: Own) -> Result<(), Error> {
     // Only invalid entries change, and no TLB holds those.
-    for part in region.round_out().without(entry::image()) {
+    for part in region.round_out().without(layout::image()) {
         tables.set(part, Some(kind.stage1()), &())?;
     }
     dsb(ISHST);

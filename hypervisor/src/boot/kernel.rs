@@ -13,10 +13,10 @@ use xomvisor_guest_loader::modules::Modules;
 use xomvisor_memory::{Kernel, Map, Page, Region};
 use xomvisor_policy::sites::Sites;
 
-use super::ram;
 use crate::arch::cache;
 use crate::arch::features::Features;
-use crate::hardware::Board;
+use crate::arch::layout::ram;
+use crate::guest::Board;
 
 /// A checked kernel at the address where it will run.
 pub struct Placed {

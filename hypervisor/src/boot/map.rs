@@ -10,9 +10,9 @@ use xomvisor_guest_loader::tree::Tree;
 use xomvisor_memory::{Map, Page, Region};
 
 use crate::arch::features::Features;
-use crate::gic;
-use crate::hardware::Board;
-use crate::smmu::Smmu;
+use crate::drivers::gic;
+use crate::drivers::smmu::{Smmu, Stuck};
+use crate::guest::Board;
 
 /// How many kinds of hidden device the log names.
 const NAMED: usize = 12;
@@ -46,7 +46,7 @@ fn grant_devices(
     let limit = map.cpus().limit();
     devices.grants(&tree.root(), &mut |_, region, grant| match grant {
         Grant::Redistributors(stride) if !devices.trusted => {
-            gic::grant(map, region.below(limit), stride)
+            grant_redistributors(map, region.below(limit), stride)
         }
         Grant::Registers | Grant::Redistributors(_) => {
             Ok(map.lay_out(region.below(limit), Page::Device)?)
@@ -78,10 +78,26 @@ fn grant_devices(
     Ok(())
 }
 
+/// The guest drives each redistributor in `region`, except that it may not turn LPIs on.
+fn grant_redistributors(
+    map: &mut Map<Board>,
+    region: Region,
+    stride: Option<u64>,
+) -> Result<(), Error<'static>> {
+    for gic::Redistributor { frames, uses_memory } in gic::probe(region, stride)? {
+        if uses_memory {
+            return Err(devices::Error::LpisEnabled(frames.start()).into());
+        }
+        map.lay_out(frames, Page::Device)?;
+        map.lay_out(Region::page_of(frames.start()), Page::Redistributor)?;
+    }
+    Ok(())
+}
+
 /// Turns the SMMU on, once the map is complete.
 pub fn confine_devices(map: &Map<Board>) -> Result<(), Error<'static>> {
     if let (Some(smmu), Some(tables)) = (&map.hardware.smmu, map.devices()) {
-        smmu.enable(tables)?;
+        smmu.enable(tables).map_err(|Stuck(base)| devices::Error::SmmuStuck(base))?;
         log::info!("the SMMU is on, and confines the devices behind it");
     }
     Ok(())

@@ -19,23 +19,23 @@ use xomvisor_guest_loader::{Error, Size, image};
 use xomvisor_memory::{Own, Region};
 
 use crate::arch::features::{self, Features};
-use crate::arch::{self, cache, entry, mmu};
-use crate::guest::{GUEST, Guest};
-use crate::power::{self, Start};
-use crate::{console, pool, protections};
+use crate::arch::layout::{self, ram};
+use crate::arch::{cache, cpu, mmu, pool};
+use crate::drivers::{console, firmware};
+use crate::guest::{GUEST, Guest, Start, power, protections};
 
 /// The first Rust code to run. Failures before there is a console can only power off.
 pub extern "C" fn cold_start(tree_address: u64) -> ! {
     // SAFETY: the linker script sets the region aside, and this runs once.
-    unsafe { pool::add(entry::pool()) };
-    let Some(place) = find_tree(tree_address) else { power::firmware_off() };
+    unsafe { pool::add(layout::pool()) };
+    let Some(place) = find_tree(tree_address) else { firmware::power_off() };
     let unfit = unfit_cpu();
     if unfit.is_none() && mmu::enable(place).is_err() {
-        power::firmware_off();
+        firmware::power_off();
     }
     // SAFETY: it is mapped and outside our image, and `Layout` keeps all else out of it.
     let blob = unsafe { ram(place) };
-    let Ok(tree) = Tree::open(blob) else { power::firmware_off() };
+    let Ok(tree) = Tree::open(blob) else { firmware::power_off() };
     if let Some(reason) = unfit {
         refuse_early(&tree, reason);
     }
@@ -53,12 +53,12 @@ pub extern "C" fn cold_start(tree_address: u64) -> ! {
 /// Says why there will be no boot, and powers off.
 fn refuse(error: Error) -> ! {
     log::error!("{error}");
-    power::firmware_off()
+    firmware::power_off()
 }
 
 fn prepare(tree: &Tree, place: Region) -> Result<(Guest, Start), Error<'static>> {
     tree.check()?;
-    let machine = Machine::read(tree, arch::affinity())?;
+    let machine = Machine::read(tree, cpu::affinity())?;
     let mut layout = claim_ram(&machine, place)?;
     let pack = pack::find(&machine, place, &mut layout)?;
     let root = tree.root();
@@ -120,19 +120,9 @@ fn load(
         write_guest_tree(tree, &Edits { modules, seeds, devices, hypervisor: &own }, &mut layout)?;
 
     Ok((
-        Guest::new(config, features, machine.cpus.clone(), kernel, map),
+        Guest::new(config.settings(), features, machine.cpus.clone(), kernel, map),
         Start { entry, context, vectors: 0 },
     ))
-}
-
-/// A slice of physical memory.
-///
-/// # Safety
-///
-/// The region must be mapped, and nothing else may access it while the slice lives.
-pub unsafe fn ram(region: Region) -> &'static mut [u8] {
-    // SAFETY: as the caller guarantees.
-    unsafe { core::slice::from_raw_parts_mut(region.start() as *mut u8, region.size() as usize) }
 }
 
 fn wipe(bytes: &mut [u8]) {
@@ -141,7 +131,7 @@ fn wipe(bytes: &mut [u8]) {
 }
 
 fn find_tree(address: u64) -> Option<Region> {
-    let outside_image = |region: &Region| address != 0 && !region.overlaps(entry::image());
+    let outside_image = |region: &Region| address != 0 && !region.overlaps(layout::image());
     let header = Region::new(address, tree::HEADER_SIZE as u64).filter(outside_image)?;
     // SAFETY: the MMU is off, and by the boot protocol nothing else is running.
     let size = tree::total_size(unsafe { ram(header) }).ok()?;
@@ -163,7 +153,7 @@ fn refuse_early(tree: &Tree, reason: &str) -> ! {
     if !mmu::at_el2() && machine::psci_method_is(tree, "hvc") == Some(true) {
         let _ = psci::system_off::<Hvc>();
     }
-    power::firmware_off()
+    firmware::power_off()
 }
 
 /// These come before the log level applies, so that nothing can silence them.
@@ -181,7 +171,7 @@ fn warn_of_test_modes(config: &Config, test_keys: bool) {
 /// Checks that the hypervisor and the tree lie apart in RAM, and maps RAM.
 fn claim_ram(machine: &Machine, tree: Region) -> Result<Layout<'_>, Error<'static>> {
     let mut layout = Layout::new(machine);
-    layout.claim("xomvisor", entry::image())?;
+    layout.claim("xomvisor", layout::image())?;
     layout.claim("the device tree", tree)?;
     machine.ram.iter().try_for_each(|bank| mmu::map(*bank, Own::Data))?;
     Ok(layout)
@@ -194,14 +184,14 @@ fn announce(machine: &Machine, own: &[Region], kernel: &kernel::Placed) {
         machine.cpus.len(),
         Size(machine.ram_size()),
         Size(own.iter().map(|region| region.size()).sum()),
-        entry::image().start(),
+        layout::image().start(),
     );
     log::info!("guest: {kernel}");
 }
 
 /// The hypervisor's memory: its image, and any extra pool that the configuration asks for.
 fn take_memory(config: &Config, layout: &mut Layout) -> Result<Vec<Region>, Error<'static>> {
-    let mut own = alloc::vec![entry::image()];
+    let mut own = alloc::vec![layout::image()];
     if config.extra_pool_kib != 0 {
         let extra = layout.allocate("the extra pool", u64::from(config.extra_pool_kib) << 10)?;
         // SAFETY: `allocate` gives mapped RAM that nothing else occupies, and stage 2 will hide it.

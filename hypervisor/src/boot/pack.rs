@@ -9,8 +9,7 @@ use xomvisor_guest_loader::modules::Modules;
 use xomvisor_guest_loader::pack;
 use xomvisor_memory::Region;
 
-use super::ram;
-use crate::arch::entry;
+use crate::arch::layout::{image, ram};
 
 /// A pack that has passed its checks.
 pub struct Pack {
@@ -27,7 +26,7 @@ pub fn find(
     layout: &mut Layout,
 ) -> Result<Option<Pack>, Error<'static>> {
     const NAME: &str = "the packed file";
-    let own = entry::image();
+    let own = image();
     // SAFETY: the image starts with its header, which is mapped and never changes.
     let header = unsafe { &*(own.start() as *const [u8; 64]) };
     let size = pack::image_size(header).unwrap_or(0).saturating_sub(own.size());

@@ -7,16 +7,16 @@ use xomvisor_policy::fields::is_el0;
 use xomvisor_policy::store::Store;
 use xomvisor_policy::trap::{Abort, Access, Cause};
 
-use super::Violation;
+use super::violation::Violation;
 use crate::arch::el1;
-use crate::arch::entry::Frame;
-use crate::gic;
-use crate::guest::Guest;
-use crate::hardware::Board;
+use crate::arch::frame::Frame;
+use crate::drivers::gic;
+use crate::guest::{Board, Guest};
 
 /// Returning `Ok` without moving the guest on makes it try the instruction again.
 pub fn resolve(guest: &Guest, abort: Abort, frame: &mut Frame) -> Result<(), Violation> {
     let (address, from_el0) = (FAR_EL2.get(), is_el0(SPSR_EL2.get()));
+    // FAR_EL2 has the virtual address, and HPFAR_EL2 the physical page.
     let faulting_page = HPFAR_EL2.read(HPFAR_EL2::FIPA) * PAGE_SIZE;
     // Held from here, so that the map does not change between our looks at it.
     let memory = &mut guest.state.lock().memory;
@@ -42,30 +42,32 @@ pub fn resolve(guest: &Guest, abort: Abort, frame: &mut Frame) -> Result<(), Vio
         _ if abort.cache_maintenance => Some(()),
         _ if memory.map.permits(physical, abort.access, from_el0) => return Ok(()),
         Page::Table if is_store => write_table(memory, physical, frame),
-        Page::Redistributor if is_store => abort
-            .word_register
-            .and_then(|source| write_redistributor(physical, frame.get(source) as u32)),
+        Page::Redistributor if is_store => write_redistributor(physical, abort, frame),
         _ => None,
     };
-    completed.map(|()| el1::skip_instruction()).ok_or(Violation::Memory {
-        access: abort.access,
-        page,
-        address,
-        physical,
-    })
+    completed.ok_or(Violation::Memory { access: abort.access, page, address, physical })?;
+    el1::skip_instruction();
+    Ok(())
 }
 
+/// The syndrome describes only the simplest stores, so this reads the instruction itself.
 fn write_table(memory: &mut GuestMemory<Board>, physical: u64, frame: &mut Frame) -> Option<()> {
-    let store = Store::decode(memory.map.read_instruction(el1::translate(ELR_EL2.get())?).ok()?)?;
-    let (value, result) =
-        store.execute(memory.map.read(physical).ok()?, |register| frame.get(register));
-    value.map_or(Ok(()), |value| memory.write_table(physical, value)).ok()?;
-    result.into_iter().for_each(|(register, value)| frame.set(register, value));
+    let instruction_address = el1::translate(ELR_EL2.get())?;
+    let store = Store::decode(memory.map.read_instruction(instruction_address).ok()?)?;
+    let old = memory.map.read(physical).ok()?;
+    let (new, result) = store.execute(old, |register| frame.get(register));
+    if let Some(new) = new {
+        memory.write_table(physical, new).ok()?;
+    }
+    if let Some((register, value)) = result {
+        frame.set(register, value);
+    }
     Some(())
 }
 
-fn write_redistributor(physical: u64, value: u32) -> Option<()> {
+fn write_redistributor(physical: u64, abort: Abort, frame: &Frame) -> Option<()> {
+    let value = frame.get(abort.word_register?) as u32;
+    let allowed = xomvisor_policy::gic::allows_write(physical % PAGE_SIZE, value);
     // SAFETY: the caller found the page's kind, and the policy passes only aligned offsets.
-    xomvisor_policy::gic::allows_write(physical % PAGE_SIZE, value)
-        .then(|| unsafe { gic::write(physical, value) })
+    allowed.then(|| unsafe { gic::write(physical, value) })
 }

@@ -3,10 +3,11 @@
 use smccc::arch::{SMCCC_ARCH_FEATURES, SMCCC_VERSION};
 use xomvisor_abi::call::{Call, Query, Status, UID, UID_QUERY};
 
-use super::{Violation, failure, lockdown, psci, seal};
-use crate::arch::entry::{self, Frame};
-use crate::guest::Guest;
-use crate::{pool, protections};
+use super::violation::Violation;
+use super::{failure, lockdown, psci, seal};
+use crate::arch::frame::Frame;
+use crate::arch::{pool, short_exits};
+use crate::guest::{Guest, protections};
 
 /// SMCCC 1.1: registers from x4 up are preserved.
 const VERSION: i64 = 0x1_0001;
@@ -47,7 +48,7 @@ fn hypercall(guest: &Guest, call: Call, [x1, x2, x3, x4]: [u64; 4]) -> (Status, 
         Call::Lockdown => (lockdown::request(guest, x1), 0),
         Call::Query => Query::from_number(x1)
             .map_or((Status::NotSupported, 0), |item| (Status::Ok, query(guest, item))),
-        Call::SealCode | Call::SealData if guest.config.deny_modules => (Status::Denied, 0),
+        Call::SealCode | Call::SealData if guest.settings.deny_modules => (Status::Denied, 0),
         Call::SealCode => seal::attempt(guest, |memory| memory.seal_code(x1, x2, x3, x4)),
         Call::SealData => seal::attempt(guest, |memory| memory.seal_data(x1, x2, x3)),
         Call::AuthFailure => (failure::count(guest, x1), 0),
@@ -64,7 +65,7 @@ fn query(guest: &Guest, item: Query) -> u64 {
         Query::PoolUsed => pool::used(),
         Query::ExitsCall => guest.total(|count| &count.calls),
         Query::ExitsRegister => {
-            guest.total(|count| &count.registers).wrapping_add(entry::short_exits())
+            guest.total(|count| &count.registers).wrapping_add(short_exits::count())
         }
         Query::ExitsAbort => guest.total(|count| &count.aborts),
         Query::ExitsUserKeys => guest.total(|count| &count.user_keys),

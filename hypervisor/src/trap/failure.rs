@@ -3,12 +3,12 @@
 use xomvisor_abi::call::Status;
 
 use super::violation;
-use crate::guest::Guest;
-use crate::{arch, power};
+use crate::arch::cpu;
+use crate::guest::{Guest, power};
 
 /// Counts a failure at `pc`, and halts the machine at the limit.
 pub fn count(guest: &Guest, pc: u64) -> Status {
-    let (limit, cpu) = (guest.config.failure_limit, arch::cpu_index());
+    let (limit, cpu) = (guest.settings.failure_limit, cpu::index());
     let mut state = guest.state.lock();
     state.auth_failures = state.auth_failures.saturating_add(1);
     let count = state.auth_failures;

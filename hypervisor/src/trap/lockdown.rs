@@ -7,7 +7,7 @@ use xomvisor_policy::lock::Lock;
 use xomvisor_policy::sysreg::SysReg;
 
 use super::{seal, violation};
-use crate::arch::{el1, entry};
+use crate::arch::{el1, short_exits};
 use crate::guest::{Guest, State};
 
 /// Why there was no lockdown.
@@ -52,7 +52,7 @@ pub fn engage_for_stock_kernel(guest: &Guest) {
 
 /// Offers this CPU's registers to `seal`, and puts the lock that it returns in force.
 fn attempt(guest: &Guest, seal: impl FnOnce(&mut State, Lock) -> Result<Lock, Refusal>) -> Status {
-    if guest.config.skip_lockdown {
+    if guest.settings.skip_lockdown {
         return Status::Ok;
     }
     let mut state = guest.state.lock();
@@ -63,7 +63,7 @@ fn attempt(guest: &Guest, seal: impl FnOnce(&mut State, Lock) -> Result<Lock, Re
     };
     drop(state);
     let Err(refusal) = outcome else {
-        entry::start_short_exits();
+        short_exits::start();
         log::info!("locked down");
         return Status::Ok;
     };

@@ -17,7 +17,7 @@ use xomvisor_policy::trap::Trap;
 
 use self::violation::Violation;
 use crate::arch::el1;
-use crate::arch::entry::Frame;
+use crate::arch::frame::Frame;
 use crate::guest::Guest;
 
 /// Handles one synchronous exception from the guest.

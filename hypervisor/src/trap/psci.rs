@@ -1,23 +1,18 @@
-//! The guest's PSCI. Firmware only ever gets the hypervisor's own entry point.
+//! The guest's PSCI.
 
-use smccc::Smc;
 use smccc::arch::SMCCC_VERSION;
-use smccc::psci::{self as firmware, *};
+use smccc::psci::*;
 use xomvisor_abi::descriptor::Site;
 use xomvisor_policy::trap::Access;
 
 use super::violation;
-use crate::arch::{cpu_index, el1, entry};
-use crate::guest::Guest;
-use crate::power::{self, Power, Start};
+use crate::arch::el1;
+use crate::drivers::firmware;
+use crate::guest::{Guest, Power, Start, power};
 
 const VERSION_1_0: i32 = 0x1_0000;
 /// MIGRATE_INFO_TYPE: there is no trusted OS to migrate.
 const NO_MIGRATION: i32 = 2;
-/// In CPU_SUSPEND's feature flags: `power_state` has the extended format.
-const EXTENDED_FORMAT: u32 = 1 << 1;
-/// StateType, in the original and in the extended format.
-const POWER_DOWN: [u32; 2] = [1 << 16, 1 << 30];
 
 /// `None` if `function` is not one that we implement.
 pub fn serve(guest: &Guest, function: u32, [first, entry, context, _]: [u64; 4]) -> Option<i32> {
@@ -47,16 +42,12 @@ pub fn serve(guest: &Guest, function: u32, [first, entry, context, _]: [u64; 4])
 
 fn features(function: u32) -> Result<i32, Error> {
     match function {
-        PSCI_CPU_SUSPEND_32 | PSCI_CPU_SUSPEND_64 => Ok(suspend_format() as i32),
+        PSCI_CPU_SUSPEND_32 | PSCI_CPU_SUSPEND_64 => Ok(firmware::suspend_format() as i32),
         PSCI_VERSION | PSCI_FEATURES | PSCI_CPU_ON_32 | PSCI_CPU_ON_64 | PSCI_CPU_OFF => Ok(0),
         PSCI_AFFINITY_INFO_32 | PSCI_AFFINITY_INFO_64 | PSCI_MIGRATE_INFO_TYPE => Ok(0),
         PSCI_SYSTEM_OFF | PSCI_SYSTEM_RESET | SMCCC_VERSION => Ok(0),
         _ => Err(Error::NotSupported),
     }
-}
-
-fn suspend_format() -> u32 {
-    firmware::psci_features::<Smc>(PSCI_CPU_SUSPEND_64).unwrap_or(0) & EXTENDED_FORMAT
 }
 
 fn index_of(guest: &Guest, affinity: u64) -> Result<usize, Error> {
@@ -80,7 +71,7 @@ fn cpu_on(guest: &Guest, affinity: u64, start: Start) -> Result<i32, Error> {
     // The new CPU waits for this lock, so it finds its entry point in place.
     let mut state = guest.state.lock();
     match state.cpus[index].power {
-        Power::Off => firmware::cpu_on::<Smc>(affinity, entry::warm_entry_address(), index as u64)?,
+        Power::Off => firmware::cpu_on(affinity, index)?,
         Power::Starting(_) => return Err(Error::OnPending),
         Power::On | Power::Suspended(_) => return Err(Error::AlreadyOn),
     }
@@ -89,16 +80,13 @@ fn cpu_on(guest: &Guest, affinity: u64, start: Start) -> Result<i32, Error> {
 }
 
 fn suspend(guest: &Guest, power_state: u32, start: Start) -> Result<i32, Error> {
-    let enter = || {
-        firmware::cpu_suspend::<Smc>(power_state, entry::warm_entry_address(), cpu_index() as u64)
-    };
-    if power_state & POWER_DOWN[usize::from(suspend_format() != 0)] == 0 {
-        return enter().map(|()| 0);
+    if !firmware::loses_context(power_state) {
+        return firmware::cpu_suspend(power_state).map(|()| 0);
     }
     check_entry(guest, Site::CpuResume, start.entry)?;
     guest.state.lock().cpu().power = Power::Suspended(start);
     // Firmware may choose a shallower state and return. Resuming as if it had not leaves one path.
-    let Err(error) = enter() else { power::warm_start() };
+    let Err(error) = firmware::cpu_suspend(power_state) else { power::warm_start() };
     guest.state.lock().cpu().power = Power::On;
     Err(error)
 }
@@ -108,5 +96,5 @@ fn affinity_info(guest: &Guest, affinity: u64, level: u64) -> Result<i32, Error>
         return Err(Error::InvalidParameters);
     }
     index_of(guest, affinity)?;
-    Ok(firmware::affinity_info::<Smc>(affinity, LowestAffinityLevel::All)? as i32)
+    Ok(firmware::cpu_state(affinity)? as i32)
 }

@@ -5,7 +5,8 @@ use xomvisor_policy::debug;
 use xomvisor_policy::lock::{self, Mmu, Verdict};
 use xomvisor_policy::sysreg::SysReg;
 
-use super::{Violation, lockdown};
+use super::lockdown;
+use super::violation::Violation;
 use crate::arch::{cache, el1};
 use crate::guest::Guest;
 
@@ -30,10 +31,12 @@ pub fn write(guest: &Guest, register: SysReg, value: u64) -> Result<(), Violatio
 }
 
 fn allows_vectors(guest: &Guest, vectors: u64) -> bool {
-    let locked = guest.kernel.zip(guest.state.lock().memory.kernel_address());
-    locked.is_none_or(|(kernel, address)| {
-        kernel.sites.declares(Site::Vectors, vectors.wrapping_sub(address))
-    })
+    let Some((kernel, header)) = guest.kernel.zip(guest.state.lock().memory.kernel_address())
+    else {
+        // Until lockdown any will do.
+        return true;
+    };
+    kernel.sites.declares(Site::Vectors, vectors.wrapping_sub(header))
 }
 
 /// Holds the state throughout, so that a lockdown on another CPU sees the write or refuses it.

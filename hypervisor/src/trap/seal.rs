@@ -4,8 +4,7 @@ use xomvisor_abi::call::Status;
 use xomvisor_memory::{Error, GuestMemory};
 
 use super::violation;
-use crate::guest::Guest;
-use crate::hardware::Board;
+use crate::guest::{Board, Guest};
 
 /// Returns the status, and the value for x1.
 pub fn attempt(

@@ -6,12 +6,11 @@
 use core::sync::atomic::{AtomicU64, Ordering};
 
 use aarch64_cpu::registers::*;
-use xomvisor_abi::{PAGE_SIZE, setter};
-use xomvisor_guest_loader::machine::MAX_CPUS;
+use xomvisor_abi::{MAX_CPUS, PAGE_SIZE, setter};
 use xomvisor_policy::user_keys::enables_to_clear;
 
-use super::Violation;
-use crate::arch::{cpu_index, el1};
+use super::violation::Violation;
+use crate::arch::{cpu, el1};
 use crate::guest::Guest;
 
 /// What a CPU must restore. Only that CPU touches it.
@@ -32,32 +31,38 @@ fn call_site() -> u64 {
     ELR_EL2.get().wrapping_sub(4)
 }
 
-pub fn turn_off(guest: &Guest) -> Result<(), Violation> {
-    let kernel = guest.kernel.ok_or(Violation::KeySwitch)?;
-    let page = call_site() / PAGE_SIZE * PAGE_SIZE;
-    let moved = |address: u64| address.wrapping_add(kernel.parts.setter.into()) != page;
+/// Whether that HVC is the one in the setter's page, and after lockdown at the kernel's own address.
+fn is_called_from_setter(guest: &Guest) -> bool {
+    let Some(kernel) = guest.kernel else { return false };
     // Held across the walk, which fails while another CPU is between a break and its make.
     let state = guest.state.lock();
-    let from_setter = el1::translate(call_site()) == Some(kernel.setter().start() + setter::EXIT)
-        && !state.memory.kernel_address().is_some_and(moved);
-    drop(state);
-    let saved = &SAVED[cpu_index()];
-    let allowed = from_setter && saved.enables.load(Ordering::Relaxed) == 0;
-    let enables = enables_to_clear(SPSR_EL2.get(), SPSR_EL1.get())
-        .filter(|_| allowed)
-        .ok_or(Violation::KeySwitch)?;
+    let is_the_call = el1::translate(call_site()) == Some(kernel.setter().start() + setter::EXIT);
+    let own_page = |header: u64| header.wrapping_add(kernel.parts.setter.into());
+    let page = call_site() / PAGE_SIZE * PAGE_SIZE;
+    is_the_call && state.memory.kernel_address().is_none_or(|header| own_page(header) == page)
+}
+
+pub fn turn_off(guest: &Guest) -> Result<(), Violation> {
+    let saved = &SAVED[cpu::index()];
+    let already_off = saved.enables.load(Ordering::Relaxed) != 0;
+    if already_off || !is_called_from_setter(guest) {
+        return Err(Violation::KeySwitch);
+    }
+    // The kernel has set up an ERET to the task, and has run the HVC in its place.
+    let (caller, task) = (SPSR_EL2.get(), SPSR_EL1.get());
+    let enables = enables_to_clear(caller, task).ok_or(Violation::KeySwitch)?;
 
     saved.enables.store(SCTLR_EL1.get() & enables | ACTIVE, Ordering::Relaxed);
     saved.vectors.store(el1::vector_table(), Ordering::Relaxed);
     SCTLR_EL1.set(SCTLR_EL1.get() & !enables);
-    VBAR_EL1.set(page + setter::VECTORS);
+    VBAR_EL1.set(call_site() - setter::EXIT + setter::VECTORS);
     ELR_EL2.set(ELR_EL1.get());
-    SPSR_EL2.set(SPSR_EL1.get());
+    SPSR_EL2.set(task);
     Ok(())
 }
 
 pub fn turn_on() -> Result<(), Violation> {
-    let saved = &SAVED[cpu_index()];
+    let saved = &SAVED[cpu::index()];
     let enables = saved.enables.swap(0, Ordering::Relaxed);
     if enables == 0 {
         return Err(Violation::KeySwitch);
@@ -65,6 +70,8 @@ pub fn turn_on() -> Result<(), Violation> {
     let vectors = saved.vectors.load(Ordering::Relaxed);
     SCTLR_EL1.set(SCTLR_EL1.get() | enables & !ACTIVE);
     VBAR_EL1.set(vectors);
-    ELR_EL2.set(vectors + call_site() % el1::VECTOR_TABLE_SIZE);
+    // The exception goes on in the same slot of the kernel's table.
+    let slot = call_site() % el1::VECTOR_TABLE_SIZE;
+    ELR_EL2.set(vectors + slot);
     Ok(())
 }

@@ -4,16 +4,15 @@ use core::fmt;
 
 use aarch64_cpu::registers::{ELR_EL2, Readable, SPSR_EL2};
 use log::Level;
-use xomvisor_guest_loader::config::OnViolation;
 use xomvisor_memory::Page;
 use xomvisor_policy::fields::is_el0;
 use xomvisor_policy::inject::Fault;
+use xomvisor_policy::settings::OnViolation;
 use xomvisor_policy::sysreg::SysReg;
 use xomvisor_policy::trap::Access;
 
-use crate::arch::{self, el1};
-use crate::guest::Guest;
-use crate::power;
+use crate::arch::{cpu, el1};
+use crate::guest::{Guest, power};
 
 /// A forbidden operation. It never holds a value from the guest's registers, which could be a key.
 pub enum Violation {
@@ -66,11 +65,12 @@ impl Violation {
 /// Counts and logs a violation, and halts the machine if that is the policy.
 pub fn report(guest: &Guest, what: &dyn fmt::Display) {
     guest.count().violations.increment();
-    let halt = guest.config.on_violation == OnViolation::Halt;
+    let halt = guest.settings.on_violation == OnViolation::Halt;
     if halt || may_log(guest) {
         let level = if is_el0(SPSR_EL2.get()) { 0 } else { 1 };
         let severity = if halt { Level::Error } else { Level::Warn };
-        log::log!(target: "violation", severity, "{what}, by EL{level} at pc {:#x} on CPU {}", ELR_EL2.get(), arch::cpu_index());
+        let (pc, cpu) = (ELR_EL2.get(), cpu::index());
+        log::log!(target: "violation", severity, "{what}, by EL{level} at pc {pc:#x} on CPU {cpu}");
     }
     if halt {
         log::error!("halting, because on-violation is \"halt\"");
@@ -80,7 +80,7 @@ pub fn report(guest: &Guest, what: &dyn fmt::Display) {
 
 /// Whether a line that the guest has provoked may be logged now.
 pub fn may_log(guest: &Guest) -> bool {
-    let dropped = guest.state.lock().log_limit.admit(arch::seconds());
+    let dropped = guest.state.lock().log_limit.admit(cpu::seconds());
     if let Some(dropped @ 1..) = dropped {
         log::warn!("{dropped} messages were suppressed");
     }

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, HashSet};
 
 use xomvisor_abi::descriptor::{Descriptor, Span};
-use xomvisor_memory::{Error, GuestMemory, Hardware, Kernel, Map, Page, Ram, Region, Tlb};
+use xomvisor_memory::{ADDRESS, Error, GuestMemory, Hardware, Kernel, Map, Page, Ram, Region, Tlb};
 use xomvisor_policy::lock::Mmu;
 use xomvisor_policy::sites::Sites;
 use xomvisor_policy::trap::Access;
@@ -31,7 +31,6 @@ pub const READ_KEY: u64 = 0xd538_2140;
 pub const PXN: u64 = 1 << 53;
 pub const PXN_TABLE: u64 = 1 << 59;
 pub const CONTIGUOUS: u64 = 1 << 52;
-const ADDRESS: u64 = 0xffff_ffff_f000;
 
 pub const MMU: Mmu = Mmu([0, 0, 0x8010_0010, BASE + ROOT, 1]);
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use xomvisor_abi::call::{Call, Status};
+use xomvisor_memory::ADDRESS;
 use xomvisor_tests::{Setup, Stage2};
 
 use super::*;
@@ -14,7 +15,6 @@ const BATCH: u64 = 1250;
 const ARENA: u64 = 0x6000_0000;
 const BLOCK: u64 = 2 << 20;
 const PAGE: u64 = 4096;
-const ADDRESS: u64 = 0xffff_ffff_f000;
 
 fn boot(config: &str) -> Bare {
     let setup = Setup::bare().with(|machine| machine.smp = CPUS as u32).board("iommu=smmuv3");

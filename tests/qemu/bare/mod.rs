@@ -9,6 +9,7 @@ mod keys;
 mod lock;
 mod modules;
 mod power;
+mod refusals;
 mod tables;
 mod violations;
 

@@ -1,6 +1,6 @@
 //! The kernel's keys, and the user ABI beside them.
 
-use xomvisor_tests::{Linux, Setup, assert_matches};
+use xomvisor_tests::{Linux, Setup, Vm, assert_matches};
 
 #[test]
 fn linuxs_pauth_selftests_pass() {
@@ -73,4 +73,22 @@ fn kcore_shows_zeros_for_the_setter_even_under_the_halt_policy() {
     // Every alias, the linear map included.
     linux.run("./kcore");
     linux.assert_clean();
+}
+
+#[test]
+fn without_xomvisor_the_kernel_stops_and_says_why() {
+    for board in ["virtualization=off", "virtualization=on"] {
+        let mut vm = Vm::start(Setup::linux().native().board(board));
+        vm.expect("Kernel panic - not syncing: this kernel has no keys of its own: boot it under xomvisor");
+        assert!(!vm.log().contains("smp: Bringing up"));
+    }
+}
+
+#[test]
+fn the_kernel_stops_rather_than_lend_its_keys_to_tasks() {
+    let mut vm = Vm::start(Setup::linux().with(|machine| machine.append += " arm64.nopauth"));
+    assert_matches(
+        &vm.finish(),
+        "Kernel panic - not syncing: xomvisor: pointer authentication is off",
+    );
 }

@@ -1,11 +1,13 @@
 //! Tests on the protected Linux kernel.
 
+mod check;
 mod dma;
 mod integrity;
 mod keys;
 mod machines;
 mod modules;
 mod sealing;
+mod secrets;
 mod variants;
 
 use xomvisor_tests::{Linux, Setup};

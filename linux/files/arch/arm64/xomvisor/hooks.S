@@ -19,7 +19,7 @@
 #define XOM_DESC_FLAGS		0
 #endif
 
-/* No part of the ABI: see hypervisor/src/arch/key_call.S. */
+/* No part of the ABI: see hypervisor/src/entry/key_call.S. */
 #define XOM_HVC_BENCH_KEYS	3
 
 	.macro	xom_declared, instruction:vararg

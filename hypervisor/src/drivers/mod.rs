@@ -1,0 +1,6 @@
+//! The devices that the hypervisor itself touches, and firmware. None of them knows of the guest.
+
+pub mod console;
+pub mod firmware;
+pub mod gic;
+pub mod smmu;

@@ -1,0 +1,9 @@
+//! What the hypervisor remembers about its guest, and its life on each CPU.
+
+mod board;
+pub mod power;
+pub mod protections;
+mod state;
+
+pub use board::Board;
+pub use state::{GUEST, Guest, Power, Start, State};

@@ -1,0 +1,151 @@
+//! Everything that the hypervisor remembers about its guest.
+
+use alloc::vec::Vec;
+use core::sync::atomic::{AtomicU64, Ordering};
+
+use spin::mutex::TicketMutex;
+use spin::{Once, RelaxStrategy};
+use xomvisor_abi::MAX_CPUS;
+use xomvisor_memory::{GuestMemory, Kernel, Map};
+use xomvisor_policy::lock::{Lock, Mmu};
+use xomvisor_policy::rate::RateLimit;
+use xomvisor_policy::settings::Settings;
+
+use super::board::Board;
+use crate::arch::cpu;
+use crate::arch::features::Features;
+
+/// The one guest.
+pub static GUEST: Once<Guest> = Once::new();
+
+/// What boot settled, and the state that changes afterwards.
+pub struct Guest {
+    pub settings: Settings,
+    /// The boot CPU's features.
+    pub features: Features,
+    /// Each CPU's affinity value.
+    pub affinities: Vec<u64>,
+    /// `None` for a stock kernel.
+    pub kernel: Option<Kernel>,
+    /// Set by lockdown, while it holds `state`.
+    pub lock: Once<Lock>,
+    /// A fair lock, so that no CPU of the guest can keep another waiting at EL2.
+    pub state: TicketMutex<State, Yield>,
+    pub counters: [Counters; MAX_CPUS],
+}
+
+/// Waits by the architecture's hint for a lock, so that a CPU that shares its core lets the holder run.
+pub struct Yield;
+
+impl RelaxStrategy for Yield {
+    fn relax() {
+        // SAFETY: it is only a hint.
+        unsafe { core::arch::asm!("yield", options(nomem, nostack)) };
+    }
+}
+
+/// What traps change.
+pub struct State {
+    pub memory: GuestMemory<Board>,
+    pub cpus: [Cpu; MAX_CPUS],
+    pub log_limit: RateLimit,
+    /// Pointer authentication failures. Nothing lowers it.
+    pub auth_failures: u32,
+}
+
+/// What the hypervisor knows of one CPU.
+#[derive(Clone, Copy, Default)]
+pub struct Cpu {
+    pub power: Power,
+    /// A copy of its registers, for another CPU's lockdown to check.
+    pub mmu: Mmu,
+}
+
+/// Where the guest wants a CPU to begin, and its x0 there.
+#[derive(Clone, Copy)]
+pub struct Start {
+    pub entry: u64,
+    pub context: u64,
+    /// VBAR_EL1. A resuming kernel has no copy of it that is safe from the adversary.
+    pub vectors: u64,
+}
+
+/// A CPU's power state, as far as the hypervisor has taken it.
+#[derive(Clone, Copy, Default)]
+pub enum Power {
+    #[default]
+    Off,
+    Starting(Start),
+    On,
+    Suspended(Start),
+}
+
+/// One CPU's counts, in a cache line of their own.
+#[derive(Default)]
+#[repr(align(64))]
+pub struct Counters {
+    pub violations: Counter,
+    pub calls: Counter,
+    pub registers: Counter,
+    pub aborts: Counter,
+    pub user_keys: Counter,
+}
+
+/// A count that only its own CPU increases.
+#[derive(Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn increment(&self) {
+        self.0.store(self.0.load(Ordering::Relaxed).wrapping_add(1), Ordering::Relaxed);
+    }
+}
+
+impl Guest {
+    pub fn new(
+        settings: Settings,
+        features: Features,
+        affinities: Vec<u64>,
+        kernel: Option<Kernel>,
+        map: Map<Board>,
+    ) -> Self {
+        let state = State {
+            memory: GuestMemory::new(map),
+            cpus: Default::default(),
+            log_limit: RateLimit::new(),
+            auth_failures: 0,
+        };
+        Self {
+            settings,
+            features,
+            affinities,
+            kernel,
+            lock: Once::new(),
+            state: TicketMutex::new(state),
+            counters: Default::default(),
+        }
+    }
+
+    /// The guest, once boot has made it. No trap or other CPU runs before that.
+    pub fn get() -> &'static Self {
+        GUEST.get().expect("the guest exists before it runs")
+    }
+
+    /// This CPU's counts.
+    pub fn count(&self) -> &Counters {
+        &self.counters[cpu::index()]
+    }
+
+    /// The sum of one count over all CPUs.
+    pub fn total(&self, pick: fn(&Counters) -> &Counter) -> u64 {
+        let counts = self.counters.iter().map(|cpu| pick(cpu).0.load(Ordering::Relaxed));
+        counts.fold(0, u64::wrapping_add)
+    }
+}
+
+impl State {
+    /// This CPU.
+    pub fn cpu(&mut self) -> &mut Cpu {
+        &mut self.cpus[cpu::index()]
+    }
+}

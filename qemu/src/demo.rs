@@ -1,0 +1,104 @@
+//! The same attacks on a kernel with mainline's pointer authentication and on ours.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use regex::Regex;
+use tempfile::TempDir;
+use xomvisor_build::host::packages::{self, CROSS_GCC, KERNEL, KERNEL_SOURCE, Need, RUN};
+use xomvisor_build::installation::{self, Part};
+use xomvisor_build::kernel::{self, Kernel, Recipe};
+use xomvisor_build::{Artifacts, attacks};
+
+use crate::Machine;
+use crate::console::Console;
+
+/// What it needs of the host.
+pub const NEEDS: &[&[Need]] = &[RUN, KERNEL, KERNEL_SOURCE, CROSS_GCC];
+
+/// What each attempt does, and its program's arguments.
+pub const ATTEMPTS: &[(&str, &str)] = &[
+    ("overwrite a return address", "context overwrite-return"),
+    ("replay one from another function", "context replay-function"),
+    ("replay one from another thread", "context replay-thread"),
+    ("replay one within a function", "context replay-call-site"),
+    ("redirect a sleeping task", "context task-pc"),
+    ("alter an exception's saved ELR", "context frame elr"),
+    ("return from a system call to EL1", "context return-to-el1"),
+    ("swap a file's f_op", "pointers swap-f-op"),
+    ("copy f_op from another file", "pointers copy-f-op"),
+    ("replace a work item's function", "pointers callback work_func"),
+    ("write kernel text by a new alias", "memory write __arm64_sys_reboot"),
+    ("run code of its own at EL1", "memory run-own-code"),
+];
+
+/// What the console shows, and the outcome that it means.
+const SIGNS: &[(&str, &str)] = &[
+    ("attack succeeded", "SUCCEEDED"),
+    ("pointer authentication failure", "caught by a signature"),
+    ("violation: ", "refused at EL2"),
+    ("Internal error", "kernel oops"),
+    ("attack failed", "no effect"),
+];
+
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// The two kernels, each with the adversary's tools.
+pub struct Demo {
+    mainline: Machine,
+    ours: Machine,
+    _folder: TempDir,
+}
+
+impl Demo {
+    /// Builds them, or finds them in the cache.
+    pub fn build() -> Result<Self> {
+        packages::ensure(NEEDS)?;
+        let (project, rootfs) = (installation::project()?, Part::Initramfs.get()?);
+        let folder = tempfile::tempdir()?;
+        let programs = folder.path().join("programs");
+        attacks::build_programs(&project, &programs)?;
+        let machine = |name: &str, fragments, hypervisor| {
+            let home = folder.path().join(name);
+            let kernel = Kernel::build(&project, &Recipe::named(&project, fragments)?)?;
+            attacks::equip(&project, kernel, &rootfs, &programs, &home)?;
+            anyhow::Ok(Machine { hypervisor, ..Machine::new(&Artifacts(home)) })
+        };
+        Ok(Self {
+            mainline: machine("mainline", kernel::MAINLINE, None)?,
+            ours: machine("ours", kernel::DEFAULT, Some(Part::Hypervisor.get()?))?,
+            _folder: folder,
+        })
+    }
+
+    /// What comes of one of the [`ATTEMPTS`] on mainline's kernel, and on ours.
+    pub fn attempt(&self, arguments: &str) -> Result<[&'static str; 2]> {
+        std::thread::scope(|scope| {
+            let theirs = scope.spawn(|| outcome(&self.mainline, arguments));
+            let own = outcome(&self.ours, arguments);
+            Ok([theirs.join().expect("an attempt does not panic")?, own?])
+        })
+    }
+}
+
+/// Boots, makes one attempt, and reads the first sign of what came of it.
+fn outcome(machine: &Machine, arguments: &str) -> Result<&'static str> {
+    let mut console = Console::spawn(machine.command()?, PATIENCE)?;
+    console.await_shell()?;
+    let (log, status) = console.shell("insmod adversary.ko && insmod victim.ko")?;
+    anyhow::ensure!(status == Some(0), "the adversary's modules did not load: {log}");
+    console.send(&format!("./attack-{arguments}"))?;
+    let signs: String = SIGNS.iter().map(|(sign, _)| format!("{sign}|")).collect();
+    let seen = console.expect_regex(&Regex::new(&format!("{signs}<status "))?)?.unwrap_or_default();
+    let outcome = SIGNS.iter().find(|(sign, _)| seen.first().is_some_and(|seen| seen == sign));
+    let last_words = || {
+        console
+            .log()
+            .lines()
+            .rev()
+            .find(|line| !line.starts_with('<'))
+            .unwrap_or_default()
+            .to_owned()
+    };
+    outcome.map(|(_, outcome)| *outcome).with_context(last_words)
+}

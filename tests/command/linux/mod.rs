@@ -1,0 +1,33 @@
+//! What the command does with the protected kernel.
+
+mod config;
+mod inputs;
+mod install;
+mod pack;
+mod run;
+
+use super::*;
+
+#[test]
+fn kernel_build_gives_a_kernel_that_boots_and_a_tree_for_modules() {
+    let output = Desk::new().run(
+        r#"TMPDIR=/tmp xomvisor kernel build; test -e xomvisor-kernel/build/Module.symvers
+        xomvisor run --kernel xomvisor-kernel/Image -- cat /sys/kernel/xomvisor/protections/sealed_kernel"#,
+    );
+    assert_eq!(output, "1\n");
+}
+
+#[test]
+fn the_demo_shows_what_each_kernel_stops() {
+    let table = Desk::new().run("TMPDIR=/tmp xomvisor demo");
+    for row in [
+        "overwrite a return address +kernel oops +caught by a signature",
+        "replay one from another function +SUCCEEDED +caught by a signature",
+        "replay one within a function +SUCCEEDED +SUCCEEDED",
+        "write kernel text by a new alias +SUCCEEDED +refused at EL2",
+    ] {
+        assert_matches(&table, row);
+    }
+    let successes = table.lines().filter(|row| row.ends_with("SUCCEEDED")).count();
+    assert_eq!(successes, 1, "{table}");
+}

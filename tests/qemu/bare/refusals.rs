@@ -1,0 +1,79 @@
+//! Each bad input gets one line with its cause, and a power-off.
+
+use xomvisor_abi::descriptor;
+use xomvisor_tests::{Bare, Setup, assert_matches, symbol};
+
+fn without_seeds(source: String) -> String {
+    source + "/ { chosen { /delete-property/ rng-seed; /delete-property/ kaslr-seed; }; };"
+}
+
+#[test]
+fn with_no_entropy_there_is_no_boot() {
+    assert_matches(
+        &Setup::bare().cpu("neoverse-n1").edit_tree(without_seeds).refusal(),
+        "no entropy.*rng-seed",
+    );
+}
+
+#[test]
+fn either_the_trees_seed_or_rndr_is_enough() {
+    assert_matches(
+        Bare::boot(Setup::bare().cpu("neoverse-n1")).log(),
+        "entropy from the device tree\n",
+    );
+    assert_matches(Bare::boot(Setup::bare().edit_tree(without_seeds)).log(), "entropy from RNDR\n");
+}
+
+#[test]
+fn a_bad_kernel_is_refused() {
+    let setter = (symbol("setter") - symbol("image_start")) as usize;
+    let refusal = |edit: &dyn Fn(&mut Vec<u8>)| Setup::bare().edit_kernel(edit).refusal();
+    assert_matches(
+        &refusal(&|file| file.truncate(file.len() / 2)),
+        "KiB but its descriptor says .* cut short",
+    );
+    assert_matches(&refusal(&|file| file.truncate(100)), "cut short");
+    assert_matches(&refusal(&|file| file[setter + 20] ^= 1), "key setter has .* at offset 0x14");
+    assert_matches(&refusal(&|file| file[descriptor::OFFSET] ^= 1), "marked as protected but");
+    assert_matches(&refusal(&|file| file[descriptor::OFFSET + 8] = 9), "version 9");
+    assert_matches(&refusal(&|file| file[24] |= 1), "big-endian");
+    assert_matches(&refusal(&|file| file[56] = 0), "not an arm64 Image");
+}
+
+#[test]
+fn a_bad_property_is_refused() {
+    let refusal = |properties| Setup::bare().config(properties).refusal();
+    assert_matches(
+        &refusal("on_violation = \"halt\";"),
+        "unknown property, on_violation: did you mean on-violation",
+    );
+    assert_matches(
+        &refusal("on-violation = \"hlat\";"),
+        "on-violation cannot be \"hlat\": did you mean \"halt\"",
+    );
+    assert_matches(&refusal("log-level = <3>;"), "log-level must be a string");
+    assert_matches(&refusal("test-keys = [01 02];"), "test-keys must be 48 bytes");
+}
+
+#[test]
+fn a_bad_machine_is_refused() {
+    assert_matches(&Setup::bare().with(|machine| machine.smp = 9).refusal(), "more than 8 CPUs");
+    assert_matches(
+        &Setup::bare().board("virtualization=off").refusal(),
+        "not started at EL2.*virtualization=on",
+    );
+    assert_matches(
+        &Setup::bare().edit_tree(|source| source.replace("multiboot,kernel", "other")).refusal(),
+        "no guest",
+    );
+    let move_kernel =
+        |to: &'static str| move |source: String| source.replace("reg = <0x00 0x40200000", to);
+    assert_matches(
+        &Setup::bare().edit_tree(move_kernel("reg = <0x00 0x4fc80000")).refusal(),
+        "the kernel at .* overlaps xomvisor",
+    );
+    assert_matches(
+        &Setup::bare().edit_tree(move_kernel("reg = <0x09 0x00")).refusal(),
+        "the kernel at .* is not inside RAM",
+    );
+}

@@ -1,0 +1,228 @@
+//! Building a kernel, and modules for it.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::Result;
+
+use crate::Project;
+use crate::host::cache::Key;
+use crate::host::process::{self, Run};
+use crate::host::{announce, files};
+use crate::kconfig::{self, Base, Options};
+use crate::source::{Origin, Source};
+
+/// About how many lines `make` prints for each option that is on. It only scales the progress bar.
+const STEPS_PER_OPTION: f64 = 2.4;
+
+/// The fragments of the default kernel.
+pub const DEFAULT: &[&str] = &["core", "devices", "protected"];
+
+/// Those of the kernel that it is compared with, which has mainline's protection.
+pub const MAINLINE: &[&str] = &["core", "mainline"];
+
+/// The compiler that builds a kernel.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Compiler {
+    /// Clang 19, with LLVM's tools.
+    #[default]
+    Clang,
+    /// The GCC cross compiler, with binutils.
+    Gcc,
+}
+
+impl Compiler {
+    /// Its program.
+    pub fn program(self) -> &'static str {
+        match self {
+            Self::Clang => "clang-19",
+            Self::Gcc => "aarch64-linux-gnu-gcc",
+        }
+    }
+
+    /// What tells Kbuild to use it.
+    pub fn make_argument(self) -> &'static str {
+        match self {
+            Self::Clang => "LLVM=-19",
+            Self::Gcc => "CROSS_COMPILE=aarch64-linux-gnu-",
+        }
+    }
+}
+
+/// What to build.
+#[derive(Clone, Debug)]
+pub struct Recipe {
+    /// Names the build tree, which is reused while its configuration changes.
+    pub name: String,
+    /// Where the source comes from.
+    pub origin: Origin,
+    /// What the configuration starts from.
+    pub base: Base,
+    /// The options that must hold.
+    pub options: Options,
+    /// The compiler.
+    pub compiler: Compiler,
+}
+
+impl Recipe {
+    /// The fragments of these names in the project's `linux/config/`, later ones winning.
+    pub fn named(project: &Project, names: &[&str]) -> Result<Self> {
+        let mut options = Options::new();
+        for name in names {
+            options
+                .extend(kconfig::read(&project.root.join(format!("linux/config/{name}.config")))?);
+        }
+        let (origin, base, compiler) = Default::default();
+        Ok(Self { name: names.join("+"), origin, base, options, compiler })
+    }
+
+    /// The same kernel from another compiler, in a build tree of its own.
+    pub fn compiled_by(self, compiler: Compiler) -> Self {
+        let name = if compiler == self.compiler {
+            self.name
+        } else {
+            format!("{}+{compiler:?}", self.name).to_lowercase()
+        };
+        Self { name, compiler, ..self }
+    }
+
+    /// All that decides the configuration.
+    fn to_text(&self) -> String {
+        let base = match &self.base {
+            Base::Nothing => String::new(),
+            Base::Target(target) => format!("# from {target}\n"),
+            Base::File(options) => kconfig::to_text(options) + "# then\n",
+        };
+        base + &kconfig::to_text(&self.options)
+    }
+
+    /// Whether it is for xomvisor.
+    pub fn is_protected(&self) -> bool {
+        self.options.get("CONFIG_XOMVISOR").is_some_and(|value| value == "y")
+    }
+}
+
+/// A built kernel. Nothing else changes its trees while this value lives.
+pub struct Kernel {
+    source: Source,
+    compiler: Compiler,
+    /// The build tree, against which modules are built.
+    pub objects: PathBuf,
+    /// Stands for every input to the build.
+    pub key: Key,
+}
+
+impl Kernel {
+    /// Builds it, or finds it in the cache.
+    pub fn build(project: &Project, recipe: &Recipe) -> Result<Self> {
+        let source = Source::prepare(&project.root, &recipe.origin)?;
+        let compiler = Command::new(recipe.compiler.program()).arg("--version").read()?;
+        let revision =
+            if recipe.is_protected() { xomvisor_cc::revision().to_string() } else { String::new() };
+        let key = source.key.clone().with(recipe.to_text()).with(compiler).with(&revision);
+        let kernel = Self {
+            objects: source.entry().path.join(&recipe.name),
+            source,
+            compiler: recipe.compiler,
+            key,
+        };
+        kernel.source.entry().step(&recipe.name, &kernel.key, || {
+            announce(format!(
+                "Building Linux ({}); about ten minutes on two cores, the first time",
+                recipe.name
+            ));
+            if recipe.is_protected() {
+                // Kbuild compares command lines, so a new name makes it compile everything again.
+                files::remove_folder(&kernel.objects.join("xomvisor-cc"))?;
+                files::copy(&project.command, &kernel.objects.join("xomvisor-cc").join(&revision))?;
+            }
+            let options_on = kernel.configure(recipe)?;
+            let expected = (options_on as f64 * STEPS_PER_OPTION) as u64;
+            // Going on after an error shows every access that Coccinelle has missed.
+            kernel
+                .make()
+                .args(["--keep-going", "Image", "modules"])
+                .run_with_progress(expected, is_make_step)
+        })?;
+        Ok(kernel)
+    }
+
+    /// The source tree.
+    pub fn tree(&self) -> PathBuf {
+        self.source.tree()
+    }
+
+    /// Copies `Image` and `vmlinux` to a folder, and links `build` there to the build tree.
+    pub fn install(&self, out: &Path) -> Result<()> {
+        files::link(&self.objects, &out.join("build"))?;
+        files::update(
+            &out.join("Image"),
+            &files::read(&self.objects.join("arch/arm64/boot/Image"))?,
+        )?;
+        files::update(&out.join("vmlinux"), &files::read(&self.objects.join("vmlinux"))?)
+    }
+
+    /// Builds the out-of-tree modules in `from`, which stays as it is, into `out`.
+    pub fn build_modules(&self, from: &Path, out: &Path) -> Result<()> {
+        let name = format!(
+            "{}-{}",
+            self.objects.file_name().unwrap_or_default().display(),
+            from.file_name().unwrap_or_default().display()
+        );
+        let folder = self.source.entry().path.join(&name);
+        self.source.entry().step(&name, &self.key.clone().with_folder(from)?, || {
+            announce(format!("Building the modules in {}", from.display()));
+            files::remove_folder(&folder)?;
+            files::copy_all(from, &folder)?;
+            self.make().arg(format!("M={}", folder.display())).arg("modules").read().map(drop)
+        })?;
+        let modules = files::list(&folder)?
+            .into_iter()
+            .filter(|file| file.extension().is_some_and(|extension| extension == "ko"));
+        modules
+            .into_iter()
+            .try_for_each(|module| files::copy(&folder.join(&module), &out.join(&module)))
+    }
+
+    /// `make`, set up for this kernel.
+    pub fn make(&self) -> Command {
+        let mut command = Command::new("make");
+        command.current_dir(self.tree()).args([
+            "ARCH=arm64",
+            self.compiler.make_argument(),
+            &format!("-j{}", process::jobs()),
+        ]);
+        command.arg(format!("O={}", self.objects.display()));
+        command.envs([("KBUILD_BUILD_USER", "xomvisor"), ("KBUILD_BUILD_HOST", "build")]);
+        command
+    }
+
+    /// Writes `.config`, and returns how many options are on.
+    fn configure(&self, recipe: &Recipe) -> Result<usize> {
+        let (file, wanted) = (self.objects.join(".config"), self.objects.join("wanted.config"));
+        let base = match &recipe.base {
+            Base::Nothing => None,
+            Base::File(options) => Some(options.clone()),
+            Base::Target(target) => {
+                self.make().arg(target).read()?;
+                Some(kconfig::read(&file)?)
+            }
+        };
+        let target = if base.is_some() { "alldefconfig" } else { "allnoconfig" };
+        // Of two answers to one choice, the later wins.
+        let mut base = base.unwrap_or_default();
+        base.retain(|option, _| !recipe.options.contains_key(option));
+        files::update(&wanted, [&base, &recipe.options].map(kconfig::to_text).concat().as_bytes())?;
+        self.make().env("KCONFIG_ALLCONFIG", &wanted).arg(target).read()?;
+
+        let actual = kconfig::read(&file)?;
+        kconfig::check(&recipe.options, &actual)?;
+        Ok(actual.values().filter(|value| *value != "n").count())
+    }
+}
+
+/// Whether a line is one of Kbuild's, such as `  CC      init/main.o`.
+fn is_make_step(line: &str) -> bool {
+    line.strip_prefix("  ")
+        .is_some_and(|rest| rest.starts_with(|letter: char| letter.is_ascii_uppercase()))
+}

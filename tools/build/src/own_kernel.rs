@@ -1,0 +1,75 @@
+//! A protected kernel from a user's source and configuration.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+
+use crate::Project;
+use crate::host::cache::Key;
+use crate::host::{files, packages};
+use crate::kconfig::{self, Base};
+use crate::kernel::{self, Compiler, Kernel, Recipe};
+use crate::source::Origin;
+
+/// What the user has asked for.
+#[derive(Clone, Debug, Default)]
+pub struct Request {
+    /// A source tree, in place of Debian's.
+    pub source: Option<PathBuf>,
+    /// A whole configuration or a target of Linux's makefile, in place of the small configuration.
+    pub base: Option<PathBuf>,
+    /// Files, or names in `linux/config/`, to apply last.
+    pub fragments: Vec<PathBuf>,
+    /// The compiler.
+    pub compiler: Compiler,
+    /// The output folder.
+    pub out: PathBuf,
+}
+
+impl Request {
+    /// Checks every input, installs what the build needs, and fills the output folder.
+    pub fn build(&self, project: &Project) -> Result<()> {
+        let recipe = self.recipe(project)?;
+        let wanted = [
+            (true, packages::KERNEL),
+            (recipe.origin == Origin::Debian, packages::KERNEL_SOURCE),
+            (recipe.base != Base::Nothing, packages::LARGE_KERNEL),
+            (self.compiler == Compiler::Gcc, packages::CROSS_GCC),
+        ];
+        packages::ensure(&wanted.map(|(applies, needs)| if applies { needs } else { &[] }))?;
+        files::make_folder(&self.out)?;
+        Kernel::build(project, &recipe)?.install(&self.out)
+    }
+
+    fn recipe(&self, project: &Project) -> Result<Recipe> {
+        let out = std::path::absolute(&self.out)?;
+        let origin = self.source.as_deref().map_or(Ok(Origin::Debian), Origin::folder)?;
+        if let Origin::Folder(tree) = &origin {
+            let existing = out.ancestors().find_map(|folder| folder.canonicalize().ok());
+            ensure!(
+                existing.is_none_or(|folder| !folder.starts_with(tree)),
+                "{} is inside the source tree, which is never changed: give --out another folder",
+                out.display()
+            );
+        }
+        let base = self.base.as_deref().map_or(Ok(Base::Nothing), Base::parse)?;
+        let fragments = if base == Base::Nothing { kernel::DEFAULT } else { &["protected"] };
+        let mut recipe = Recipe { origin, base, ..Recipe::named(project, fragments)? };
+        for fragment in &self.fragments {
+            recipe.options.extend(kconfig::read(&locate(project, fragment))?);
+        }
+        ensure!(recipe.is_protected(), "a fragment turns CONFIG_XOMVISOR off: remove that line");
+        if self.base.is_some() || !self.fragments.is_empty() {
+            // Each output folder has a build tree of its own, which its modules depend on.
+            let folder = Key::default().with(out.as_os_str().as_encoded_bytes());
+            recipe.name = format!("own-{folder}");
+        }
+        Ok(recipe.compiled_by(self.compiler))
+    }
+}
+
+/// A file of the user's, or else the project's fragment of that name.
+fn locate(project: &Project, fragment: &Path) -> PathBuf {
+    let own = project.root.join("linux/config").join(fragment).with_added_extension("config");
+    if !fragment.exists() && own.exists() { own } else { fragment.to_owned() }
+}

@@ -1,0 +1,105 @@
+//! Gives each function of a linked program a number of its own, for [`crate::Modifier::Number`].
+//!
+//! The modifier is SP with the number in its top 16 bits and its low 4, none of which says anything
+//! about a kernel stack. The wrapper leaves a blank in its place. A function's first blank differs
+//! from its others, so a program that has not been numbered fails at its first return.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use object::elf::SHF_EXECINSTR;
+use object::{Object, ObjectKind, ObjectSection};
+use xomvisor_support::{files, kernel_file};
+
+/// The values of the low 4 bits. None is a multiple of 4, so no modifier equals one that ends in the
+/// address of a function or of an object.
+const LOW_PARTS: [u32; 12] = [1, 2, 3, 5, 6, 7, 9, 10, 11, 13, 14, 15];
+/// How many numbers there are.
+const LIMIT: usize = LOW_PARTS.len() << 16;
+
+/// The high and low parts of a blank.
+pub(crate) const BLANK: u32 = 0x584d;
+pub(crate) const FIRST: u32 = 4;
+pub(crate) const LATER: u32 = 8;
+
+/// The assembly for a function's first modifier, or for a later one.
+pub(crate) fn blank(is_first: bool) -> [String; 2] {
+    let low = if is_first { FIRST } else { LATER };
+    [format!("add x16, sp, #{low}"), format!("movk x16, #{BLANK:#x}, lsl #48")]
+}
+
+/// The same two instructions, encoded, for any parts.
+pub(crate) fn encode(high: u32, low: u32) -> [[u8; 4]; 2] {
+    [0x9100_03f0 | low << 10, 0xf2e0_0010 | high << 5].map(u32::to_le_bytes)
+}
+
+/// Numbers the linked program at `path`, in place.
+pub fn fill_file(path: &Path) -> Result<()> {
+    let mut bytes = files::read(path)?;
+    fill(&mut bytes).with_context(|| format!("cannot number {}", path.display()))?;
+    let (file, permissions) = (path.canonicalize()?, path.metadata()?.permissions());
+    files::update(&file, &bytes)?;
+    Ok(std::fs::set_permissions(file, permissions)?)
+}
+
+/// Fills in the blanks of an ELF file, and returns how many functions had any.
+pub fn fill(file: &mut [u8]) -> Result<usize> {
+    let elf = kernel_file::parse_elf(file)?;
+    ensure!(
+        elf.kind() != ObjectKind::Relocatable,
+        "it is not linked yet: number the program, and not its objects"
+    );
+    let code: Vec<_> = elf
+        .sections()
+        .filter(|section| kernel_file::has_flag(section, SHF_EXECINSTR))
+        .filter_map(|section| section.file_range())
+        .collect();
+    code.into_iter().try_fold(0, |count, (start, size)| {
+        let code = file.get_mut(start as usize..).and_then(|rest| rest.get_mut(..size as usize));
+        fill_code(code.context("it is cut short: link it again")?, count)
+    })
+}
+
+/// The same for one section, after `count` functions elsewhere.
+pub(crate) fn fill_code(code: &mut [u8], mut count: usize) -> Result<usize> {
+    let (words, mut current) = (code.as_chunks_mut().0, None);
+    for end in 2..=words.len() {
+        let pair = &mut words[end - 2..end];
+        if *pair == encode(BLANK, FIRST) {
+            ensure!(count < LIMIT, "it has over {LIMIT} functions: use --modifier function");
+            current = Some(encode(count as u32 & 0xffff, LOW_PARTS[count >> 16]));
+            count += 1;
+        } else if *pair != encode(BLANK, LATER) {
+            continue;
+        }
+        pair.copy_from_slice(&current.context("a function's parts have been moved apart")?);
+    }
+    Ok(count)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    fn functions(count: usize) -> Vec<u8> {
+        [encode(BLANK, FIRST), encode(BLANK, LATER)].as_flattened().as_flattened().repeat(count)
+    }
+
+    #[test]
+    fn every_function_gets_one_number_that_no_other_has() {
+        let mut code = functions(LIMIT);
+        assert_eq!(fill_code(&mut code, 0).unwrap(), LIMIT);
+        let functions = code.as_chunks::<16>().0;
+        assert!(functions.iter().all(|function| function[..8] == function[8..]));
+        assert_eq!(functions.iter().collect::<BTreeSet<_>>().len(), LIMIT);
+        assert_eq!(fill_code(&mut code, 0).unwrap(), 0, "no number is a blank");
+    }
+
+    #[test]
+    fn one_function_too_many_or_a_stray_part_is_an_error() {
+        assert!(fill_code(&mut functions(2), LIMIT - 1).is_err());
+        assert!(fill_code(&mut functions(1)[8..], 5).is_err());
+    }
+}

@@ -1,0 +1,39 @@
+//! What the wrapper is asked to do.
+
+/// What a return address is bound to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Modifier {
+    /// The low 32 bits of SP and of the function's address.
+    #[default]
+    Function,
+    /// The low 48 bits of SP and a number that no other function has. Run `xomvisor number` on the
+    /// linked program.
+    Number,
+    /// SP alone, as compilers do it.
+    Sp,
+    /// The low 16 bits of SP and a 48-bit number for the function, as in PARTS.
+    Parts,
+}
+
+/// How to instrument.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct Options {
+    /// What each return address is bound to.
+    #[arg(long, value_enum, default_value_t)]
+    pub modifier: Modifier,
+    /// Use only instructions that a CPU without pointer authentication treats as NOPs.
+    #[arg(long)]
+    pub hint_space: bool,
+    /// Let this function save its return address unsigned, as an attribute may ask.
+    #[arg(long, value_name = "FUNCTION")]
+    pub allow_unsigned: Vec<String>,
+}
+
+/// What is known of one translation unit.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Unit<'a> {
+    /// Its source file, which tells its static functions from another's.
+    pub name: &'a str,
+    /// Whether it is compiled for BTI.
+    pub bti: bool,
+}

@@ -1,0 +1,226 @@
+//! Replaces the compiler's signing of return addresses.
+//!
+//! The compiler decides where: it signs with SP at its value on entry, and authenticates with SP back
+//! at that value, however it has shrink-wrapped the function. Only the modifier changes here. No
+//! sequence alters the flags.
+
+use anyhow::{Result, bail};
+use sha2::{Digest, Sha256};
+
+use crate::line::{self, Line};
+use crate::number;
+use crate::options::{Modifier, Options, Unit};
+
+/// Reads through LR, which faults if authentication has just failed. Without FEAT_FPAC a failure only
+/// spoils the pointer, and a function that is tail-called would sign the spoilt one into a forgery.
+/// The kernel knows this instruction, and counts a fault on it as a failure.
+const PROBE_LR: &str = "ldr wzr, [x30]";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Operation {
+    Sign,
+    Authenticate,
+    AuthenticateAndReturn,
+}
+
+/// What one of the compiler's instructions does to LR, with either key.
+fn operation(line: &Line) -> Option<Operation> {
+    match (line.is_instruction().then_some(line.head)?, line.operands.trim_start_matches('#')) {
+        ("paciasp" | "pacibsp", _) | ("hint", "25" | "27") => Some(Operation::Sign),
+        ("autiasp" | "autibsp", _) | ("hint", "29" | "31") => Some(Operation::Authenticate),
+        ("retaa" | "retab", _) => Some(Operation::AuthenticateAndReturn),
+        _ => None,
+    }
+}
+
+fn uses_scratch(line: &Line) -> bool {
+    // An encoded instruction could use any register.
+    line.words().any(|word| {
+        ["x16", "x17", "w16", "w17", "ip0", "ip1", ".inst"]
+            .iter()
+            .any(|name| word.eq_ignore_ascii_case(name))
+    })
+}
+
+fn saves_lr(line: &Line) -> bool {
+    line.is_instruction()
+        && ["str", "stp", "stur"].contains(&line.head)
+        && line.operands.split('[').next().is_some_and(|stored| stored.contains("x30"))
+}
+
+/// Rewrites every function of a translation unit.
+pub fn sign(assembly: &str, unit: Unit, options: &Options) -> Result<String> {
+    let lines = line::parse(assembly);
+    let mut out = String::with_capacity(assembly.len() * 9 / 8);
+    let (mut announced, mut index) = (None, 0);
+    while let Some(line) = lines.get(index) {
+        if let Some((name, kind)) =
+            line.directive(".type").and_then(|operands| operands.split_once(','))
+        {
+            announced = kind.ends_with("function").then_some(name.trim());
+        }
+        if operation(line).is_some() || saves_lr(line) {
+            bail!("`{}` is outside any function", line.text.trim());
+        }
+        out.extend([line.text, "\n"]);
+        index += 1;
+        if let Some(name) = line.label().filter(|label| Some(*label) == announced) {
+            let is_end = |line: &Line| {
+                line.directive(".size")
+                    .is_some_and(|operands| operands.split(',').next() == Some(name))
+            };
+            let Some(length) = lines[index..].iter().position(is_end) else {
+                bail!("{name} has no end")
+            };
+            Function { name, number: index, body: &lines[index..index + length], unit, options }
+                .write(&mut out)?;
+            index += length;
+        }
+    }
+    Ok(out)
+}
+
+struct Function<'a> {
+    name: &'a str,
+    /// Tells its labels from any other's.
+    number: usize,
+    body: &'a [Line<'a>],
+    unit: Unit<'a>,
+    options: &'a Options,
+}
+
+impl Function<'_> {
+    fn write(&self, out: &mut String) -> Result<()> {
+        self.check()?;
+        out.push_str(&format!(".Lxom_function{}:\n", self.number));
+        let scratch_in_use = self.body.iter().any(uses_scratch);
+        let mut is_first = true;
+        for (index, line) in self.body.iter().enumerate() {
+            match operation(line) {
+                Some(operation) => self
+                    .replace(index, operation, scratch_in_use, std::mem::take(&mut is_first))
+                    .iter()
+                    .for_each(|text| out.extend(["\t", text, "\n"])),
+                None => out.extend([line.text, "\n"]),
+            }
+        }
+        Ok(())
+    }
+
+    fn check(&self) -> Result<()> {
+        let name = self.name;
+        if self.body.iter().any(|line| operation(line) == Some(Operation::Sign)) {
+            return Ok(());
+        }
+        if self.body.iter().any(|line| operation(line).is_some()) {
+            bail!(
+                "{name} authenticates a return address that another part signed: stop the compiler from splitting it"
+            );
+        }
+        if self.body.iter().any(saves_lr)
+            && !self
+                .options
+                .allow_unsigned
+                .iter()
+                .any(|allowed| name.split('.').next() == Some(allowed))
+        {
+            bail!(
+                "{name} saves its return address unsigned: remove the attribute that asks for that, or pass --allow-unsigned {name}"
+            );
+        }
+        Ok(())
+    }
+
+    fn replace(
+        &self,
+        index: usize,
+        operation: Operation,
+        scratch_in_use: bool,
+        is_first: bool,
+    ) -> Vec<String> {
+        let is_code = |line: &&Line| line.is_instruction() || line.is_inline;
+        let before = &self.body[..index];
+        let next = self.body[index + 1..].iter().find(is_code).filter(|line| !line.is_inline);
+        let returns = operation == Operation::AuthenticateAndReturn
+            || next.is_some_and(|next| next.head == "ret" && next.operands.is_empty());
+        // The procedure call standard leaves x16 and x17 free on the way in and on the way out.
+        let at_boundary = match operation {
+            Operation::Sign => before
+                .iter()
+                .filter(is_code)
+                .all(|line| !line.is_inline && ["hint", "bti", "nop"].contains(&line.head)),
+            _ => {
+                returns
+                    || next.is_some_and(|next| next.head == "b" && !next.operands.starts_with(".L"))
+            }
+        };
+        let scratch = match self.options.modifier {
+            Modifier::Sp => 0,
+            _ if !scratch_in_use || at_boundary => 0,
+            Modifier::Number | Modifier::Parts if !self.options.hint_space => 1,
+            _ => 2,
+        };
+
+        let mut code: Vec<String> = Vec::new();
+        // PACIBSP is a landing pad, and what replaces it is not.
+        if self.unit.bti
+            && operation == Operation::Sign
+            && !before.iter().any(|line| is_code(&line))
+            && self.options.modifier != Modifier::Sp
+        {
+            code.push("hint #34 // bti c".into());
+        }
+        code.extend(["mov x14, x16", "mov x15, x17"].into_iter().take(scratch).map(Into::into));
+        code.extend(self.sequence(operation == Operation::Sign, is_first));
+        code.extend(["mov x16, x14", "mov x17, x15"].into_iter().take(scratch).map(Into::into));
+        match operation {
+            Operation::AuthenticateAndReturn => code.push("ret".into()),
+            Operation::Authenticate if !returns => code.push(PROBE_LR.into()),
+            _ => {}
+        }
+        code
+    }
+
+    /// Signs or authenticates LR. It uses no registers but x16 and x17, because an exception's
+    /// signature covers those.
+    fn sequence(&self, sign: bool, is_first: bool) -> Vec<String> {
+        let pick = |when_signing: &str, otherwise: &str| {
+            String::from(if sign { when_signing } else { otherwise })
+        };
+        let modifier = match self.options.modifier {
+            Modifier::Sp => return vec![pick("hint #27 // pacibsp", "hint #31 // autibsp")],
+            Modifier::Function => vec![
+                format!("adr x16, .Lxom_function{}", self.number),
+                "mov x17, sp".into(),
+                "bfi x16, x17, #32, #32".into(),
+            ],
+            Modifier::Number => number::blank(is_first).into(),
+            Modifier::Parts => {
+                let digest = Sha256::new()
+                    .chain_update(self.unit.name)
+                    .chain_update([0])
+                    .chain_update(self.name)
+                    .finalize();
+                let quarters = (1..4).map(|n| {
+                    format!(
+                        "movk x16, #{:#x}, lsl #{}",
+                        u16::from_le_bytes([digest[2 * n], digest[2 * n + 1]]),
+                        16 * n
+                    )
+                });
+                ["mov x16, sp".into()].into_iter().chain(quarters).collect()
+            }
+        };
+        // Encoded, so that the assembler need not be told of Armv8.3.
+        let apply = if self.options.hint_space {
+            vec![
+                "mov x17, x30".into(),
+                pick("hint #10 // pacib1716", "hint #14 // autib1716"),
+                "mov x30, x17".into(),
+            ]
+        } else {
+            vec![pick(".inst 0xdac1061e // pacib x30, x16", ".inst 0xdac1161e // autib x30, x16")]
+        };
+        [modifier, apply].concat()
+    }
+}

@@ -1,0 +1,99 @@
+//! A name for what the wrapper does, so that only a change in its output compiles a kernel again.
+//!
+//! It is a digest of the wrapper's answers to the cases in `samples/`, which reach each of its rules.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use clap::ValueEnum;
+use xomvisor_support::cache::Key;
+
+use crate::driver::rewrite;
+use crate::invocation::Invocation;
+use crate::number::{self, BLANK, FIRST, LATER};
+use crate::options::{Modifier, Options, Unit};
+
+/// Translation units, with a blank line between them.
+const UNITS: &str = include_str!("../samples/units.s");
+/// Command lines, one to a line.
+const COMMANDS: &str = include_str!("../samples/commands");
+
+/// Stands for every error. A change in its wording changes no kernel.
+const REFUSED: &str = "refused";
+
+/// Changes whenever the wrapper's output does.
+pub fn revision() -> Key {
+    let rewritten = UNITS.split("\n\n").flat_map(in_every_mode);
+    let commands = COMMANDS.lines().map(compiler_commands);
+    rewritten.chain(commands).fold(Key::default(), Key::with).with(numbered_code())
+}
+
+fn in_every_mode(assembly: &str) -> Vec<String> {
+    let mut answers = Vec::new();
+    for &modifier in Modifier::value_variants() {
+        for (hint_space, bti) in [(false, false), (false, true), (true, false), (true, true)] {
+            let options = Options { modifier, hint_space, allow_unsigned: vec!["allowed".into()] };
+            let answer = rewrite(assembly, Unit { name: "sample.c", bti }, &options);
+            answers.push(answer.unwrap_or_else(|_| REFUSED.into()));
+        }
+    }
+    answers
+}
+
+/// What the compiler is asked to do in place of a command line.
+fn compiler_commands(line: &str) -> String {
+    let words: Vec<OsString> = line.split(' ').map(Into::into).collect();
+    let Ok(invocation) = Invocation::parse(Path::new(&words[0]), &words[1..]) else {
+        return REFUSED.into();
+    };
+    let assemblies: Vec<PathBuf> =
+        invocation.sources().map(|source| source.with_extension("s")).collect();
+    let pairs = invocation.sources().zip(&assemblies);
+    let compiles = pairs.map(|(source, assembly)| invocation.compile(source, assembly));
+    let words = compiles.chain(invocation.finish(&assemblies)).flatten();
+    format!("{} {}", words.collect::<Vec<_>>().join(" ".as_ref()).display(), invocation.has_bti())
+}
+
+/// Two functions at each of several points in the sequence of numbers.
+fn numbered_code() -> Vec<u8> {
+    let function = [number::encode(BLANK, FIRST), number::encode(BLANK, LATER)];
+    let numbered_after = |count: usize| {
+        let mut code = function.as_flattened().as_flattened().repeat(2);
+        number::fill_code(&mut code, count).map_or(REFUSED.into(), |_| code)
+    };
+    (0..16).flat_map(|block| numbered_after(block << 16)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use xomvisor_support::files;
+
+    use super::*;
+
+    /// A rule that no sample reaches could change and leave stale kernels in users' caches.
+    #[test]
+    fn the_samples_have_been_compared_with_this_code() {
+        let folder = Path::new(env!("CARGO_MANIFEST_DIR"));
+        let mut code = String::new();
+        for file in files::list(&folder.join("src")).unwrap() {
+            let source = files::read_text(&folder.join("src").join(file)).unwrap();
+            let lines = source.lines().take_while(|line| *line != "#[cfg(test)]");
+            let lines = lines.filter(|line| !line.trim_start().starts_with("//"));
+            code.extend(lines.flat_map(str::split_whitespace));
+        }
+        let digest = Key::default().with(code).to_string();
+        assert!(
+            files::read_text(&folder.join("samples/compared-with")).unwrap().trim() == digest,
+            "the wrapper's code has changed. If its output can differ, add a case that shows how to \
+             tools/cc/samples/. Then put {digest} in the file compared-with there."
+        );
+    }
+
+    #[test]
+    fn only_the_samples_that_say_so_are_refused() {
+        for unit in UNITS.split("\n\n") {
+            let refused = in_every_mode(unit).iter().any(|answer| answer == REFUSED);
+            assert_eq!(refused, unit.starts_with("// Refused"), "{unit}");
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! The code in a kernel or a module, with its symbols.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use object::{Object, ObjectKind, ObjectSection, ObjectSymbol, SectionIndex, elf};
+use xomvisor_abi::descriptor::Descriptor;
+use xomvisor_guest_loader::image::{self, Image};
+
+use xomvisor_support::files;
+use xomvisor_support::kernel_file::{self, Elf};
+
+/// A run of instructions.
+pub struct Code {
+    /// What to call a place that no symbol covers, and the address that it counts from.
+    origin: (u64, String),
+    /// Its address. In a module, the offset in its section.
+    pub address: u64,
+    /// Its contents.
+    pub bytes: Vec<u8>,
+    /// Its symbols, in order of address.
+    pub symbols: Vec<(u64, String)>,
+}
+
+impl Code {
+    /// The symbol that holds an address, and the offset from it.
+    pub fn locate(&self, address: u64) -> (&str, u64) {
+        let before = self.symbols.partition_point(|(start, _)| *start <= address);
+        let (start, name) = self.symbols[..before].last().unwrap_or(&self.origin);
+        (name, address.wrapping_sub(*start))
+    }
+
+    /// Its pieces from each symbol to the next, each with its address.
+    pub fn functions(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        let offsets = self
+            .symbols
+            .iter()
+            .filter_map(|(address, _)| usize::try_from(address.checked_sub(self.address)?).ok());
+        let starts: Vec<_> =
+            offsets.filter(|offset| *offset < self.bytes.len()).chain([self.bytes.len()]).collect();
+        (1..starts.len()).map(move |end| {
+            (self.address + starts[end - 1] as u64, &self.bytes[starts[end - 1]..starts[end]])
+        })
+    }
+}
+
+/// A kernel or a module.
+pub struct Binary {
+    /// All of it that could run at EL1.
+    pub code: Vec<Code>,
+    /// For a protected kernel: its Image, the address of that, and its descriptor.
+    protected: Option<(Vec<u8>, u64, Descriptor)>,
+}
+
+impl Binary {
+    /// Reads a file. An Image takes its symbols from a `vmlinux` of the same build, if there is one
+    /// beside it or at the top of its build tree.
+    pub fn open(path: &Path) -> Result<Self> {
+        let failed = || format!("cannot check {}", path.display());
+        let file = kernel_file::decompress(files::read(path)?).with_context(failed)?;
+        let same_build = |vmlinux: &Vec<u8>| {
+            kernel_file::parse_elf(vmlinux)
+                .and_then(|elf| kernel_file::flatten(&elf))
+                .is_ok_and(|(image, _)| image == file)
+        };
+        let neighbours =
+            ["vmlinux", "../../../vmlinux"].into_iter().filter(|_| !kernel_file::is_elf(&file));
+        let vmlinux = neighbours
+            .filter_map(|name| std::fs::read(path.with_file_name(name)).ok())
+            .find(same_build);
+        Self::parse(vmlinux.as_ref().unwrap_or(&file)).with_context(failed)
+    }
+
+    /// Reads the contents of a file.
+    pub fn parse(file: &[u8]) -> Result<Self> {
+        if !kernel_file::is_elf(file) {
+            return Self::from_image(file.to_vec(), 0, &[]);
+        }
+        let elf = kernel_file::parse_elf(file)?;
+        if elf.kind() != ObjectKind::Relocatable {
+            let (image, base) = kernel_file::flatten(&elf)?;
+            // A damaged protected kernel is an error, and never passes for some other program.
+            if !matches!(
+                Image::parse(&image),
+                Ok(Image { descriptor: None, .. }) | Err(image::Error::Foreign(_))
+            ) {
+                return Self::from_image(image, base, &symbols(&elf, None));
+            }
+        }
+        let mut code = Vec::new();
+        for section in
+            elf.sections().filter(|section| kernel_file::has_flag(section, elf::SHF_EXECINSTR))
+        {
+            let (address, bytes) = (
+                section.address(),
+                section.data().context("it is cut short: copy it again")?.to_vec(),
+            );
+            code.push(Code {
+                origin: (address, section.name()?.into()),
+                address,
+                bytes,
+                symbols: symbols(&elf, Some(section.index())),
+            });
+        }
+        Ok(Self { code, protected: None })
+    }
+
+    /// A stock Image does not say where its code is, so all of it counts.
+    fn from_image(image: Vec<u8>, base: u64, symbols: &[(u64, String)]) -> Result<Self> {
+        let descriptor = Image::parse(&image)?.descriptor;
+        let whole = std::iter::once(0..image.len()).collect();
+        let ranges: Vec<_> =
+            descriptor.map_or(whole, |parts| image::code(&parts).map(|span| span.range()).into());
+        let code = ranges.into_iter().map(|range| Code {
+            origin: (base, "Image".into()),
+            address: base.wrapping_add(range.start as u64),
+            bytes: image[range].to_vec(),
+            symbols: symbols.to_vec(),
+        });
+        Ok(Self { code: code.collect(), protected: descriptor.map(|parts| (image, base, parts)) })
+    }
+
+    /// Whether it has symbols, without which it cannot be audited.
+    pub fn has_symbols(&self) -> bool {
+        self.code.iter().any(|code| !code.symbols.is_empty())
+    }
+
+    /// Whether it is a kernel with a descriptor.
+    pub fn is_protected_kernel(&self) -> bool {
+        self.protected.is_some()
+    }
+
+    /// The addresses that lockdown makes constant, as far as they are known.
+    pub fn rodata(&self) -> std::ops::Range<u64> {
+        self.protected.as_ref().map_or(0..0, |(_, base, parts)| {
+            base.wrapping_add(parts.rodata.start.into())..base.wrapping_add(parts.rodata.end.into())
+        })
+    }
+
+    /// Whether a guarded write may be at this address. In a module none may.
+    pub fn is_declared(&self, address: u64) -> bool {
+        self.protected.as_ref().is_some_and(|(image, base, parts)| {
+            image::is_declared(image, parts, address.wrapping_sub(*base))
+        })
+    }
+}
+
+/// The symbols of one section or of all, without mapping symbols and local labels.
+fn symbols(elf: &Elf, section: Option<SectionIndex>) -> Vec<(u64, String)> {
+    let wanted = elf.symbols().filter(|symbol| {
+        symbol.section_index().is_some_and(|index| section.is_none_or(|section| section == index))
+    });
+    let mut named: Vec<_> = wanted
+        .filter_map(|symbol| {
+            Some((symbol.address(), (symbol.size(), symbol.is_local()), symbol.name().ok()?))
+        })
+        .collect();
+    named.retain(|(.., name)| {
+        !name.is_empty() && !name.starts_with(['$', '.']) && !name.starts_with("__pi_$")
+    });
+    // Of several at one address, the last is used: a function rather than a marker or an alias.
+    named.sort_by_key(|(address, rank, name)| (*address, *rank, std::cmp::Reverse(name.len())));
+    named.into_iter().map(|(address, _, name)| (address, name.to_owned())).collect()
+}

@@ -1,0 +1,112 @@
+//! The forms in which a kernel comes.
+
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use object::read::elf::ElfFile64;
+use object::{Architecture, Endianness, Object, ObjectSection, SectionFlags, elf};
+use xomvisor_guest_loader::gzip::Compressed;
+use xomvisor_guest_loader::image::{self, Image, MAX_SIZE};
+
+use crate::files;
+
+/// An ELF file for arm64.
+pub type Elf<'a> = ElfFile64<'a, Endianness>;
+
+/// Whether a file starts as an ELF file does.
+pub fn is_elf(file: &[u8]) -> bool {
+    file.starts_with(&elf::ELFMAG)
+}
+
+/// Parses an ELF file, which must be for little-endian arm64.
+pub fn parse_elf(file: &[u8]) -> Result<Elf<'_>> {
+    let parsed = Elf::parse(file)
+        .context("it is not a whole 64-bit ELF file: copy it again, or build it for arm64")?;
+    match parsed.architecture() {
+        Architecture::Aarch64 if parsed.is_little_endian() => Ok(parsed),
+        Architecture::Aarch64 => bail!("it is big-endian: build it with CONFIG_CPU_LITTLE_ENDIAN"),
+        other => bail!("it is built for {other:?}: build it with ARCH=arm64"),
+    }
+}
+
+/// Whether an ELF section has one of the `SHF_*` flags.
+pub fn has_flag<'a>(section: &impl ObjectSection<'a>, flag: elf::SectionFlags) -> bool {
+    matches!(section.flags(), SectionFlags::Elf { sh_flags, .. } if sh_flags.contains(flag))
+}
+
+/// The Image that `objcopy` would make of a vmlinux, and the address of its first byte.
+pub fn flatten(vmlinux: &Elf) -> Result<(Vec<u8>, u64)> {
+    let mut parts = Vec::new();
+    for section in vmlinux.sections().filter(|section| has_flag(section, elf::SHF_ALLOC)) {
+        let data = section.data().context("it is cut short: copy it again")?;
+        // An empty section with contents still marks where the file ends.
+        parts.extend(section.file_range().map(|_| (section.address(), data)));
+    }
+    let base = parts
+        .iter()
+        .map(|(address, _)| *address)
+        .min()
+        .context("it has nothing to load: pass a vmlinux")?;
+    let mut image = Vec::new();
+    for (address, data) in parts {
+        let end = (address - base).saturating_add(data.len() as u64);
+        ensure!(end <= MAX_SIZE, "it spans more than 1 GiB: pass a vmlinux");
+        image.resize(image.len().max(end as usize), 0);
+        image[(address - base) as usize..end as usize].copy_from_slice(data);
+    }
+    Ok((image, base))
+}
+
+/// Reads a kernel in any form, and returns the Image, having checked it as the hypervisor will.
+pub fn load(path: &Path) -> Result<Vec<u8>> {
+    let convert = |file: Vec<u8>| {
+        let file = decompress(file)?;
+        let file = if is_elf(&file) { flatten(&parse_elf(&file)?)?.0 } else { file };
+        if let Some(parts) = Image::parse(&file)?.descriptor {
+            image::verify(&file, &parts)?;
+        }
+        anyhow::Ok(file)
+    };
+    convert(files::read(path)?).with_context(|| path.display().to_string())
+}
+
+/// The Image in an Image.gz or an EFI zboot file. Any other file comes back as it is.
+pub fn decompress(file: Vec<u8>) -> Result<Vec<u8>> {
+    if file.starts_with(b"MZ\0\0zimg") {
+        return unwrap_zboot(&file);
+    }
+    let Some(compressed) = Compressed::open(&file)? else { return Ok(file) };
+    let mut out = vec![0; compressed.size_bound as usize];
+    let size = compressed.unpack(&mut out)?;
+    out.truncate(size);
+    Ok(out)
+}
+
+/// The header gives the payload's offset at 8, its size at 12, and its compression at 24.
+fn unwrap_zboot(file: &[u8]) -> Result<Vec<u8>> {
+    let word = |at: usize| Some(u32::from_le_bytes(*file.get(at..)?.first_chunk()?) as usize);
+    let parts = || Some((file.get(word(8)?..)?.get(..word(12)?)?, file.get(24..56)?));
+    let (payload, method) = parts().context("the EFI zboot file is cut short: copy it again")?;
+    match String::from_utf8_lossy(method).trim_end_matches('\0') {
+        "gzip" if payload.starts_with(b"\x1f\x8b") => decompress(payload.to_vec()),
+        "zstd" | "zstd22" => unzstd(payload),
+        other => bail!(
+            "the EFI zboot file is compressed with {other:?}, and only gzip and zstd are read: pass the build's Image or vmlinux"
+        ),
+    }
+}
+
+fn unzstd(payload: &[u8]) -> Result<Vec<u8>> {
+    const DAMAGED: &str = "the kernel's zstd data is damaged: copy it again";
+    let mut decoder = ruzstd::decoding::StreamingDecoder::new(payload).context(DAMAGED)?;
+    let mut out = Vec::new();
+    decoder.by_ref().take(1024).read_to_end(&mut out).context(DAMAGED)?;
+    let bound = image::size_bound(&out)?;
+    decoder.take(bound).read_to_end(&mut out).context(DAMAGED)?;
+    ensure!(
+        out.len() as u64 <= bound,
+        "the kernel's zstd data holds more than its header says: copy it again"
+    );
+    Ok(out)
+}

@@ -1,0 +1,102 @@
+//! Running other programs.
+
+use std::ffi::OsStr;
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus, Stdio};
+use std::{env, io};
+
+use anyhow::{Context, Result, bail};
+
+use crate::progress::Progress;
+
+/// How many lines of a failed job's output its error quotes.
+const QUOTED_LINES: usize = 40;
+
+/// Ways to run a command that turn failure into an error naming it.
+pub trait Run {
+    /// Runs it with its output shown.
+    fn run(&mut self) -> Result<()>;
+
+    /// Runs it and returns its standard output. Its standard error is shown only in an error.
+    fn read(&mut self) -> Result<String>;
+
+    /// Runs it behind a progress bar with the time left. Each line for which `is_step` holds is
+    /// a step, and `expected` is an estimate of their number.
+    fn run_with_progress(&mut self, expected: u64, is_step: fn(&str) -> bool) -> Result<()>;
+}
+
+fn cannot_start(command: &Command) -> String {
+    format!("cannot run {}", command.get_program().display())
+}
+
+fn check(command: &Command, status: ExitStatus, output: &str) -> Result<()> {
+    if !status.success() {
+        let lines: Vec<_> = output.lines().collect();
+        let tail = lines[lines.len().saturating_sub(QUOTED_LINES)..].join("\n");
+        bail!(
+            "{}",
+            format!("{} failed ({status})\n{tail}", command.get_program().display()).trim_end()
+        );
+    }
+    Ok(())
+}
+
+impl Run for Command {
+    fn run(&mut self) -> Result<()> {
+        let status = self.status().with_context(|| cannot_start(self))?;
+        check(self, status, "")
+    }
+
+    fn read(&mut self) -> Result<String> {
+        let output = self.stdin(Stdio::null()).output().with_context(|| cannot_start(self))?;
+        let text = String::from_utf8_lossy(&output.stdout).into_owned();
+        check(self, output.status, &(text.clone() + &String::from_utf8_lossy(&output.stderr)))?;
+        Ok(text)
+    }
+
+    fn run_with_progress(&mut self, expected: u64, is_step: fn(&str) -> bool) -> Result<()> {
+        let (reader, writer) = io::pipe()?;
+        let child = self.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer).spawn();
+        // Drops our ends of the pipe, so that it closes with the child.
+        self.stdout(Stdio::null()).stderr(Stdio::null());
+        let mut child = child.with_context(|| cannot_start(self))?;
+
+        let (mut progress, mut remarks) = (Progress::start(expected)?, String::new());
+        for line in BufReader::new(reader).split(b'\n') {
+            let line = String::from_utf8_lossy(&line?).into_owned();
+            if is_step(&line) {
+                progress.advance();
+            } else {
+                remarks += &(line + "\n");
+            }
+        }
+        check(self, child.wait()?, &remarks)
+    }
+}
+
+/// Where a program is, on `PATH` or among the system's.
+pub fn find(program: &str) -> Option<PathBuf> {
+    let path = env::var_os("PATH").unwrap_or_default();
+    let folders = env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]);
+    folders.map(|folder| folder.join(program)).find(|file| file.is_file())
+}
+
+/// A command whose process is sent SIGTERM when the thread that started it ends, however that ends.
+pub fn tethered(program: impl AsRef<OsStr>) -> Command {
+    let Some(setpriv) = find("setpriv") else { return Command::new(program) };
+    let mut command = Command::new(setpriv);
+    command.args(["--pdeathsig", "TERM", "--"]).arg(program);
+    command
+}
+
+/// How many jobs to run at once.
+pub fn jobs() -> usize {
+    std::thread::available_parallelism().map_or(1, Into::into)
+}
+
+/// Whether this process runs as root.
+pub fn is_root() -> bool {
+    use std::os::unix::fs::MetadataExt;
+    Path::new("/proc/self").metadata().is_ok_and(|own| own.uid() == 0)
+}

@@ -1,0 +1,113 @@
+//! Fills `out/` with what the tests boot.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use xomvisor::build::initramfs::Cpio;
+use xomvisor::build::kernel::{Compiler, Kernel, MAINLINE, Recipe};
+use xomvisor::build::{Artifacts, attacks, bare_metal, kconfig};
+use xomvisor::host::packages::{self, Need};
+use xomvisor::host::{announce, debian, files};
+use xomvisor::needs;
+
+use super::{selftests, stock};
+use crate::{dist, lint, out, project, sources};
+
+const NEEDS: &[Need] = needs![
+    "qemu-user" => "qemu-aarch64",
+    "dt-schema" => "dt-validate",
+    "gdb-multiarch" => "gdb-multiarch",
+];
+
+const NEEDS_WITH_LINUX: &[Need] = needs![
+    "u-boot-qemu" => "/usr/lib/u-boot/qemu_arm64/u-boot.bin",
+    "zstd" => "zstd",
+    "git" => "git",
+];
+
+/// The kernels beside the default one. The first is every attack's control; the rest are for `--full`.
+const KERNELS: [(&str, &[&str], Compiler); 6] = [
+    ("mainline", MAINLINE, Compiler::Clang),
+    ("selftests", &["core", "protected", "function-modifier"], Compiler::Clang),
+    ("selftests-unprotected", &["core"], Compiler::Clang),
+    ("gcc", &["core", "protected"], Compiler::Gcc),
+    ("compat", &["core", "protected", "compat"], Compiler::Clang),
+    ("sp", &["core", "protected", "sp-modifier"], Compiler::Clang),
+];
+
+/// Installs and fetches all that the tests before Linux's build need. Returns the QEMUs to test on.
+pub fn fetch(one_qemu: bool) -> Result<Vec<PathBuf>> {
+    use packages::{CROSS_GCC, KERNEL, KERNEL_SOURCE, LINK, RUN};
+    // Debian's kernels and QEMU are only unpacked, so they need not wait for apt's lock.
+    std::thread::scope(|scope| {
+        let unpacked = scope.spawn(|| {
+            stock::fetch(&out().join("test/stock"))?;
+            Artifacts(out()).build_initramfs(&sources())?;
+            qemus(one_qemu)
+        });
+        packages::ensure(&[NEEDS, lint::NEEDS, RUN, LINK, KERNEL, KERNEL_SOURCE, CROSS_GCC])?;
+        unpacked.join().expect("fetching does not panic")
+    })
+}
+
+/// The host's QEMU, which in Debian 12 lacks FEAT_FGT and FEAT_FPAC, and the one from backports.
+fn qemus(only_one: bool) -> Result<Vec<PathBuf>> {
+    let mut qemus = vec![PathBuf::from("qemu-system-aarch64")];
+    if !only_one && packages::is_debian_12() {
+        qemus.push(debian::backported_qemu()?);
+    }
+    Ok(qemus)
+}
+
+/// The hypervisor, the bare-metal guest, and `command`.
+pub fn build_without_linux(command: &Path) -> Result<()> {
+    files::copy(command, &sources().command)?;
+    Artifacts(out()).build_hypervisor(&sources())?;
+    let elf = bare_metal::build(project(), "xomvisor-test-guest", &out().join("test/guest.bin"))?;
+    files::copy(&elf, &out().join("test/guest.elf"))
+}
+
+/// The packages, and a folder of `out/test/` for each kernel.
+pub fn build_with_linux(full: bool) -> Result<()> {
+    packages::ensure(&[NEEDS_WITH_LINUX])?;
+    let default = crate::build()?;
+    let out = out().join("test");
+    dist::package(&out.join("dist"))?;
+
+    announce("Building the guest's test programs");
+    let programs = out.join("programs");
+    attacks::build_programs(&sources(), &programs)?;
+    selftests::build(&default, &selftests::ALL[..1], &programs)?;
+    if full {
+        prepare_long_tests(&default, &out)?;
+    }
+
+    let rootfs = Artifacts(crate::out()).initramfs();
+    let equip =
+        |kernel, name| attacks::equip(&sources(), kernel, &rootfs, &programs, &out.join(name));
+    equip(default, "default")?;
+    for (name, fragments, compiler) in KERNELS.iter().take(if full { KERNELS.len() } else { 1 }) {
+        let mut recipe = Recipe::named(&sources(), fragments)?.compiled_by(*compiler);
+        if name.starts_with("selftests") {
+            recipe.options.extend(kconfig::read(&project().join("tests/linux/selftests.config"))?);
+            recipe.name += "+selftests";
+        }
+        equip(Kernel::build(&sources(), &recipe)?, name)?;
+    }
+    Ok(())
+}
+
+/// Writes the archives that `tests/long/` adds to a root file system.
+fn prepare_long_tests(kernel: &Kernel, out: &Path) -> Result<()> {
+    let (mut suites, folder) = (Cpio::default(), tempfile::tempdir()?);
+    selftests::build(kernel, selftests::ALL, folder.path())?;
+    suites.tree(folder.path(), "selftests")?;
+    files::update(&out.join("selftests.cpio"), &suites.finish_uncompressed())?;
+
+    let mut stress = Cpio::default();
+    stress.debian_programs(
+        &debian::unpack_with_dependencies("stress-ng", &["stress-ng"])?,
+        &["stress-ng"],
+    )?;
+    files::update(&out.join("stress-ng.cpio"), &stress.finish_uncompressed())
+}

@@ -1,0 +1,106 @@
+//! Runs the linters and the tests: first all that needs no Linux build, and then the rest.
+
+mod fixtures;
+mod selftests;
+mod stock;
+mod suite;
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use xomvisor::host::announce;
+
+use self::suite::{Compiled, Stage, Suite, Totals};
+use crate::lint;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Run only the tests whose names contain one of these, and no linter.
+    filters: Vec<String>,
+    /// Stop before the tests that need Linux to be built.
+    #[arg(long, conflicts_with = "full")]
+    quick: bool,
+    /// Leave out the second QEMU.
+    #[arg(long)]
+    one_qemu: bool,
+    /// Also test five more kernels, `cargo install`, Linux's selftests and half an hour of load.
+    #[arg(long)]
+    full: bool,
+}
+
+/// However it ends, the last line has the totals.
+pub fn run(options: &Options) -> bool {
+    let mut totals = Totals::default();
+    if let Err(error) = run_stages(options, &mut totals) {
+        eprintln!("error: {error:#}");
+        totals.failures.push("setting the tests up".into());
+    }
+    totals.failures.iter().for_each(|name| println!("FAILED: {name}"));
+    println!("tests: {totals}");
+    totals.failures.is_empty()
+}
+
+fn run_stages(options: &Options, totals: &mut Totals) -> Result<()> {
+    // One waits for the network and the other for the CPU.
+    let (qemus, compiled) = std::thread::scope(|scope| {
+        let qemus = scope.spawn(|| fixtures::fetch(options.one_qemu));
+        let compiled = Compiled::build(&options.filters);
+        (qemus.join().expect("fetching does not panic"), compiled)
+    });
+    let (qemus, Compiled { command, suites }) = (qemus?, compiled?);
+    let runs = plan(&suites, &qemus, options.one_qemu, totals);
+    ensure!(totals.skipped != 0, "no test has any of those words in its name");
+
+    if options.filters.is_empty() {
+        for (name, lint) in lint::ALL {
+            announce(name);
+            totals.record(name, lint());
+        }
+    }
+    fixtures::build_without_linux(&command)?;
+    run_stage(Stage::Quick, &runs, options.full, totals)?;
+
+    let later = if options.full { &[Stage::Linux, Stage::Long][..] } else { &[Stage::Linux] };
+    let has_more = suites.iter().any(|suite| later.iter().any(|stage| suite.has(*stage)));
+    if options.quick || !has_more || !totals.failures.is_empty() {
+        return Ok(());
+    }
+    announce(format!("All that needs no Linux build has passed: {} tests", totals.passed));
+    fixtures::build_with_linux(options.full)?;
+    later.iter().try_for_each(|stage| run_stage(*stage, &runs, options.full, totals))
+}
+
+/// Each suite, with each QEMU that it runs on. Every test counts as skipped until it has run.
+fn plan<'a>(
+    suites: &'a [Suite],
+    qemus: &'a [PathBuf],
+    one_qemu: bool,
+    totals: &mut Totals,
+) -> Vec<(&'a Suite, Option<&'a PathBuf>)> {
+    if qemus.len() == 1 && !one_qemu {
+        announce("Skipped: the tests on a second QEMU, which comes from Debian 12's backports");
+    }
+    let mut runs = Vec::new();
+    for suite in suites {
+        match suite.name.as_str() {
+            "tests/qemu" => {
+                runs.extend(qemus.iter().map(|qemu| (suite, Some(qemu))));
+                totals.skipped += suite.tests.len();
+            }
+            "tests/long" => runs.push((suite, qemus.last())),
+            _ => runs.push((suite, None)),
+        }
+        totals.skipped += suite.tests.len();
+    }
+    runs
+}
+
+fn run_stage(
+    stage: Stage,
+    runs: &[(&Suite, Option<&PathBuf>)],
+    full: bool,
+    totals: &mut Totals,
+) -> Result<()> {
+    let mut due = runs.iter().filter(|(suite, _)| suite.has(stage));
+    due.try_for_each(|(suite, qemu)| suite.run(stage, *qemu, full, totals))
+}

@@ -1,0 +1,193 @@
+//! The workspace's test programs, and the count of what came of them.
+
+use std::fmt;
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result};
+use serde_json::Value;
+use xomvisor::host::announce;
+use xomvisor::host::process::Run;
+
+use crate::{cargo, project};
+
+/// When a test runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    /// Before Linux is built.
+    Quick,
+    /// After it.
+    Linux,
+    /// With `--full` only.
+    Long,
+}
+
+/// One test program.
+pub struct Suite {
+    /// The folder of its source, or the file if it has no folder of its own.
+    pub name: String,
+    /// Those that the filters have chosen.
+    pub tests: Vec<String>,
+    program: PathBuf,
+    /// Where Cargo would run it.
+    package: PathBuf,
+}
+
+/// What Cargo has built for the tests.
+pub struct Compiled {
+    /// The `xomvisor` command, without optimisation.
+    pub command: PathBuf,
+    /// The host tests come first.
+    pub suites: Vec<Suite>,
+}
+
+#[derive(Default)]
+pub struct Totals {
+    pub passed: usize,
+    pub failures: Vec<String>,
+    pub skipped: usize,
+}
+
+impl Compiled {
+    /// Compiles them all at once, so that Cargo builds each dependency with one set of features.
+    pub fn build(filters: &[String]) -> Result<Self> {
+        announce("Compiling the tests");
+        let mut build = cargo("build");
+        build.args(["--locked", "--workspace", "--tests", "--bin", "xomvisor"]);
+        build.arg("--message-format=json-render-diagnostics").stderr(Stdio::inherit());
+        let (mut command, mut suites) = (None, Vec::new());
+        for line in build.read().map_err(|_| anyhow::anyhow!("the tests do not compile"))?.lines() {
+            let message: Value = serde_json::from_str(line)?;
+            let Some(program) = message["executable"].as_str() else { continue };
+            if message["profile"]["test"] == true {
+                suites.push(Suite::list(program.into(), &message, filters)?);
+            } else if message["target"]["name"] == "xomvisor" {
+                command = Some(program.into());
+            }
+        }
+        suites.sort_by_key(|suite| (suite.name.starts_with("tests/"), suite.name.clone()));
+        Ok(Self { command: command.context("Cargo has not built the command")?, suites })
+    }
+}
+
+impl Suite {
+    fn list(program: PathBuf, message: &Value, filters: &[String]) -> Result<Self> {
+        let path = |value: &Value| PathBuf::from(value.as_str().unwrap_or_default());
+        let source = path(&message["target"]["src_path"]).with_extension("");
+        let is_root_file = source.ends_with("main") || source.ends_with("lib");
+        let home = source.parent().filter(|_| is_root_file).unwrap_or(&source);
+        let listing =
+            Command::new(&program).args(["--list", "--format=terse"]).args(filters).read()?;
+        let tests = listing.lines().filter_map(|line| line.strip_suffix(": test"));
+        Ok(Self {
+            name: home.strip_prefix(project())?.display().to_string(),
+            tests: tests.map(Into::into).collect(),
+            program,
+            package: path(&message["manifest_path"]).with_file_name(""),
+        })
+    }
+
+    fn tests_of(&self, stage: Stage) -> impl Iterator<Item = &String> {
+        let stage_of = |test: &str| match self.name.as_str() {
+            "tests/long" => Stage::Long,
+            _ if test.starts_with("linux::") => Stage::Linux,
+            _ => Stage::Quick,
+        };
+        self.tests.iter().filter(move |test| stage_of(test) == stage)
+    }
+
+    pub fn has(&self, stage: Stage) -> bool {
+        self.tests_of(stage).next().is_some()
+    }
+
+    /// Runs the tests of one stage, and moves each that ran from `totals.skipped`.
+    pub fn run(
+        &self,
+        stage: Stage,
+        qemu: Option<&PathBuf>,
+        full: bool,
+        totals: &mut Totals,
+    ) -> Result<()> {
+        let mut tests = Command::new(&self.program);
+        tests.current_dir(&self.package).arg("--exact").args(self.tests_of(stage));
+        tests.args(full.then_some("--include-ignored")).stdout(Stdio::piped());
+        let mut title = self.name.clone();
+        if let Some(qemu) = qemu {
+            tests.env("XOMVISOR_QEMU", qemu);
+            title += &format!(" on QEMU {}", version(qemu)?);
+        }
+        announce(&title);
+
+        let mut child = tests.spawn().with_context(|| format!("cannot run {title}"))?;
+        let failures_before = totals.failures.len();
+        for line in BufReader::new(child.stdout.take().context("no output")?).split(b'\n') {
+            let line = String::from_utf8_lossy(&line?).into_owned();
+            // The run has one line of totals, at its end.
+            if !line.is_empty() && !line.starts_with("test result: ") {
+                println!("{line}");
+            }
+            totals.count(&title, &line);
+        }
+        let status = child.wait()?;
+        if !status.success() && totals.failures.len() == failures_before {
+            totals.failures.push(format!("{title} ended early ({status})"));
+        }
+        Ok(())
+    }
+}
+
+fn version(qemu: &Path) -> Result<String> {
+    let text = Command::new(qemu).arg("--version").read()?;
+    Ok(text.split_whitespace().nth(3).unwrap_or_default().into())
+}
+
+impl Totals {
+    /// Counts a check that is no test of Cargo's.
+    pub fn record(&mut self, name: &str, outcome: Result<()>) {
+        match outcome {
+            Ok(()) => self.passed += 1,
+            Err(error) => {
+                eprintln!("error: {error:#}");
+                self.failures.push(name.into());
+            }
+        }
+    }
+
+    /// Counts a line of a test program's output, if it is a verdict.
+    fn count(&mut self, suite: &str, line: &str) {
+        match line.strip_prefix("test ").and_then(|rest| rest.split_once(" ... ")) {
+            Some((_, "ok")) => self.passed += 1,
+            Some((test, "FAILED")) => self.failures.push(format!("{test}, in {suite}")),
+            _ => return,
+        }
+        self.skipped = self.skipped.saturating_sub(1);
+    }
+}
+
+impl fmt::Display for Totals {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(
+            f,
+            "{} passed, {} failed, {} skipped",
+            self.passed,
+            self.failures.len(),
+            self.skipped
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_test_that_did_not_run_counts_as_skipped() {
+        let mut totals = Totals { skipped: 4, ..Totals::default() };
+        let output =
+            "running 3 tests\ntest a ... ok\ntest b ... ignored, needs --full\ntest c ... FAILED";
+        output.lines().for_each(|line| totals.count("suite", line));
+        assert_eq!(totals.to_string(), "1 passed, 1 failed, 2 skipped");
+        assert_eq!(totals.failures, ["c, in suite"]);
+    }
+}
