@@ -21,7 +21,12 @@ fn load(mut file: Vec<u8>) -> Result<(), Error> {
     }
     let image = Image::parse(&file)?;
     let region = |size| Region::new(1 << 30, size).expect("it is small");
-    let machine = Machine { ram: vec![region(1 << 29)], reserved: Vec::new(), cpus: vec![0] };
+    let machine = Machine {
+        ram: vec![region(1 << 29)],
+        reserved: Vec::new(),
+        no_map: Vec::new(),
+        cpus: vec![0],
+    };
     if let Ok(home) = Layout::new(&machine).place_kernel(region(file.len() as u64), &image, None) {
         assert!(machine.is_ram(home) && home.size() >= file.len() as u64);
     }

@@ -9,6 +9,7 @@ use xomvisor_guest_loader::keys::Entropy;
 use xomvisor_guest_loader::layout::Layout;
 use xomvisor_guest_loader::machine::{self, Machine};
 use xomvisor_guest_loader::modules::Modules;
+use xomvisor_guest_loader::reserved::Reserved;
 use xomvisor_guest_loader::tree::Tree;
 use xomvisor_memory::Region;
 
@@ -34,12 +35,15 @@ fn boot(tree: &Tree) {
     let modules =
         Modules::read(chosen.as_ref()).or(packed.complete(chosen.as_ref())).unwrap_or(packed);
     if let Ok(machine) = Machine::read(tree, 0) {
+        let mapped = machine.ram_without(&machine.no_map);
+        assert!(!mapped.iter().any(|part| machine.no_map.iter().any(|hole| hole.overlaps(*part))));
         let mut layout = Layout::new(&machine);
         let _ = (layout.claim("", modules.kernel), layout.allocate("", machine.ram_size() >> 20));
     }
 
     let trusted = settings.is_ok_and(|(config, _)| config.trust_dma);
-    let devices = Devices { smmu: Smmu::find(tree), trusted };
+    let devices = Devices { smmu: Smmu::find(tree), trusted, writable_flash: trusted };
+    let _ = (Reserved::read(tree, &devices), devices.smmu.map(|smmu| smmu.serves_all(tree)));
     let _ = devices.grants(&root, &mut |_, region, _| {
         assert!(region.round_out().contains(region));
         Ok::<_, ()>(())
@@ -47,7 +51,13 @@ fn boot(tree: &Tree) {
     let mut entropy = Entropy::default();
     let _ = chosen.as_ref().map(|chosen| entropy.add_seeds(chosen));
     let seeds = entropy.derive().ok().map(|(_, seeds)| seeds);
-    let edits = Edits { modules, seeds, devices, hypervisor: &[page] };
+    let edits = Edits {
+        modules,
+        seeds,
+        devices,
+        hypervisor: &[page],
+        is_hidden: &|address| address < page.start(),
+    };
     let mut out = vec![0; guest_tree::size_bound(tree, &edits)];
     if let Ok(size) = guest_tree::write(tree, &edits, &mut out) {
         let written = Tree::open(&mut out[..size]).expect("the guest's tree is sound");

@@ -9,7 +9,7 @@ mod invocation;
 use std::ffi::OsString;
 use std::path::Path;
 
-use xomvisor::cc::{self, Modifier, Options, Unit};
+use xomvisor::cc::{self, Addresses, Modifier, Options, Unit};
 
 use self::invocation::Invocation;
 
@@ -32,5 +32,5 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let modifier =
         [Modifier::Function, Modifier::Number, Modifier::Sp, Modifier::Parts][command.len() % 4];
     let options = Options { modifier, hint_space: command.len() % 3 == 0, ..Options::default() };
-    let _ = cc::rewrite(assembly, unit, &options);
+    let _ = cc::rewrite_for(Addresses::UpperHalf, assembly, unit, &options);
 });

@@ -67,6 +67,8 @@ numbered! {
         PoolUsed = 2,
         /// How many pointer authentication failures the kernel has had.
         AuthFailures = 3,
+        /// One if no new code may be sealed, and otherwise zero.
+        ModulesDenied = 4,
         /// Exits for an HVC or SMC.
         ExitsCall = 0x10,
         /// Exits for a system register.

@@ -8,9 +8,12 @@ pub const MARK: u64 = u64::from_le_bytes(*b"XOMGUEST");
 pub const OFFSET: usize = 64;
 /// The descriptor's first eight bytes.
 pub const MAGIC: u64 = u64::from_le_bytes(*b"XOMVISOR");
-/// The only version so far.
-pub const VERSION: u32 = 1;
-/// The size of a version 1 descriptor.
+/// The newest version. Version 2 has the layout of version 1, and its kernel also promises to touch no
+/// implementation-defined register.
+pub const VERSION: u32 = 2;
+/// The oldest version that still boots.
+pub const FIRST_VERSION: u32 = 1;
+/// The size of a descriptor.
 pub const SIZE: usize = 80;
 
 /// In [`Descriptor::flags`]: the kernel also runs on a CPU without FEAT_PAuth.

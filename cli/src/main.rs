@@ -1,14 +1,20 @@
 //! The `xomvisor` command.
 
+// These macros panic at a closed pipe.
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod commands;
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
+use xomvisor::host::remark;
 
 /// The exit status when a command could not do its job. A usage error has it too.
 const TROUBLE: u8 = 2;
+/// The status when the reader of the output has gone, which a shell also gives a program that SIGPIPE ends.
+const CLOSED_PIPE: u8 = 128 + 13;
 
 /// Builds, checks and runs Linux kernels whose pointer authentication keys are in execute-only memory.
 #[derive(Parser)]
@@ -36,7 +42,7 @@ enum Cli {
 fn complete(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "xomvisor", &mut script);
-    std::io::stdout().write_all(&script)?;
+    io::stdout().write_all(&script)?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -53,7 +59,11 @@ fn main() -> ExitCode {
         Cli::Completions { shell } => complete(shell),
     };
     outcome.unwrap_or_else(|error| {
-        eprintln!("error: {error:#}");
+        let is_closed_pipe = |cause: &io::Error| cause.kind() == io::ErrorKind::BrokenPipe;
+        if error.downcast_ref().is_some_and(is_closed_pipe) {
+            return CLOSED_PIPE.into();
+        }
+        remark(format_args!("error: {error:#}"));
         TROUBLE.into()
     })
 }

@@ -18,6 +18,7 @@ pub const PROPERTIES: &[&str] = &[
     "compatible",
     "dma",
     "extra-pool-kib",
+    "flash",
     "log-level",
     "modules",
     "on-violation",
@@ -76,6 +77,8 @@ pub struct Config {
     pub trust_dma: bool,
     /// `modules = "deny"`.
     pub deny_modules: bool,
+    /// `flash = "writable"`, if that property is there.
+    pub writable_flash: Option<bool>,
     /// `extra-pool-kib`.
     pub extra_pool_kib: u32,
     /// `require-protected-guest`.
@@ -92,6 +95,7 @@ impl Default for Config {
             failure_limit: 3,
             trust_dma: false,
             deny_modules: false,
+            writable_flash: None,
             extra_pool_kib: 0,
             require_protected: false,
             skip_lockdown: false,
@@ -155,6 +159,10 @@ impl Config {
                 self.failure_limit = property.number(1..=u32::MAX, "one cell, at least 1")?
             }
             "dma" => self.trust_dma = property.choice(&["confine", "trust"], [false, true])?,
+            "flash" => {
+                self.writable_flash =
+                    Some(property.choice(&["read-only", "writable"], [false, true])?)
+            }
             "modules" => self.deny_modules = property.choice(&["verify", "deny"], [false, true])?,
             "extra-pool-kib" => {
                 self.extra_pool_kib = property.number(0..=1 << 20, "one cell, at most 1048576")?

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use xomvisor_memory::Region;
 
-use crate::devices::Devices;
+use crate::devices::{self, Devices};
 use crate::keys::Seeds;
 use crate::modules::Modules;
 use crate::tree::{self, Cells, Node, Tree, Writer};
@@ -28,6 +28,8 @@ pub struct Edits<'a> {
     pub devices: Devices,
     /// The hypervisor's memory, which becomes reserved.
     pub hypervisor: &'a [Region],
+    /// Whether the guest cannot reach a physical address.
+    pub is_hidden: &'a dyn Fn(u64) -> bool,
 }
 
 /// A size that [`write`] cannot exceed, unless Linux would refuse the result.
@@ -82,7 +84,10 @@ impl Edits<'_> {
     }
 
     fn leaves_out(&self, node: &Node) -> bool {
-        config::is_config(node) || modules::is_module(node) || self.devices.hides(node)
+        config::is_config(node)
+            || modules::is_module(node)
+            || self.devices.hides(node)
+            || devices::is_cut_off(node, self.is_hidden)
     }
 
     fn fill_chosen(&self, out: &mut Writer) {

@@ -35,14 +35,14 @@ pub enum Error {
     #[error("the kernel is big-endian: build it with CONFIG_CPU_LITTLE_ENDIAN")]
     BigEndian,
     #[error(
-        "the kernel's header gives it a size of {0}, which is not between 64 bytes and 1 GiB: the file is damaged"
+        "the kernel's header gives it a size of {0:#}, which is not between 64 bytes and 1 GiB: the file is damaged"
     )]
     BadSize(Size),
     #[error(
-        "the kernel is {actual} but its {source_name} says {expected}: the file is cut short; copy it again"
+        "the kernel is {actual:#} but its {source_name} says {expected:#}: the file is cut short; copy it again"
     )]
     Cut { actual: Size, expected: Size, source_name: &'static str },
-    #[error("the kernel's descriptor is version {0} but this xomvisor reads version {known}: use a newer xomvisor", known = descriptor::VERSION)]
+    #[error("the kernel's descriptor is version {0} but this xomvisor reads up to version {known}: use a newer xomvisor", known = descriptor::VERSION)]
     Version(u32),
     #[error(
         "the kernel is marked as protected but its descriptor's {0} is wrong: the file is damaged; build it again"
@@ -166,7 +166,7 @@ pub fn verify(file: &[u8], parts: &Descriptor) -> Result<(), Error> {
         verify::scan(&file[code.range()], code.start.into(), |offset| {
             is_declared(file, parts, offset)
         })
-        .next()
+        .find(|(_, guarded)| guarded.rule.binds_kernel(parts.version))
     };
     code(parts)
         .into_iter()
@@ -199,7 +199,7 @@ fn cut(file: &[u8], expected: u64, source_name: &'static str) -> Error {
 fn read_descriptor(file: &[u8], memory_size: u64) -> Result<Descriptor, Error> {
     let parts =
         Descriptor::from_bytes(bytes_at(file, descriptor::OFFSET).ok_or(Error::Damaged("size"))?);
-    if parts.version != descriptor::VERSION {
+    if !(descriptor::FIRST_VERSION..=descriptor::VERSION).contains(&parts.version) {
         return Err(Error::Version(parts.version));
     }
     let page = PAGE_SIZE as u32;

@@ -21,6 +21,8 @@ pub enum Error {
     OutsideRam(&'static str, Region),
     #[error("{0} at {1} overlaps {2} at {3}: load one of them at another address")]
     Overlap(&'static str, Region, &'static str, Region),
+    #[error("{0} is at address 0, where it cannot be read: load it at another address")]
+    AtZero(&'static str),
     #[error("there is too little free RAM for {0}, which needs {1} in one piece: add RAM")]
     NoRoom(&'static str, Size),
     #[error("the initrd at {0} is more than 32 GiB from the kernel at {1}: load it closer")]
@@ -100,7 +102,9 @@ impl<'a> Layout<'a> {
             .iter()
             .map(|bank| bank.start())
             .chain(self.obstacles().map(Region::end));
+        // To Linux, as to Rust, address 0 means that there is nothing.
         let fit = edges
+            .map(|edge| edge.max(1))
             .filter_map(|edge| {
                 Region::new(edge.checked_next_multiple_of(align)?.checked_add(offset)?, size)
             })

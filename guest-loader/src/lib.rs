@@ -19,6 +19,7 @@ pub mod layout;
 pub mod machine;
 pub mod modules;
 pub mod pack;
+pub mod reserved;
 pub mod tree;
 
 use core::fmt;
@@ -55,7 +56,8 @@ impl<'a> From<config::Error<'a>> for Error<'a> {
     }
 }
 
-/// A number of bytes, shown in a unit that suits it.
+/// A number of bytes, shown in a unit that suits it. `{:#}` adds the exact number, for a message that
+/// compares two sizes, which may round alike.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Size(pub u64);
 
@@ -67,7 +69,8 @@ impl fmt::Display for Size {
         {
             Some((shift, unit)) => {
                 let tenths = ((self.0 % (1 << shift)) * 10) >> shift;
-                write!(f, "{}.{tenths} {unit}", self.0 >> shift)
+                write!(f, "{}.{tenths} {unit}", self.0 >> shift)?;
+                if f.alternate() { write!(f, " ({} bytes)", self.0) } else { Ok(()) }
             }
             None => write!(f, "{} bytes", self.0),
         }

@@ -41,6 +41,8 @@ pub struct Machine {
     pub ram: Vec<Region>,
     /// Memory that firmware has reserved.
     pub reserved: Vec<Region>,
+    /// The part of that which it has marked `no-map`.
+    pub no_map: Vec<Region>,
     /// The CPUs' affinity values, the boot CPU first.
     pub cpus: Vec<u64>,
 }
@@ -52,10 +54,22 @@ impl Machine {
         if psci_method_is(tree, "smc") != Some(true) {
             return Err(Error::NoPsci);
         }
-        let carve_outs = root.child("reserved-memory");
-        let carve_outs = carve_outs.iter().flat_map(Node::children).filter(Node::is_enabled);
-        let reserved = at_most(tree.reservations().chain(carve_outs.flat_map(|node| node.reg())))?;
-        Ok(Self { ram: ram(&root)?, reserved, cpus: cpus(&root, boot_cpu)? })
+        let list = root.child("reserved-memory");
+        let carve_outs = || list.iter().flat_map(Node::children).filter(Node::is_enabled);
+        let reserved =
+            at_most(tree.reservations().chain(carve_outs().flat_map(|node| node.reg())))?;
+        let no_map = carve_outs().filter(is_no_map).flat_map(|node| node.reg()).collect();
+        Ok(Self { ram: ram(&root)?, reserved, no_map, cpus: cpus(&root, boot_cpu)? })
+    }
+
+    /// RAM, less the pages that `holes` touch.
+    pub fn ram_without(&self, holes: &[Region]) -> Vec<Region> {
+        let mut parts = self.ram.clone();
+        for hole in holes.iter().filter(|hole| hole.size() != 0) {
+            let pieces = parts.iter().flat_map(|part| part.without(hole.round_out()));
+            parts = pieces.filter(|piece| piece.size() != 0).collect();
+        }
+        parts
     }
 
     /// Whether all of `region` is RAM.
@@ -67,6 +81,11 @@ impl Machine {
     pub fn ram_size(&self) -> u64 {
         self.ram.iter().map(|bank| bank.size()).sum()
     }
+}
+
+/// Whether a reserved region must not be mapped, even for speculation, by any but its own driver.
+pub(crate) fn is_no_map(node: &Node) -> bool {
+    node.bytes("no-map").is_some()
 }
 
 fn at_most(regions: impl Iterator<Item = Region>) -> Result<Vec<Region>, Error> {

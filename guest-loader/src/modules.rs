@@ -13,7 +13,7 @@ const RAMDISK: &str = "multiboot,ramdisk";
 #[allow(missing_docs, reason = "the messages say it")]
 pub enum Error {
     #[error(
-        "there is no guest: add a {KERNEL} node under /chosen (QEMU: -device guest-loader,addr=...,kernel=Image)"
+        "there is no guest: add a {KERNEL} node under /chosen (QEMU: -device guest-loader,addr=...,kernel=Image; with -dtb, QEMU leaves the node out, so write it in that file or boot the result of xomvisor pack)"
     )]
     NoKernel,
     #[error("/chosen has more than one {0} node: keep one")]
@@ -49,15 +49,24 @@ impl<'a> Modules<'a> {
     /// initrd stands in if the pack has none.
     pub fn complete(self, chosen: Option<&'a Node<'a>>) -> Result<Self, crate::Error<'static>> {
         let Some(chosen) = chosen else { return Ok(self) };
-        let initrd = Self::initrd(chosen)?;
         if find(chosen, KERNEL)?.is_some() {
             return Err(pack::Error::Twice("a kernel").into());
         }
-        if initrd.and(self.initrd).is_some() {
-            return Err(pack::Error::Twice("an initrd").into());
+        let offered = Self::initrd(chosen);
+        // Some boot loaders pass one that nobody asked for.
+        if self.initrd.is_some() && offered != Ok(None) {
+            log::warn!("the boot loader's initrd is ignored, since the packed file has its own");
         }
+        let initrd = if self.initrd.is_some() { self.initrd } else { offered? };
         let bootargs = chosen.bytes("bootargs").filter(|text| text.len() > 1).or(self.bootargs);
-        Ok(Self { initrd: initrd.or(self.initrd), bootargs, ..self })
+        Ok(Self { initrd, bootargs, ..self })
+    }
+
+    /// Whether the command line has this word for the kernel. What follows `--` is for init.
+    pub fn has_argument(&self, wanted: &str) -> bool {
+        let is_space = |byte: &u8| *byte == 0 || byte.is_ascii_whitespace();
+        let words = self.bootargs.unwrap_or_default().split(is_space);
+        words.take_while(|word| *word != b"--").any(|word| word == wanted.as_bytes())
     }
 
     fn initrd(chosen: &'a Node<'a>) -> Result<Option<Region>, Error> {

@@ -7,6 +7,7 @@ use xomvisor_abi::descriptor::{Descriptor, Site, Span};
 use xomvisor_policy::branch::{ENTRY_SIZE, Jump};
 use xomvisor_policy::lock::Mmu;
 use xomvisor_policy::sites::Sites;
+use xomvisor_policy::verify::Rule;
 
 use crate::pins::Pins;
 use crate::tables::{LAST_LEVEL, span};
@@ -68,9 +69,9 @@ impl Kernel {
         for (offset, kind) in self.sealed_pages().filter(|(_, kind)| *kind != Page::Setter) {
             map.settle(self.base + offset)?;
             if kind == Page::Text {
-                map.verify(self.base + offset, address + offset, |place| {
-                    self.sites.declares(Site::Instruction, place - address)
-                })?;
+                let declared = |place| self.sites.declares(Site::Instruction, place - address);
+                let applies = |rule: Rule| rule.binds_kernel(self.parts.version);
+                map.verify(self.base + offset, address + offset, declared, applies)?;
             }
         }
         Ok(())

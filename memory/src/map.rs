@@ -1,7 +1,7 @@
 //! The kind of every physical page, kept alike for the CPUs and for devices.
 
 use xomvisor_policy::trap::Access;
-use xomvisor_policy::verify;
+use xomvisor_policy::verify::{self, Rule};
 
 use crate::tables::ENTRIES;
 use crate::{Error, Hardware, Page, Ram, Region, Tables};
@@ -90,11 +90,13 @@ impl<H: Hardware> Map<H> {
         page: u64,
         virtual_address: u64,
         declared: impl Fn(u64) -> bool,
+        applies: impl Fn(Rule) -> bool,
     ) -> Result<(), Error> {
         let page = self.ram(page)?;
         let copy: [_; ENTRIES] =
             core::array::from_fn(|index| self.hardware.read(page.word(index)).to_le());
-        let rejected = verify::scan(bytemuck::cast_slice(&copy), virtual_address, declared).next();
+        let rejected = verify::scan(bytemuck::cast_slice(&copy), virtual_address, declared)
+            .find(|(_, guarded)| applies(guarded.rule));
         rejected.map_or(Ok(()), |(place, guarded)| Err(Error::Rejected(place, guarded)))
     }
 

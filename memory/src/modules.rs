@@ -49,8 +49,9 @@ impl<H: Hardware> GuestMemory<H> {
             .ok_or(Error::Address(jump_table))?;
 
         locked.protect(map, range)?;
-        let checked = pages(range)
-            .try_for_each(|page| map.verify(locked.physical(map, page)?, page, |_| false));
+        let checked = pages(range).try_for_each(|page| {
+            map.verify(locked.physical(map, page)?, page, |_| false, |_| true)
+        });
         let jumps = checked
             .and_then(|()| locked.copy_jumps(map, table, range))
             .inspect_err(|_| locked.release(map, range))?;

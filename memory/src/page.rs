@@ -7,7 +7,7 @@ use xomvisor_policy::trap::Access;
 
 register_bitfields![u64,
     Stage2 [
-        MEM_ATTR OFFSET(2) NUMBITS(4) [DeviceNGnRE = 0b0001, WriteBack = 0b1111],
+        MEM_ATTR OFFSET(2) NUMBITS(4) [DeviceNGnRE = 0b0001, NonCacheable = 0b0101, WriteBack = 0b1111],
         S2AP OFFSET(6) NUMBITS(2) [None = 0b00, Read = 0b01, ReadWrite = 0b11],
         SH OFFSET(8) NUMBITS(2) [Inner = 0b11],
         AF OFFSET(10) NUMBITS(1) [],
@@ -17,7 +17,7 @@ register_bitfields![u64,
         KIND OFFSET(55) NUMBITS(4) [],
     ],
     Stage1 [
-        ATTR_INDEX OFFSET(2) NUMBITS(3) [WriteBack = 0, Device = 1],
+        ATTR_INDEX OFFSET(2) NUMBITS(3) [WriteBack = 0, Device = 1, NonCacheable = 2],
         /// AP\[1\] is RES1 in a regime with one exception level.
         AP OFFSET(6) NUMBITS(2) [ReadWrite = 0b01, Read = 0b11],
         SH OFFSET(8) NUMBITS(2) [Inner = 0b11],
@@ -51,11 +51,17 @@ pub enum Page {
     ModuleText,
     /// A module's constants, or its code while that is being verified.
     ModuleRodata,
+    /// Memory that belongs to a device, such as a frame buffer. Writes to it may be combined.
+    DeviceMemory,
+    /// Flash that may hold firmware. It can only be read.
+    Flash,
+    /// The control page for a GICv4 redistributor's virtual LPIs. No write to it is carried out.
+    VirtualLpis,
 }
 
 impl Page {
     /// Every kind.
-    pub const ALL: [Self; 11] = {
+    pub const ALL: [Self; 14] = {
         use Page::*;
         [
             Hidden,
@@ -69,6 +75,9 @@ impl Page {
             Table,
             ModuleText,
             ModuleRodata,
+            DeviceMemory,
+            Flash,
+            VirtualLpis,
         ]
     };
 
@@ -81,7 +90,11 @@ impl Page {
         let access = match self {
             Self::Hidden => return None,
             Self::Device => MEM_ATTR::DeviceNGnRE + S2AP::ReadWrite + XN::Nobody,
-            Self::Redistributor => MEM_ATTR::DeviceNGnRE + S2AP::Read + XN::Nobody,
+            Self::Redistributor | Self::VirtualLpis | Self::Flash => {
+                MEM_ATTR::DeviceNGnRE + S2AP::Read + XN::Nobody
+            }
+            // The stricter of the two stages' types holds, so the guest can still choose Device.
+            Self::DeviceMemory => MEM_ATTR::NonCacheable + S2AP::ReadWrite + XN::Nobody,
             Self::Open => ram + S2AP::ReadWrite + XN::Anyone,
             Self::Data => ram + S2AP::ReadWrite + only(XN::El0Only),
             Self::Setter => ram + S2AP::None + only(XN::El1Only),
@@ -104,16 +117,22 @@ impl Page {
     /// an MSI does.
     pub fn for_devices(self) -> Option<u64> {
         match self {
-            Self::Hidden | Self::Setter | Self::Redistributor => None,
+            Self::Hidden | Self::Setter | Self::Redistributor | Self::VirtualLpis | Self::Flash => {
+                None
+            }
+            Self::DeviceMemory => Some(Own::DeviceMemory.stage1()),
             Self::Device => Some(Own::Device.stage1()),
             Self::Open | Self::Data => Some(Own::Data.stage1()),
-            _ => Some(Own::Constant.stage1()),
+            Self::Text | Self::Rodata | Self::Table | Self::ModuleText | Self::ModuleRodata => {
+                Some(Own::Constant.stage1())
+            }
         }
     }
 
     /// Whether it is RAM that the guest may read.
     pub fn is_readable_ram(self) -> bool {
-        !matches!(self, Self::Hidden | Self::Device | Self::Redistributor | Self::Setter)
+        use Page::*;
+        matches!(self, Open | Data | Text | Rodata | Table | ModuleText | ModuleRodata)
     }
 
     /// Whether [`Self::stage2`] lets an access through.
@@ -135,7 +154,9 @@ impl fmt::Display for Page {
         f.write_str(match self {
             Self::Hidden => "hidden memory",
             Self::Device => "a device",
-            Self::Redistributor => "a GIC redistributor",
+            Self::DeviceMemory => "a device's memory",
+            Self::Flash => "the boot flash",
+            Self::Redistributor | Self::VirtualLpis => "a GIC redistributor",
             Self::Open | Self::Data => "writable memory",
             Self::Setter => "the key setter",
             Self::Text => "kernel text",
@@ -158,12 +179,14 @@ pub enum Own {
     Data,
     /// A device's registers.
     Device,
+    /// A device's memory.
+    DeviceMemory,
 }
 
 impl Own {
     /// The MAIR value that gives [`Self::stage1`]'s attribute indices their meaning: write-back
-    /// memory, then Device-nGnRE.
-    pub const MAIR: u64 = 0x04_ff;
+    /// memory, Device-nGnRE, and memory that is not cached.
+    pub const MAIR: u64 = 0x44_04_ff;
 
     /// Its stage-1 attributes.
     pub fn stage1(self) -> u64 {
@@ -174,6 +197,7 @@ impl Own {
             Self::Constant => ram + AP::Read + XN::SET,
             Self::Data => ram + AP::ReadWrite + XN::SET,
             Self::Device => ATTR_INDEX::Device + AP::ReadWrite + XN::SET,
+            Self::DeviceMemory => ATTR_INDEX::NonCacheable + AP::ReadWrite + XN::SET,
         };
         (access + AF::SET).value
     }

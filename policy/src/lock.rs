@@ -9,11 +9,12 @@ use crate::sysreg::SysReg;
 const SCTLR_FREE: u64 = {
     use SCTLR::*;
     mask!(SA0, CP15BEN, ITD, SED, DZE, UCT, nTWI, nTWE, UCI, MSCEn, BT0, EnTP2, TIDCP)
-        | mask!(SCTLR_MTE::TCF0, SCTLR_MTE::TCF, ITFSB, ATA0, ATA, DSSBS)
+        | mask!(SCTLR_MTE::TCF0, SCTLR_MTE::TCF, ITFSB, ATA0, ATA, TCSO0, TCSO, DSSBS)
 };
 
-/// Hardware updates of the access and dirty flags, which errata disable on some CPUs of a system.
-const TCR_FREE: u64 = mask!(TCR::HA, TCR::HD);
+/// Hardware updates of the access and dirty flags, which errata disable on some CPUs of a system, and
+/// the size of physical addresses, which Linux sets to each CPU's own. A smaller one only adds faults.
+const TCR_FREE: u64 = mask!(TCR::HA, TCR::HD, TCR::IPS);
 
 /// TCR_EL1.T0SZ while Linux has its 48-bit identity map in TTBR0_EL1.
 const IDMAP_T0SZ: u64 = 16;

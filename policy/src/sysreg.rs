@@ -32,6 +32,7 @@ registers! {
     ID_AA64DFR0_EL1 = 3, 0, 0, 5, 0;
     ID_AA64MMFR3_EL1 = 3, 0, 0, 7, 3;
     SCTLR_EL1 = 3, 0, 1, 0, 0;
+    ACTLR_EL1 = 3, 0, 1, 0, 1;
     TTBR0_EL1 = 3, 0, 2, 0, 0;
     TTBR1_EL1 = 3, 0, 2, 0, 1;
     TCR_EL1 = 3, 0, 2, 0, 2;
@@ -79,6 +80,12 @@ impl SysReg {
             [2, 0, 0, number, op2 @ 4..=7] => Some((number, op2 - 4)),
             _ => None,
         }
+    }
+
+    /// Whether it is in the space that the architecture leaves to each CPU's maker: of registers if op0
+    /// is 3, and of operations if it is 1. Some of those read caches, or change how memory behaves.
+    pub const fn is_implementation_defined(self) -> bool {
+        matches!(self.parts(), [1 | 3, _, 11 | 15, _, _])
     }
 
     /// Whether it is one of the feature registers that HCR_EL2.TID3 traps.

@@ -56,6 +56,8 @@ pub struct Abort {
     pub cache_maintenance: bool,
     /// The register, if the instruction was a plain 32-bit load or store.
     pub word_register: Option<Gpr>,
+    /// The same, for 64 bits.
+    pub doubleword_register: Option<Gpr>,
 }
 
 /// An exit from the guest.
@@ -78,6 +80,9 @@ pub enum Trap {
 impl Trap {
     /// Decodes a syndrome.
     pub fn decode(esr: u64) -> Self {
+        // ISV says that the syndrome describes the instruction.
+        let register_of =
+            |size| (ESR::ISV::SET + size).matches_all(esr).then(|| ESR::SRT.read(esr) as Gpr);
         let abort = |access| {
             Self::Abort(Abort {
                 access,
@@ -88,9 +93,8 @@ impl Trap {
                 },
                 in_walk: ESR::S1PTW.is_set(esr),
                 cache_maintenance: access != Access::Execute && ESR::CM.is_set(esr),
-                word_register: (ESR::ISV::SET + ESR::SAS::Word)
-                    .matches_all(esr)
-                    .then(|| ESR::SRT.read(esr) as Gpr),
+                word_register: register_of(ESR::SAS::Word),
+                doubleword_register: register_of(ESR::SAS::Doubleword),
             })
         };
         match ESR::EC.read_as_enum(esr) {

@@ -11,3 +11,13 @@ pub fn enables_to_clear(caller: u64, target: u64) -> Option<u64> {
         + SCTLR::EnDB.val(PSTATE::V.read(caller));
     is_el0(target).then_some(enables.value)
 }
+
+/// What may be put in SPSR_EL2 for a `target` that names EL0.
+///
+/// A return that the CPU finds illegal does not leave EL2. Of EL0's states only AArch32 can be, on a CPU
+/// without it, and then the task goes on in AArch64. The upper half belongs to features that are hidden
+/// or unknown. Every other bit governs only the task, and its next exception resets it.
+pub fn legal_task_state(target: u64, has_aarch32: bool) -> u64 {
+    let known = target & u64::from(u32::MAX);
+    if has_aarch32 { known } else { PSTATE::M::EL0t.modify(known) }
+}

@@ -6,15 +6,18 @@
 
 use core::fmt;
 
+use xomvisor_abi::descriptor::FIRST_VERSION;
+
 use crate::sysreg::SysReg;
 use crate::trap::Gpr;
 
-/// MRS and MSR (register) differ only in [`READ`].
-const MOVE_MASK: u32 = 0xffd0_0000;
-const MOVE: u32 = 0xd510_0000;
+/// What all system instructions have in common: MRS and MSR, and SYS and SYSL, whose op0 is 1.
+const SYSTEM_MASK: u32 = 0xffc0_0000;
+const SYSTEM: u32 = 0xd500_0000;
+/// Set in MRS and SYSL.
 const READ: u32 = 1 << 21;
-/// With op1, which is zero for every guarded register.
-const SUSPECT_MASK: u32 = MOVE_MASK | 7 << 16;
+/// The low bit of op0. Hints and barriers, which are most system instructions, have an op0 of 0.
+const OP0_LOW: u32 = 1 << 19;
 
 const DEBUG_CONTROLS: [SysReg; 8] = [
     SysReg::MDCCINT_EL1,
@@ -30,7 +33,7 @@ const DEBUG_CONTROLS: [SysReg; 8] = [
 /// What an instruction does wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
-    /// It reads a key. No declaration excuses this.
+    /// It reads a key.
     KeyRead,
     /// It writes a key.
     KeyWrite,
@@ -40,6 +43,8 @@ pub enum Rule {
     VbarWrite,
     /// It writes a debug control.
     DebugWrite,
+    /// It uses an implementation-defined register or operation, or writes ACTLR_EL1.
+    ImplementationDefined,
 }
 
 impl Rule {
@@ -51,7 +56,14 @@ impl Rule {
             Self::SctlrWrite => "sctlr-write",
             Self::VbarWrite => "vbar-write",
             Self::DebugWrite => "debug-write",
+            Self::ImplementationDefined => "implementation-defined",
         }
+    }
+
+    /// Whether it holds for the code of a kernel whose descriptor has this version. One of the first
+    /// version may have drivers for other makers' CPUs. They never run, and would trap if they did.
+    pub fn binds_kernel(self, version: u32) -> bool {
+        self != Self::ImplementationDefined || version > FIRST_VERSION
     }
 }
 
@@ -62,34 +74,38 @@ pub struct Guarded {
     pub rule: Rule,
     register: SysReg,
     gpr: Gpr,
+    reads: bool,
 }
 
 impl Guarded {
     /// Decodes an instruction, if a rule covers it.
     #[inline]
     pub fn decode(word: u32) -> Option<Self> {
-        if word & MOVE_MASK != MOVE {
+        if word & SYSTEM_MASK != SYSTEM {
             return None;
         }
-        let register = SysReg((word >> 5) as u16);
-        let rule = match (word & READ != 0, register) {
+        let (register, reads) = (SysReg((word >> 5) as u16), word & READ != 0);
+        let rule = match (reads, register) {
+            _ if register.is_implementation_defined() => Rule::ImplementationDefined,
             (true, _) => register.key_half().map(|_| Rule::KeyRead)?,
             (_, SysReg::SCTLR_EL1) => Rule::SctlrWrite,
             (_, SysReg::VBAR_EL1) => Rule::VbarWrite,
+            (_, SysReg::ACTLR_EL1) => Rule::ImplementationDefined,
             _ if register.key_half().is_some() => Rule::KeyWrite,
             _ if register.comparator().is_some() || DEBUG_CONTROLS.contains(&register) => {
                 Rule::DebugWrite
             }
             _ => return None,
         };
-        Some(Self { rule, register, gpr: (word & 31) as Gpr })
+        Some(Self { rule, register, gpr: (word & 31) as Gpr, reads })
     }
 
     /// Decodes an instruction, if it must be rejected. `declared` says whether its place is a
     /// declared site.
     #[inline]
     pub fn rejected(word: u32, declared: impl FnOnce() -> bool) -> Option<Self> {
-        Self::decode(word).filter(|guarded| guarded.rule == Rule::KeyRead || !declared())
+        let is_never_excused = |rule| matches!(rule, Rule::KeyRead | Rule::ImplementationDefined);
+        Self::decode(word).filter(|guarded| is_never_excused(guarded.rule) || !declared())
     }
 }
 
@@ -98,9 +114,15 @@ impl fmt::Display for Guarded {
         let gpr = fmt::from_fn(|f| {
             if self.gpr == 31 { f.write_str("xzr") } else { write!(f, "x{}", self.gpr) }
         });
-        match self.rule {
-            Rule::KeyRead => write!(f, "mrs {gpr}, {}", self.register),
-            _ => write!(f, "msr {}, {gpr}", self.register),
+        match (self.reads, self.register.parts()) {
+            (true, [1, op1, crn, crm, op2]) => {
+                write!(f, "sysl {gpr}, #{op1}, c{crn}, c{crm}, #{op2}")
+            }
+            (false, [1, op1, crn, crm, op2]) => {
+                write!(f, "sys #{op1}, c{crn}, c{crm}, #{op2}, {gpr}")
+            }
+            (true, _) => write!(f, "mrs {gpr}, {}", self.register),
+            (false, _) => write!(f, "msr {}, {gpr}", self.register),
         }
     }
 }
@@ -115,12 +137,15 @@ type Block = [u64; 8];
 fn is_suspect(block: &Block) -> bool {
     const LANES: u64 = 0x0001_0001_0001_0001;
     const LOW_BITS: u64 = 0x7fff * LANES;
-    const MASK: u64 = ((SUSPECT_MASK >> 16) as u64 * LANES) & LOW_BITS;
-    const WANTED: u64 = ((MOVE >> 16) as u64 * LANES) & LOW_BITS;
-    const TOP_HALVES: u64 = MASK & 0xffff_0000_ffff_0000;
+    const MASK: u64 = (((SYSTEM_MASK | OP0_LOW) >> 16) as u64 * LANES) & LOW_BITS;
+    const WANTED: u64 = (((SYSTEM | OP0_LOW) >> 16) as u64 * LANES) & LOW_BITS;
+    const OP0_LOW_BITS: u64 = (OP0_LOW >> 16) as u64 * LANES;
+    const TOP_HALVES: u64 = 0xffff_0000_ffff_0000;
     let differ = block.as_chunks().0.iter().fold(u64::MAX, |all, [first, second]| {
         let halves = u64::from_le(*first) & TOP_HALVES | (u64::from_le(*second) & TOP_HALVES) >> 16;
-        all & (halves ^ WANTED).wrapping_add(LOW_BITS)
+        // Any op0 but 0 now has its low bit set.
+        let folded = halves | halves >> 1 & OP0_LOW_BITS;
+        all & (folded & MASK ^ WANTED).wrapping_add(LOW_BITS)
     });
     differ | LOW_BITS != u64::MAX
 }

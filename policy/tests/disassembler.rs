@@ -57,7 +57,18 @@ fn rule_by_name(text: &str) -> Option<Rule> {
                 .iter()
                 .any(|known| name == format!("{known}_EL1"))
     };
+    // LLVM has a name for one of Apple's.
+    let is_makers = |name: &str| {
+        name == "CPM_IOACC_CTL_EL3"
+            || name.starts_with("S3_") && ["_C11_C", "_C15_C"].iter().any(|crn| name.contains(crn))
+    };
     match text.split([' ', ',']).collect::<Vec<_>>()[..] {
+        ["mrs", _, _, name] | ["msr", name, ..] if is_makers(name) => {
+            Some(Rule::ImplementationDefined)
+        }
+        ["msr", "ACTLR_EL1", ..]
+        | ["sys", _, _, "c11" | "c15", ..]
+        | ["sysl", _, _, _, _, "c11" | "c15", ..] => Some(Rule::ImplementationDefined),
         ["mrs", _, _, name] if is_key(name) => Some(Rule::KeyRead),
         ["msr", name, ..] if is_key(name) => Some(Rule::KeyWrite),
         ["msr", "SCTLR_EL1", ..] => Some(Rule::SctlrWrite),
@@ -76,10 +87,16 @@ fn the_verifier_agrees_with_llvm_over_the_whole_system_instruction_space() {
     for (word, text) in &listing {
         let guarded = Guarded::decode(*word);
         assert_eq!(guarded.map(|guarded| guarded.rule), rule_by_name(text), "{text}");
-        named += guarded.inspect(|guarded| assert_eq!(guarded.to_string(), *text)).iter().count();
+        // LLVM leaves XZR out of a SYS.
+        let agrees = |ours: String| ours == *text || ours == format!("{text}, xzr");
+        assert!(text.contains("CPM_") || guarded.is_none_or(|it| agrees(it.to_string())), "{text}");
+        named += guarded.iter().count();
     }
     assert!(listing.len() >= 1 << 17);
-    assert_eq!([named, words().filter_map(Guarded::decode).count()], [10 + 10 + 2 + 64 + 8; 2]);
+    assert_eq!(
+        [named, words().filter_map(Guarded::decode).count()],
+        [10 + 10 + 2 + 64 + 8 + 1 + 8 * 1024; 2]
+    );
 }
 
 #[test]

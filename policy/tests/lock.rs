@@ -26,9 +26,9 @@ fn free_bits(register: SysReg) -> Vec<u32> {
 fn exactly_the_documented_bits_stay_free() {
     assert_eq!(
         free_bits(SysReg::SCTLR_EL1),
-        [4, 5, 7, 8, 14, 15, 16, 18, 26, 33, 35, 37, 38, 39, 40, 41, 42, 43, 44, 60, 63]
+        [4, 5, 7, 8, 14, 15, 16, 18, 26, 33, 35, 37, 38, 39, 40, 41, 42, 43, 44, 58, 59, 60, 63]
     );
-    assert_eq!(free_bits(SysReg::TCR_EL1), [39, 40]);
+    assert_eq!(free_bits(SysReg::TCR_EL1), [32, 33, 34, 39, 40]);
     assert_eq!(free_bits(SysReg::TTBR1_EL1), [0].into_iter().chain(48..64).collect::<Vec<_>>());
     assert_eq!((free_bits(SysReg::MAIR_EL1), free_bits(SysReg::AMAIR_EL1)), (vec![], vec![]));
 }
@@ -68,7 +68,7 @@ fn a_starting_cpu_keeps_its_free_bits_and_gets_the_rest() {
     let expected = Mmu([
         LINUX.0[0],
         0,
-        0x0000_0034_b559_3510,
+        0x0000_0030_b559_3510,
         0x0007_0000_4060_1001,
         0x0200_0010_f870_380d | 1 << 26,
     ]);

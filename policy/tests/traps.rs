@@ -34,12 +34,15 @@ fn aborts_decode() {
 }
 
 #[test]
-fn only_a_plain_word_access_names_its_register() {
+fn only_a_plain_access_names_its_register() {
     let register = |esr| match Trap::decode(esr) {
-        Trap::Abort(abort) => abort.word_register,
+        Trap::Abort(abort) => [abort.word_register, abort.doubleword_register],
         other => panic!("{other:?}"),
     };
-    assert_eq!([0x9387_004f, 0x93c7_004f, 0x9287_004f].map(register), [Some(7), None, None]);
+    assert_eq!(
+        [0x9387_004f, 0x93c7_004f, 0x9287_004f].map(register),
+        [[Some(7), None], [None, Some(7)], [None; 2]]
+    );
 }
 
 #[test]

@@ -4,6 +4,9 @@ use xomvisor_abi::descriptor::Site;
 use xomvisor_policy::branch::Jump;
 use xomvisor_policy::sites::Sites;
 use xomvisor_policy::store::{Effect, Store};
+use xomvisor_policy::user_keys::legal_task_state;
+use xomvisor_policy::verify::Rule;
+use xomvisor_policy::workarounds::{self, Workarounds};
 use xomvisor_policy::{debug, gic, verify};
 
 #[test]
@@ -82,7 +85,12 @@ fn a_scan_finds_every_guarded_move_at_every_place_in_a_block() {
     // With `mrs x0, sp_el0` beside it, which is suspect and harmless, and without.
     let moves =
         (0..1 << 17).map(|bits: u32| 0xd510_0000 | (bits >> 15) << 20 | (bits & 0x7fff) << 5);
-    for word in moves.filter(|word| Guarded::decode(*word).is_some()) {
+    // The implementation-defined ones are thousands, so only some of those.
+    let is_wanted = |word: &u32| {
+        let is_sample = |it: Guarded| it.rule != Rule::ImplementationDefined || word & 0xfe0 == 0;
+        Guarded::decode(*word).is_some_and(is_sample)
+    };
+    for word in moves.chain([0xd508_f000, 0xd52f_b000]).filter(is_wanted) {
         for filler in [0xd538_4100_u32, 0] {
             for place in 0..35 {
                 let mut code = [filler; 35];
@@ -93,4 +101,44 @@ fn a_scan_finds_every_guarded_move_at_every_place_in_a_block() {
             }
         }
     }
+}
+
+#[test]
+fn nothing_excuses_an_implementation_defined_register_but_the_first_version() {
+    let code = 0xd519_f220_u32.to_le_bytes();
+    let found: Vec<_> = verify::scan(&code, 0, |_| true).map(|(_, it)| it.rule.name()).collect();
+    assert_eq!(found, ["implementation-defined"]);
+    assert_eq!(
+        [1, 2].map(|version| Rule::ImplementationDefined.binds_kernel(version)),
+        [false, true]
+    );
+    assert!(Rule::KeyRead.binds_kernel(1));
+}
+
+#[test]
+fn a_write_for_virtual_lpis_is_ignored_only_if_it_marks_a_table_unused() {
+    let ignored =
+        |value| (0..4096).filter(|at| gic::ignores_virtual_write(*at, value)).collect::<Vec<_>>();
+    assert_eq!((ignored(u64::MAX >> 1), ignored(1 << 63)), (vec![0x70, 0x78], vec![]));
+}
+
+#[test]
+fn a_return_to_a_task_is_legal_on_every_cpu() {
+    let aarch32 = 0xffff_ffff_ffff_fff0;
+    assert_eq!([true, false].map(|has| legal_task_state(aarch32, has)), [0xffff_fff0, 0xffff_ffe0]);
+}
+
+#[test]
+fn only_the_workarounds_that_firmware_has_are_forwarded() {
+    let functions = [0x8000_8000, 0x8000_7fff, 0x8000_3fff, 0x8000_0004, 0x8000_0002, 0xc000_8000];
+    let found = Workarounds::discover(|function| match function {
+        0x8000_7fff => -2,
+        0x8000_3fff => 1,
+        _ => 0,
+    });
+    assert_eq!(functions.map(|it| found.forwards(it)), [true, false, true, false, false, false]);
+    assert_eq!(
+        functions.map(workarounds::forwards_discovery),
+        [true, true, true, true, false, false]
+    );
 }

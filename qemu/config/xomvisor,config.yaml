@@ -57,6 +57,13 @@ properties:
     enum: [confine, trust]
     default: confine
 
+  flash:
+    description:
+      Whether the guest may write CFI flash, which may hold firmware. The
+      default is "read-only", unless dma is "trust".
+    $ref: /schemas/types.yaml#/definitions/string
+    enum: [read-only, writable]
+
   require-protected-guest:
     description: Refuse to boot a stock kernel.
     type: boolean

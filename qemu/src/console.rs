@@ -52,7 +52,8 @@ impl Console {
     /// Types a line.
     pub fn send(&mut self, line: &str) -> Result<()> {
         let input = self.child.stdin.as_mut().context("QEMU has stopped")?;
-        input.write_all(format!("{line}\n").as_bytes()).context("QEMU has stopped")
+        // Not the error itself, which would pass for our own output having been closed.
+        input.write_all(format!("{line}\n").as_bytes()).ok().context("QEMU has stopped")
     }
 
     /// Waits for a match of a regular expression after the previous one, and returns its groups.

@@ -29,7 +29,7 @@ pub const ATTEMPTS: &[(&str, &str)] = &[
     ("copy f_op from another file", "pointers copy-f-op"),
     ("replace a work item's function", "pointers callback work_func"),
     ("write kernel text by a new alias", "memory write __arm64_sys_reboot"),
-    ("run code of its own at EL1", "memory run-own-code"),
+    ("run injected code, not as a module", "memory run-own-code"),
 ];
 
 /// What the console shows, and the outcome that it means.

@@ -5,11 +5,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::Stdio;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tempfile::TempDir;
-use xomvisor_build::Artifacts;
 use xomvisor_build::host::packages;
 use xomvisor_build::installation::Part;
+use xomvisor_build::{Artifacts, initramfs};
 use xomvisor_support::{cache, files, kernel_file};
 
 use crate::config_file::ConfigFile;
@@ -79,6 +80,10 @@ impl Request {
 
     fn prepare_in(&self, folder: TempDir) -> Result<Launch> {
         packages::ensure(&[packages::RUN])?;
+        ensure!(
+            self.command.is_empty() || !self.names_root(),
+            "a COMMAND runs in the demo guest, and root= boots another system: leave one of them out"
+        );
         let config = self.config.as_deref().map(ConfigFile::open).transpose()?;
         let mut machine = self.machine(&folder)?;
         let mut job = None;
@@ -100,6 +105,10 @@ impl Request {
         Ok(Launch { machine, job, folder })
     }
 
+    fn names_root(&self) -> bool {
+        initramfs::names_root(&self.append.join(" "))
+    }
+
     fn machine(&self, folder: &TempDir) -> Result<Machine> {
         for file in self.initrd.iter().chain(&self.disks) {
             std::fs::File::open(file).with_context(|| format!("cannot read {}", file.display()))?;
@@ -110,12 +119,13 @@ impl Request {
             None => machine.kernel = Part::Kernel.get()?,
         }
         machine.hypervisor = Some(Part::Hypervisor.get()?);
-        machine.initrd = Some(self.initrd.clone().map_or_else(|| Part::Initramfs.get(), Ok)?);
+        let is_demo = self.initrd.is_none() && !self.names_root();
+        machine.initrd = if is_demo { Some(Part::Initramfs.get()?) } else { self.initrd.clone() };
         machine.append = [&[machine.append][..], &self.append].concat().join(" ");
         (machine.smp, machine.memory, machine.cpu) = (self.smp, self.memory, self.cpu.clone());
         machine.add_smmu();
         self.disks.iter().for_each(|disk| machine.add_disk(disk));
-        if self.disks.is_empty() && self.initrd.is_none() {
+        if self.disks.is_empty() && is_demo {
             let disk = folder.path().join("disk");
             devices::make_demo_disk(&disk)?;
             machine.add_disk(&disk);
@@ -142,12 +152,12 @@ impl Launch {
         let mut console = option(backend, &log);
         console.push(",id=console,mux=on");
         machine.add(["-chardev".into(), console]);
-        machine.add(["-serial", "chardev:console", "-mon", "chardev=console"]);
+        machine.add(["-serial", "chardev:console", "-monitor", "chardev:console"]);
         let mut command = machine.command()?;
         if job.is_some() {
             command.stdin(Stdio::null()).stdout(Stdio::null());
         }
-        match supervisor::run(command, || job.as_mut().map_or(Ok(()), Job::relay))? {
+        match supervisor::run(command, || job.as_mut().map_or_else(check_reader, Job::relay))? {
             End::Signalled(signal) => return Ok(Outcome::Signalled(signal)),
             End::Exited(status) if !status.success() => bail!("QEMU failed ({status})"),
             End::Exited(_) => {}
@@ -162,4 +172,16 @@ impl Launch {
             None => Outcome::PoweredOff,
         })
     }
+}
+
+/// Fails as a write would, if our output is a pipe that its reader has closed. QEMU ignores that.
+fn check_reader() -> Result<()> {
+    let output = std::io::stdout();
+    let mut watched = [PollFd::new(&output, PollFlags::empty())];
+    // A signal may interrupt it, and the next call looks again.
+    let _ = poll(&mut watched, Some(&Timespec::default()));
+    if watched[0].revents().contains(PollFlags::ERR) {
+        return Err(std::io::Error::from(std::io::ErrorKind::BrokenPipe).into());
+    }
+    Ok(())
 }

@@ -107,3 +107,35 @@ fn doctor_names_what_is_missing_and_its_package() {
     );
     assert_eq!(bare.status, 1);
 }
+
+#[test]
+fn a_closed_pipe_ends_every_command_quietly() {
+    let desk = Desk::new();
+    let guest = r#"--kernel "$OUT/test/guest.bin""#;
+    for command in
+        ["doctor", "completions bash", &format!("run --dry-run {guest}"), &format!("run {guest}")]
+    {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let mut shell =
+            desk.command(&format!("XOMVISOR_CACHE=$PWD/cache exec timeout 100 xomvisor {command}"));
+        let ended = shell.stdin(Stdio::null()).stdout(writer).output().unwrap();
+        assert_eq!(
+            (ended.status.code(), &*String::from_utf8_lossy(&ended.stderr)),
+            (Some(141), ""),
+            "{command}"
+        );
+    }
+}
+
+/// QEMU 11.1 warns of `-mon`.
+#[test]
+fn run_gives_qemu_no_deprecated_option() {
+    let desk = Desk::new();
+    desk.write("qemu", "#!/bin/sh\necho \"$@\" > arguments; exit 1");
+    desk.attempt(
+        r#"chmod +x qemu; XOMVISOR_QEMU=./qemu xomvisor run --kernel "$OUT/test/guest.bin""#,
+    );
+    let arguments = desk.run("cat arguments");
+    assert!(arguments.contains(" -monitor ") && !arguments.contains(" -mon "), "{arguments}");
+}

@@ -46,3 +46,18 @@ fn require_protected_guest_refuses_only_a_stock_kernel() {
     );
     Bare::boot(Setup::bare().config("require-protected-guest;"));
 }
+
+/// RAM starts at address 0 on this machine, as on a Raspberry Pi.
+#[test]
+fn a_pack_of_debians_kernel_boots_on_versal() {
+    let desk = Desk::new();
+    desk.run(
+        r#"xomvisor pack -o packed --kernel "$OUT/test/stock/6.12" --initrd "$OUT/initramfs.cpio.gz" \
+            --append 'console=ttyAMA0 cryptomgr.notests'"#,
+    );
+    let mut console = desk
+        .boot("qemu-system-aarch64 -M xlnx-versal-virt -m 1G -nographic -nic none -kernel packed");
+    console.await_shell().unwrap();
+    assert_matches(console.log(), "(?s)a stock kernel.*Machine model: Xilinx Versal.*locked down");
+    assert!(!console.log().contains("violation"));
+}

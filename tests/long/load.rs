@@ -29,11 +29,10 @@ const JOBS: [(&str, Option<u32>, &str); 6] = [
         Some(500),
         "cpu=/sys/devices/system/cpu/cpu$((n % 3 + 1))/online && echo 0 > $cpu && echo 1 > $cpu",
     ),
-    // The second key is the kernel's, and the udp stressor keeps it on at times.
     (
         "modules",
         Some(1000),
-        "insmod probe.ko && echo 1 > $branch && grep -q 'on on' $branch && echo 0 > $branch && grep -q '^off' $branch && rmmod probe",
+        "insmod probe.ko && echo 1 > $branch && grep -q 'on on' $branch && echo 0 > $branch && grep -q 'off off' $branch && rmmod probe",
     ),
     (
         "network",

@@ -3,6 +3,8 @@
 //! A test that needs a kernel built here is in a module called `linux`. The others run before that build.
 
 mod bare;
+mod debugger;
+mod edits;
 mod linux;
 mod secrets;
 mod stage2;
@@ -16,9 +18,10 @@ use xomvisor::build::Artifacts;
 use xomvisor::qemu::{Machine, tree};
 
 pub use bare::{Bare, Exception, LINEAR_MAP, Outcome, symbol};
+pub use edits::{NOP, replace_instruction};
 pub use linux::Linux;
 pub use secrets::{key_halves, occurrences};
-pub use stage2::Stage2;
+pub use stage2::{Mapping, Stage2};
 pub use vm::Vm;
 
 /// A file that `cargo xtask test` has built.
@@ -88,31 +91,6 @@ impl Setup {
     /// Chooses the CPU.
     pub fn cpu(self, cpu: &str) -> Self {
         self.with(|machine| machine.cpu = cpu.into())
-    }
-
-    /// Boots an edited copy of the kernel file.
-    pub fn edit_kernel(self, edit: impl FnOnce(&mut Vec<u8>)) -> Self {
-        let mut bytes = std::fs::read(&self.kernel).unwrap();
-        edit(&mut bytes);
-        let copy = self.file("kernel");
-        std::fs::write(&copy, bytes).unwrap();
-        self.with(|machine| machine.kernel = copy)
-    }
-
-    /// Adds an archive of `out/test/` to the root file system.
-    pub fn with_archive(self, name: &str) -> Self {
-        let parts = [built(&format!("test/{name}.cpio")), self.initrd.clone().unwrap()];
-        let joined = self.file("initrd");
-        std::fs::write(&joined, parts.map(|part| std::fs::read(part).unwrap()).concat()).unwrap();
-        self.with(|machine| machine.initrd = Some(joined))
-    }
-
-    /// Removes the kernel's marks, so that it passes for a stock one.
-    pub fn stock(self) -> Self {
-        use xomvisor_abi::descriptor::{MARK_OFFSET, OFFSET};
-        self.edit_kernel(|bytes| {
-            [MARK_OFFSET, OFFSET].into_iter().for_each(|at| bytes[at..at + 8].fill(0))
-        })
     }
 
     /// Boots with an edited copy of QEMU's device tree, as source. Change the machine first.

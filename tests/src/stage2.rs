@@ -1,14 +1,11 @@
-//! The live stage-2 tables, read from outside the machine and by the architecture's rules alone.
+//! The live tables of stage 2, of the SMMU and of EL2, read from outside the machine and by the architecture's rules alone.
 
 use std::ops::Range;
-use std::process::Command;
 
-use regex::Regex;
-use xomvisor::qemu::option;
 use xomvisor_abi::MAX_HYPERVISOR_SIZE;
 use xomvisor_memory::ADDRESS;
 
-use crate::{Setup, Vm};
+use crate::Vm;
 
 /// One page or block.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,12 +14,14 @@ pub struct Mapping {
     pub range: Range<u64>,
     /// What they become.
     pub output: u64,
-    /// S2AP's first bit.
+    /// Whether it may be read.
     pub readable: bool,
-    /// Its second.
+    /// Whether it may be written.
     pub writable: bool,
     /// Whether EL0 and EL1 may execute it.
     pub executable: [bool; 2],
+    /// At stage 2, MemAttr.
+    pub memory_type: u64,
 }
 
 /// All that a walk finds.
@@ -34,70 +33,110 @@ pub struct Stage2 {
     pub tables: Vec<u64>,
 }
 
-impl Setup {
-    /// Lets [`Stage2::read`] ask a debugger for EL2's registers.
-    pub fn with_debugger(self) -> Self {
-        let mut socket = option("unix:", self.file("gdb"));
-        socket.push(",server=on,wait=off");
-        self.with(|machine| machine.add(["-gdb".into(), socket]))
-    }
+/// Gives a descriptor's `readable`, `writable` and `executable`.
+type Permissions = fn(u64) -> (bool, bool, [bool; 2]);
+
+fn of_stage_2(descriptor: u64) -> (bool, bool, [bool; 2]) {
+    let executable = [[true, true], [true, false], [false, false], [false, true]];
+    (
+        descriptor >> 6 & 1 != 0,
+        descriptor >> 7 & 1 != 0,
+        executable[(descriptor >> 53 & 3) as usize],
+    )
 }
 
-/// The value of an expression, which must be the same on every CPU.
-fn on_every_cpu(vm: &Vm, expression: &str) -> u64 {
-    let mut gdb = Command::new("timeout");
-    gdb.args(["100", "gdb-multiarch", "-nx", "-batch", "-ex", "set remotetimeout 60", "-ex"]);
-    gdb.arg(format!("target remote {}", vm.setup.file("gdb").display()));
-    let output = gdb.args(["-ex", &format!("thread apply all p/x {expression}")]).output().unwrap();
-    let text = String::from_utf8_lossy(&output.stdout);
-    let pattern = Regex::new(r"\$\d+ = 0x(\w+)").unwrap();
-    let values: Vec<_> = pattern
-        .captures_iter(&text)
-        .map(|found| u64::from_str_radix(&found[1], 16).unwrap())
-        .collect();
-    assert!(
-        values.len() == vm.setup.smp as usize && values.iter().all(|value| *value == values[0]),
-        "{output:?}"
-    );
-    values[0]
+fn of_stage_1(descriptor: u64) -> (bool, bool, [bool; 2]) {
+    (true, descriptor >> 7 & 1 == 0, [false; 2])
+}
+
+/// A copy of the hypervisor's memory, in which every table must lie.
+struct Snapshot {
+    start: u64,
+    bytes: Vec<u8>,
+}
+
+impl Snapshot {
+    fn take(vm: &Vm) -> Self {
+        let start = vm.summary_address("kept from the guest at");
+        Self { start, bytes: vm.read_physical(start, MAX_HYPERVISOR_SIZE) }
+    }
+
+    fn read(&self, address: u64) -> u64 {
+        let words = self.bytes.as_chunks().0;
+        let word =
+            address.checked_sub(self.start).and_then(|offset| words.get(offset as usize / 8));
+        u64::from_le_bytes(*word.expect("a table is outside the hypervisor"))
+    }
 }
 
 impl Stage2 {
-    /// Walks them, while every CPU is on and none is in the hypervisor.
+    /// Walks stage 2, while every CPU is on and none is in the hypervisor.
     pub fn read(vm: &Vm) -> Self {
         // The root's address leaves room for HCR_EL2.VM, and for VTCR_EL2's SL0 and T0SZ.
-        let packed = on_every_cpu(vm, "$VTTBR_EL2 | ($HCR_EL2 & 1) << 8 | $VTCR_EL2 & 0xff");
+        let packed = vm.on_every_cpu("$VTTBR_EL2 | ($HCR_EL2 & 1) << 8 | $VTCR_EL2 & 0xff");
         assert_ne!(packed & 1 << 8, 0, "stage 2 is off");
         let (level, bits) = (2 - (packed >> 6 & 3), 64 - (packed & 63));
-        let start = vm.summary_address("kept from the guest at");
-        let memory = vm.read_physical(start, MAX_HYPERVISOR_SIZE);
-        let read = |address: u64| {
-            let word = address
-                .checked_sub(start)
-                .and_then(|offset| memory.as_chunks().0.get(offset as usize / 8));
-            u64::from_le_bytes(*word.expect("a table is outside the hypervisor"))
-        };
         let mut found = Self::default();
-        found.walk(&read, packed & ADDRESS, level, 0..1 << bits);
+        found.walk(&Snapshot::take(vm), of_stage_2, packed & ADDRESS, level, 0..1 << bits);
         found
     }
 
-    fn walk(&mut self, read: &dyn Fn(u64) -> u64, table: u64, level: u64, covered: Range<u64>) {
+    /// Walks the hypervisor's own map.
+    pub fn read_own(vm: &Vm) -> Self {
+        let mut found = Self::default();
+        found.walk(&Snapshot::take(vm), of_stage_1, vm.on_every_cpu("$TTBR0_EL2"), 0, 0..1 << 48);
+        found
+    }
+
+    /// Walks the tables of the SMMU at `registers`, which every stream must share.
+    pub fn read_for_devices(vm: &Vm, registers: u64) -> Self {
+        let register = |offset: u64| {
+            u64::from(u32::from_le_bytes(
+                vm.read_physical(registers + offset, 4).try_into().unwrap(),
+            ))
+        };
+        assert_eq!(register(0x20) & 1, 1, "the SMMU is off");
+        let (memory, mut found) = (Snapshot::take(vm), Self::default());
+        let (first_level, shape) = (register(0x80) | register(0x84) << 32, register(0x88));
+        let (stream_bits, split) = (shape & 63, shape >> 6 & 31);
+        let pointer = |word: u64| word & (ADDRESS | 0xfc0);
+        let context = |stream: u64| {
+            let entries = pointer(memory.read(pointer(first_level) + 8 * (stream >> split)));
+            let entry = memory.read(entries + 64 * (stream % (1 << split)));
+            assert_eq!(entry & 15, 0b1011, "stream {stream} is not valid with stage 1 alone");
+            pointer(entry)
+        };
+        assert!((0..1 << stream_bits).all(|stream| context(stream) == context(0)));
+        assert_eq!(memory.read(context(0)) & 63, 16, "T0SZ");
+        found.tables.extend([pointer(first_level), context(0)]);
+        found.walk(&memory, of_stage_1, memory.read(context(0) + 8) & ADDRESS, 0, 0..1 << 48);
+        found
+    }
+
+    fn walk(
+        &mut self,
+        memory: &Snapshot,
+        decode: Permissions,
+        table: u64,
+        level: u64,
+        covered: Range<u64>,
+    ) {
         self.tables.push(table);
         let size = 1 << (39 - 9 * level);
         for (entry, start) in (table..).step_by(8).zip(covered.step_by(size as usize)) {
-            let descriptor = read(entry);
+            let (descriptor, range) = (memory.read(entry), start..start + size);
+            let (output, (readable, writable, executable)) =
+                (descriptor & ADDRESS, decode(descriptor));
+            let memory_type = descriptor >> 2 & 15;
             match (descriptor & 3, level) {
-                (0b11, 0..=2) => {
-                    self.walk(read, descriptor & ADDRESS, level + 1, start..start + size)
-                }
+                (0b11, 0..=2) => self.walk(memory, decode, output, level + 1, range),
                 (0b11, 3) | (0b01, 1 | 2) => self.mappings.push(Mapping {
-                    range: start..start + size,
-                    output: descriptor & ADDRESS,
-                    readable: descriptor >> 6 & 1 != 0,
-                    writable: descriptor >> 7 & 1 != 0,
-                    executable: [[true, true], [true, false], [false, false], [false, true]]
-                        [(descriptor >> 53 & 3) as usize],
+                    range,
+                    output,
+                    readable,
+                    writable,
+                    executable,
+                    memory_type,
                 }),
                 _ => assert_eq!(descriptor, 0, "at {entry:#x}"),
             }
@@ -106,6 +145,13 @@ impl Stage2 {
 
     /// The mapping of an address.
     pub fn at(&self, address: u64) -> Option<&Mapping> {
-        self.mappings.iter().find(|mapping| mapping.range.contains(&address))
+        self.overlapping(&(address..address + 1)).next()
+    }
+
+    /// The mappings of any part of `range`.
+    pub fn overlapping(&self, range: &Range<u64>) -> impl Iterator<Item = &Mapping> + use<'_> {
+        let first = self.mappings.partition_point(|mapping| mapping.range.end <= range.start);
+        let end = self.mappings.partition_point(|mapping| mapping.range.start < range.end);
+        self.mappings[first..end].iter()
     }
 }

@@ -227,6 +227,43 @@ fn the_audit_follows_values_through_registers_and_branches() {
         "bad_hint_space signs-loaded",
         "bad_plain_frame unsigned-lr",
         "bad_shrink_wrapped unsigned-lr",
+        "bad_never_authenticates unchecked-return",
+        "bad_strips_its_return unchecked-return",
+        "bad_tail_call unchecked-return",
+        "bad_call_result signs-loaded",
+        "bad_signs_again signs-unchecked",
+        "bad_callee_signs_again signs-unchecked",
+        "bad_frame_pointer loaded-sp",
+        "bad_saved_sp loaded-sp",
     ];
     assert_eq!(folder.findings("audit.o"), expected);
+}
+
+/// A program's addresses are in the lower half, and here each has the right signature.
+#[test]
+fn code_for_the_upper_half_takes_no_return_address_from_the_lower() {
+    let folder = Folder::new();
+    folder.write("f.c", "#include <stdio.h>\nint main(void) { return puts(\"called\") < 0; }");
+    for options in [&[][..], &["--hint-space"], &["--modifier=sp"]] {
+        let returns = |half: &[&str]| {
+            folder.run(&[&["xomvisor", "cc"], options, half, CLANG, &["-O2", "-static", "f.c"]]);
+            folder.attempt(&[&["qemu-aarch64", "-cpu", PAUTH, "./a.out"]]).status.success()
+        };
+        assert_eq!([returns(&[]), returns(&["--upper-half"])], [true, false], "{options:?}");
+    }
+}
+
+#[test]
+fn a_realigned_frame_takes_no_other_sp_from_its_frame_pointer() {
+    let (folder, source) = (Folder::new(), own("realigned.c"));
+    let outcomes = |wrapper: &[&str], level| {
+        folder.run(&[wrapper, CLANG, &[level, "-fno-omit-frame-pointer", "-static", &source]]);
+        ["0", "1"].map(|attack| {
+            text(&folder.attempt(&[&["qemu-aarch64", "-cpu", PAUTH, "./a.out", attack]]).stdout)
+        })
+    };
+    for level in ["-O0", "-O2"] {
+        assert_eq!(outcomes(&["xomvisor", "cc"], level), ["returned\n", "stopped by 584d\n"]);
+        assert_eq!(outcomes(&[], level), ["returned\n", "on another stack\n"], "the control");
+    }
 }

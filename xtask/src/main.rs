@@ -50,7 +50,7 @@ enum Task {
     Audit,
     /// Fuzz all that xomvisor parses.
     Fuzz(fuzz::Options),
-    /// Check that the host tests notice each small change to policy/ and guest-loader/.
+    /// Check that the host tests notice each small change to policy/, memory/ and guest-loader/.
     Mutants {
         /// For cargo-mutants.
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]

@@ -14,8 +14,10 @@ pub fn run(arguments: &[OsString]) -> Result<()> {
     packages::ensure(&[packages::TREES, packages::LINK])?;
     files::make_folder(&out())?;
     let mut mutants = tools::add_on("mutants", "27.1.0")?;
-    mutants.args(["--package=xomvisor-policy", "--package=xomvisor-guest-loader", "--output"]);
-    let status = mutants.arg(out()).args(arguments).status()?;
+    mutants.args(
+        ["policy", "memory", "guest-loader"].map(|name| format!("--package=xomvisor-{name}")),
+    );
+    let status = mutants.arg("--output").arg(out()).args(arguments).status()?;
     let only_hung = status.code() == Some(TIMED_OUT)
         && files::read(&out().join("mutants.out/missed.txt"))?.is_empty();
     ensure!(status.success() || only_hung, "cargo-mutants failed ({status})");

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use xomvisor::cc;
+use xomvisor::cc::{self, Addresses};
 
 /// Run Clang or GCC, signing every saved return address with a modifier that names its function.
 #[derive(clap::Args)]
@@ -18,13 +18,17 @@ use xomvisor::cc;
 pub struct Options {
     #[command(flatten)]
     instrumentation: cc::Options,
+    /// The code runs in the upper half of the address space, as a kernel's does: let no return leave it.
+    #[arg(long)]
+    upper_half: bool,
     /// The compiler, then its arguments.
     #[arg(required = true, trailing_var_arg = true, value_name = "COMPILER")]
     command: Vec<OsString>,
 }
 
 pub fn run(options: Options) -> Result<ExitCode> {
-    let status =
-        cc::run(Path::new(&options.command[0]), &options.command[1..], &options.instrumentation)?;
+    let addresses = if options.upper_half { Addresses::UpperHalf } else { Addresses::Any };
+    let (compiler, arguments) = (Path::new(&options.command[0]), &options.command[1..]);
+    let status = cc::run_for(addresses, compiler, arguments, &options.instrumentation)?;
     Ok(status.code().map_or(crate::TROUBLE, |code| code as u8).into())
 }

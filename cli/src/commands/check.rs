@@ -7,6 +7,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use serde_json::{Value, json};
 use xomvisor::check::{self, Binary, Finding, Report};
+use xomvisor::host::remark;
 
 /// The version of the JSON report.
 const REPORT_VERSION: u32 = 1;
@@ -45,7 +46,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
             }
             Err(error) => {
                 status = crate::TROUBLE;
-                eprintln!("error: {error:#}");
+                remark(format_args!("error: {error:#}"));
                 reports.push(json!({ "file": name, "error": format!("{error:#}") }));
             }
         }

@@ -1,5 +1,6 @@
 //! `xomvisor demo`.
 
+use std::io::{Write, stdout};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -17,12 +18,12 @@ pub struct Options {}
 pub fn run(_: Options) -> Result<ExitCode> {
     let demo = Demo::build()?;
     announce("Attacking");
-    println!("{:34}  {:12}  xomvisor", "attempt", "mainline PAC");
+    writeln!(stdout(), "{:34}  {:12}  xomvisor", "attempt", "mainline PAC")?;
     for (name, arguments) in ATTEMPTS {
         let outcomes = demo.attempt(arguments);
         let [theirs, own] =
             outcomes.with_context(|| format!("cannot tell what came of `{name}`"))?;
-        println!("{name:34}  {theirs:12}  {own}");
+        writeln!(stdout(), "{name:34}  {theirs:12}  {own}")?;
     }
     Ok(ExitCode::SUCCESS)
 }

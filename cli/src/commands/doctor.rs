@@ -1,5 +1,6 @@
 //! `xomvisor doctor`.
 
+use std::io::{Write, stdout};
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -14,28 +15,32 @@ pub struct Options {}
 pub fn run(_: Options) -> Result<ExitCode> {
     let host = Diagnosis::make();
     match &host.prebuilt {
-        Some(artifacts) => {
-            println!("The hypervisor and the demo guest are in {}", artifacts.0.display())
-        }
-        None => println!("The hypervisor and the demo guest are built on first use"),
+        Some(artifacts) => writeln!(
+            stdout(),
+            "The hypervisor and the demo guest are in {}",
+            artifacts.0.display()
+        )?,
+        None => writeln!(stdout(), "The hypervisor and the demo guest are built on first use")?,
     }
     for (job, missing) in &host.jobs {
         let files: Vec<_> = missing.iter().map(|need| need.evidence).collect();
         match &files[..] {
-            [] => println!("ok       {job}"),
-            _ => println!("MISSING  {job}: {}", files.join(", ")),
+            [] => writeln!(stdout(), "ok       {job}")?,
+            _ => writeln!(stdout(), "MISSING  {job}: {}", files.join(", "))?,
         }
     }
     let [major, minor] = OLDEST_QEMU;
     match &host.qemu {
-        Some(version) if host.qemu_is_fit() => println!("ok       QEMU {version}"),
-        Some(version) => println!("TOO OLD  QEMU {version}: install {major}.{minor} or later"),
-        None => println!("MISSING  QEMU: {} does not run", qemu::program().display()),
+        Some(version) if host.qemu_is_fit() => writeln!(stdout(), "ok       QEMU {version}")?,
+        Some(version) => {
+            writeln!(stdout(), "TOO OLD  QEMU {version}: install {major}.{minor} or later")?
+        }
+        None => writeln!(stdout(), "MISSING  QEMU: {} does not run", qemu::program().display())?,
     }
     if !host.missing.is_empty() {
         let names: Vec<_> = host.missing.iter().map(|need| need.package).collect();
-        println!("\nOn Debian 12: sudo apt-get install {}", names.join(" "));
-        println!("On other systems, install the packages that have those files.");
+        writeln!(stdout(), "\nOn Debian 12: sudo apt-get install {}", names.join(" "))?;
+        writeln!(stdout(), "On other systems, install the packages that have those files.")?;
     }
     Ok(u8::from(!host.can_run()).into())
 }

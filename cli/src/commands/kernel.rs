@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use xomvisor::build::kernel::Compiler;
 use xomvisor::build::own_kernel::Request;
+use xomvisor::host::remark;
 use xomvisor::installation;
 
 /// Make protected kernels.
@@ -43,7 +44,7 @@ pub fn run(Options::Build(options): Options) -> Result<ExitCode> {
     request.build(&installation::project()?)?;
 
     let (out, flag) = (request.out.display(), compiler.make_argument());
-    eprintln!("Boot it:        xomvisor run --kernel {out}/Image");
-    eprintln!("Build a module: make -C {out}/build ARCH=arm64 {flag} M=/path/to/module");
+    remark(format_args!("Boot it:        xomvisor run --kernel {out}/Image"));
+    remark(format_args!("Build a module: make -C {out}/build ARCH=arm64 {flag} M=/path/to/module"));
     Ok(ExitCode::SUCCESS)
 }

@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use xomvisor::build::pack::Request;
 use xomvisor::config_file::ConfigFile;
+use xomvisor::host::remark;
 use xomvisor_guest_loader::Size;
 
 /// Join the hypervisor, a kernel, an initrd and settings into one file that boots as an arm64 Image.
@@ -34,6 +35,6 @@ pub struct Options {
 pub fn run(Options { out, kernel, initrd, append, config }: Options) -> Result<ExitCode> {
     let request = Request { out: out.clone(), kernel, initrd, append, config };
     let size = request.write(|file| ConfigFile::open(file)?.for_pack())?;
-    eprintln!("Wrote {} ({})", out.display(), Size(size));
+    remark(format_args!("Wrote {} ({})", out.display(), Size(size)));
     Ok(ExitCode::SUCCESS)
 }

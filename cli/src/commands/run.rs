@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use xomvisor::host::remark;
 use xomvisor::qemu;
 use xomvisor::qemu::launch::{Outcome, Request};
 
@@ -33,7 +34,7 @@ pub struct Options {
     /// A raw or .qcow2 disk image. The first is /dev/vda. [default: an empty one, at /mnt]
     #[arg(long, value_name = "FILE")]
     disk: Vec<PathBuf>,
-    /// Add to the kernel's command line, after console=ttyAMA0.
+    /// Add to the kernel's command line, after console=ttyAMA0. With root=, the demo guest's initrd is left out.
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     append: Vec<String>,
     /// The number of CPUs.
@@ -80,9 +81,9 @@ pub fn run(options: Options) -> Result<ExitCode> {
         Request { kernel, initrd, disks: disk, append, smp, memory, cpu, config, gdb, command };
     let launch = if dry_run { request.prepare_in_cache()? } else { request.prepare()? };
     if let Some(port) = gdb {
-        eprintln!(
+        remark(format_args!(
             "QEMU will wait for a debugger: gdb-multiarch -ex 'target remote 127.0.0.1:{port}'"
-        );
+        ));
     }
     if dry_run {
         std::io::stdout().write_all(&[launch.into_command_line()?, b"\n".into()].concat())?;
@@ -95,10 +96,13 @@ pub fn run(options: Options) -> Result<ExitCode> {
         Outcome::Status(status) => status,
         Outcome::NoStatus(console) => {
             let lines: Vec<_> = console.lines().collect();
-            eprintln!("{}", lines[lines.len().saturating_sub(CONSOLE_LINES)..].join("\n"));
-            eprintln!(
+            remark(format_args!(
+                "{}",
+                lines[lines.len().saturating_sub(CONSOLE_LINES)..].join("\n")
+            ));
+            remark(format_args!(
                 "error: the machine stopped before the command ended; its last lines are above"
-            );
+            ));
             NO_STATUS
         }
     };

@@ -17,7 +17,8 @@ use crate::Size;
 
 /// The size of a tree's header.
 pub const HEADER_SIZE: usize = 40;
-/// The largest tree, which is the most that Linux accepts.
+/// The most that a tree may hold, which is the most that Linux accepts. Padding does not count, since
+/// the guest's copy has none.
 pub const MAX_SIZE: usize = 2 << 20;
 /// A larger tree than this is not even searched for a console to complain on.
 const MAX_READABLE_SIZE: usize = 256 << 20;
@@ -42,7 +43,7 @@ pub enum Error {
     NotATree,
     #[error("the device tree is damaged at offset {0:#x}: build it again with dtc")]
     Damaged(usize),
-    #[error("the device tree is {0} but the limit is 2 MiB: remove padding or unused nodes")]
+    #[error("the device tree holds {0:#} but the limit is 2 MiB: remove unused nodes")]
     TooLarge(Size),
     #[error("the device tree nests deeper than {MAX_DEPTH} nodes: flatten it")]
     TooDeep,
@@ -73,6 +74,10 @@ struct Blocks {
 }
 
 impl Blocks {
+    fn size(&self) -> usize {
+        HEADER_SIZE + self.reservations.len() + self.structure.len() + self.strings.len()
+    }
+
     fn find(blob: &[u8]) -> Result<Self, Error> {
         if total_size(blob)? != blob.len() {
             return Err(Error::Damaged(4));
@@ -113,7 +118,8 @@ impl<'a> Tree<'a> {
     /// console can be found to say so. [`Self::check`] then gives the error.
     pub fn open(blob: &'a mut [u8]) -> Result<Self, Error> {
         let blocks = Blocks::find(blob)?;
-        let too_large = (blob.len() > MAX_SIZE).then_some(Error::TooLarge(Size(blob.len() as u64)));
+        let too_large =
+            (blocks.size() > MAX_SIZE).then_some(Error::TooLarge(Size(blocks.size() as u64)));
         let flaw = sanitize::run(blob, &blocks)?.or(too_large);
         Ok(Self { fdt: Fdt::new(blob).map_err(|_| Error::NotATree)?, blob, blocks, flaw })
     }
@@ -137,9 +143,6 @@ impl<'a> Tree<'a> {
 
     /// The bytes that the blocks take up, padding aside.
     pub fn content_size(&self) -> usize {
-        HEADER_SIZE
-            + self.blocks.reservations.len()
-            + self.blocks.structure.len()
-            + self.blocks.strings.len()
+        self.blocks.size()
     }
 }

@@ -134,6 +134,15 @@ impl<'a> Node<'a> {
         matches!(self.string("status"), None | Some("okay" | "ok"))
     }
 
+    /// Whether its DMA sees the CPUs' caches. As in Linux, the nearest node that says either way decides.
+    pub fn is_dma_coherent(&self) -> bool {
+        let says = |node: &Node| {
+            let coherent = node.bytes("dma-coherent").map(|_| true);
+            coherent.or(node.bytes("dma-noncoherent").map(|_| false))
+        };
+        core::iter::successors(Some(self), |node| node.parent).find_map(says).unwrap_or(false)
+    }
+
     /// The cells of its children's addresses. Like Linux, it looks up the tree for missing counts.
     pub fn cells(&self) -> Cells {
         let count = |name, default| {
@@ -154,10 +163,19 @@ impl<'a> Node<'a> {
         self.reg().filter_map(move |region| parent?.to_physical(region))
     }
 
-    /// The physical addresses that its `ranges` open onto its bus.
-    pub fn windows(&self) -> impl Iterator<Item = Region> + use<'a> {
-        let parent = self.parent;
-        self.ranges().filter_map(move |(_, window)| parent?.to_physical(window))
+    /// The physical addresses that a PCI host bridge opens onto its bus, each with whether it is
+    /// prefetchable.
+    pub fn windows(&self) -> impl Iterator<Item = (Region, bool)> + use<'a> {
+        const PREFETCHABLE: u64 = 1 << 30;
+        let (parent, own) = (self.parent, self.cells());
+        // A PCI address is a cell of flags, and then 64 bits.
+        let flags = own.address.saturating_sub(2);
+        let widths = [flags, own.address - flags, parent.unwrap_or(self).cells().address, own.size];
+        records(self.bytes("ranges").unwrap_or_default(), widths).filter_map(
+            move |[flags, _, start, size]| {
+                Some((parent?.to_physical(Region::new(start, size)?)?, flags & PREFETCHABLE != 0))
+            },
+        )
     }
 
     /// Its `ranges`: the address on its own bus, and the region on its parent's.

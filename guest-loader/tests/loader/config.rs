@@ -159,3 +159,20 @@ proptest! {
         prop_assert_eq!(Config::read(&root, chosen.as_ref()), Err(Error::Unknown { name, nearest }));
     }
 }
+
+#[test]
+fn flash_has_no_default_of_its_own_and_the_rest_outlives_boot() {
+    let read = |properties: &str| {
+        let node = format!(
+            "/ {{ chosen {{ xomvisor {{ compatible = \"xomvisor,config\"; {properties} }}; }}; }};"
+        );
+        with_tree(&node, |tree, chosen| Config::read(&tree.root(), chosen).unwrap().0)
+    };
+    let choices = ["", "flash = \"read-only\";", "flash = \"writable\";"];
+    assert_eq!(choices.map(|choice| read(choice).writable_flash), [None, Some(false), Some(true)]);
+    let settings = read("modules = \"deny\"; pac-failure-limit = <7>;").settings();
+    assert_eq!(
+        (settings.deny_modules, settings.trust_dma, settings.failure_limit),
+        (true, false, 7)
+    );
+}

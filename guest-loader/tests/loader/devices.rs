@@ -3,7 +3,8 @@ use xomvisor_guest_loader::devices::{Devices, Grant, Smmu};
 use crate::tree::guest_tree;
 use crate::{compile, decompile, with_tree};
 
-const DEVICES: &str = r#"&soc {
+pub const DEVICES: &str = r#"&soc {
+    dma-coherent;
     gic: gic@10000 {
         compatible = "arm,gic-v3"; reg = <0x10000 1>, <0x20000 1>, <0x30000 1>; ranges;
         its: its@40000 { compatible = "arm,gic-v3-its"; reg = <0x40000 1>; };
@@ -12,19 +13,23 @@ const DEVICES: &str = r#"&soc {
     pci: pci@60000 {
         device_type = "pci"; reg = <0x60000 1>;
         #address-cells = <3>; #size-cells = <2>; ranges = <0x2000000 0 0 0x70000 0 0x1000>;
-        iommu-map = <0 &smmu 0 0x8000>, <0x8000 &smmu 0 0x8000>; msi-map = <0 &its 0 0x10000>;
+        iommu-map = <0 &smmu 0 0x8000>, <0x8000 &smmu 0 0x8000>; msi-map = <0 &its 0 0x10000>; ats-supported;
         slot@0 { reg = <0 0 0 0 0>; };
     };
     usb: usb@80000 { reg = <0x80000 1>; iommus = <&smmu 1>; };
     mystery@90000 { compatible = "acme,mystery"; reg = <0x90000 1>; };
-    unused@a0000 { reg = <0xa0000 1>; status = "disabled"; };
+    unused: unused@a0000 { compatible = "arm,pl031"; reg = <0xa0000 1>; status = "disabled"; };
 };"#;
 
 /// What becomes of each address on the bus, in units of 64 KiB. The UARTs are left out.
 fn grants(changes: &str, take_smmu: bool, trusted: bool) -> Vec<(u64, Grant)> {
     with_tree(&format!("{DEVICES}{changes}"), |tree, _| {
         let mut grants = Vec::new();
-        let devices = Devices { smmu: Smmu::find(tree).filter(|_| take_smmu), trusted };
+        let devices = Devices {
+            smmu: Smmu::find(tree).filter(|_| take_smmu),
+            trusted,
+            writable_flash: trusted,
+        };
         devices
             .grants(&tree.root(), &mut |_, region, grant| {
                 grants.push(((region.start() - 0x1000_0000) >> 16, grant));
@@ -84,16 +89,84 @@ fn a_device_that_could_bypass_the_smmu_is_hidden() {
     for list in ["<&smmu 1>, <&its 1>", "<&smmu 1 2>", "<>"] {
         assert_eq!(hidden(&format!("&usb {{ iommus = {list}; }};"), true, false), [4, 5, 8, 9]);
     }
-    assert_eq!(hidden("&smmu { status = \"disabled\"; };", true, false), [4, 6, 8, 9]);
+    assert_eq!(hidden("&smmu { status = \"disabled\"; };", true, false), [4, 5, 6, 8, 9]);
 }
 
 #[test]
 fn the_guests_tree_names_nothing_that_is_hidden() {
     let source = decompile(&guest_tree(compile(DEVICES)).unwrap());
-    for word in ["its@", "smmu@", "mystery", "iommu", "msi-map"] {
+    for word in ["its@", "smmu@", "mystery", "iommu", "msi-map", "ats-"] {
         assert!(!source.contains(word), "{word}");
     }
     for word in ["gic@", "pci@", "slot@", "usb@", "unused@", "log@", "memory@"] {
         assert!(source.contains(word), "{word}");
     }
+}
+
+#[test]
+fn a_device_that_the_smmu_cannot_serve_is_hidden() {
+    let with = |changes: &str| {
+        let all_served = with_tree(&format!("{DEVICES}{changes}"), |tree, _| {
+            Smmu::find(tree).unwrap().serves_all(tree)
+        });
+        (hidden(changes, true, false), all_served)
+    };
+    assert_eq!(with("&usb { iommus = <&smmu 0xffff>; };"), (vec![4, 5, 9], true));
+    for usb in ["iommus = <&smmu 0x10000>;", "dma-noncoherent;"] {
+        assert_eq!(with(&format!("&usb {{ {usb} }};")), (vec![4, 5, 8, 9], false), "{usb}");
+    }
+    assert_eq!(with("&pci { iommu-map = <0 &smmu 1 0x10000>; };"), (vec![4, 5, 6, 9], false));
+    assert_eq!(with("&soc { /delete-property/ dma-coherent; };"), (vec![4, 5, 6, 8, 9], false));
+    for not_its_own in ["iommus = <&its 1>;", "dma-noncoherent; status = \"disabled\";"] {
+        assert_eq!(with(&format!("&usb {{ {not_its_own} }};")), (vec![4, 5, 8, 9], true));
+    }
+    let is_coherent = |changes| {
+        with_tree(&format!("{DEVICES}{changes}"), |tree, _| Smmu::find(tree).unwrap().is_coherent)
+    };
+    assert_eq!(["", "&smmu { dma-noncoherent; };"].map(is_coherent), [true, false]);
+}
+
+#[test]
+fn a_master_is_hidden_though_it_is_disabled_or_below_a_hidden_one() {
+    let disabled = "&unused { compatible = \"acme,dma\"; };";
+    assert_eq!(
+        (hidden(disabled, true, false), hidden(disabled, true, true)),
+        (vec![4, 5, 9, 10], vec![5])
+    );
+    let below = "&unused { compatible = \"acme,bus\"; status = \"okay\"; ranges;
+        dma@b0000 { reg = <0xb0000 1>; }; rtc@c0000 { compatible = \"arm,pl031\"; reg = <0xc0000 1>; }; };";
+    assert_eq!(grants(below, true, false)[8..], [(10, Grant::Hidden), (11, Grant::Hidden)]);
+}
+
+#[test]
+fn a_device_that_has_lost_a_page_is_left_out_of_the_guests_tree() {
+    let is_kept = |model: &str, rest: &str| {
+        let changes = format!("&soc {{ near {{ compatible = \"arm,{model}\"; {rest} }}; }};");
+        decompile(&guest_tree(compile(&changes)).unwrap()).contains("near")
+    };
+    let regs = ["0xef000 0x1000", "0xf1000 1", "0xf0000 0", "0xef000 0x1001", "0xf0fff 2"];
+    assert_eq!(
+        regs.map(|reg| is_kept("pl031", &format!("reg = <{reg}>;"))),
+        [true, true, true, false, false]
+    );
+    assert!(is_kept("gic-400", "reg = <0xf0000 1>;"));
+    assert!(is_kept("pl031", "reg = <0xf0000 1>; status = \"disabled\";"));
+}
+
+#[test]
+fn flash_is_read_only_and_has_no_driver_unless_it_may_be_written() {
+    let flash = "&unused { compatible = \"cfi-flash\"; status = \"okay\"; };";
+    let last = |writable| *grants(flash, true, writable).last().unwrap();
+    assert_eq!([last(false), last(true)], [(10, Grant::Flash), (10, Grant::Registers)]);
+    assert!(
+        !decompile(&guest_tree(compile(&format!("{DEVICES}{flash}"))).unwrap())
+            .contains("cfi-flash")
+    );
+}
+
+#[test]
+fn a_prefetchable_window_is_memory() {
+    let windows =
+        "&pci { ranges = <0x2000000 0 0 0x70000 0 0x1000>, <0x43000000 1 0 0xb0000 0 0x1000>; };";
+    assert_eq!(grants(windows, true, false)[5..7], [(7, Grant::Registers), (11, Grant::Memory)]);
 }

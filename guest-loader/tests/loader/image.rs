@@ -53,7 +53,7 @@ fn a_protected_kernel_cut_anywhere_is_refused() {
     }
     assert_eq!(
         Image::parse(&file[..0x3800]).unwrap_err().to_string(),
-        "the kernel is 14.0 KiB but its descriptor says 28.0 KiB: the file is cut short; copy it again"
+        "the kernel is 14.0 KiB (14336 bytes) but its descriptor says 28.0 KiB (28672 bytes): the file is cut short; copy it again"
     );
 }
 
@@ -106,7 +106,8 @@ fn any_changed_bit_of_the_setter_is_found() {
 #[test]
 fn each_part_must_lie_where_it_belongs() {
     let word = |index: usize, value: u32| edited(OFFSET + 8 + 4 * index, &value.to_le_bytes());
-    assert_eq!(word(0, 2), Err(Error::Version(2)));
+    assert_eq!([word(0, 0), word(0, 3)], [0, 3].map(|version| Err(Error::Version(version))));
+    assert!(word(0, 1).is_ok() && word(0, 2).is_ok());
     assert_eq!(edited(8, &[4]), Err(Error::Damaged("load offset")));
     for (index, value, name) in [
         (1, 88, "size"),
@@ -182,4 +183,16 @@ proptest! {
             prop_assert!(memory_size >= file.len() as u64);
         }
     }
+}
+
+#[test]
+fn only_a_kernel_of_the_first_version_may_name_an_implementation_defined_register() {
+    let verdict = |version: u32| {
+        let mut file = protected_kernel();
+        put(&mut file, OFFSET + 8, &version.to_le_bytes());
+        put(&mut file, 0x1000, &0xd519_f220_u32.to_le_bytes());
+        let parts = Image::parse(&file).unwrap().descriptor.unwrap();
+        xomvisor_guest_loader::image::verify(&file, &parts).is_ok()
+    };
+    assert_eq!([1, 2].map(verdict), [true, false]);
 }

@@ -85,3 +85,12 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn nothing_is_put_at_address_zero() {
+    let machine = machine(&[region(0, 64 << 20)], &[]);
+    let mut layout = Layout::new(&machine);
+    assert_eq!(layout.allocate("", 1).unwrap().start(), 0x1_0000);
+    let file = region(0x300_1000, 0x1000);
+    assert_eq!(layout.place_kernel(file, &image(0x1000, 0), None).unwrap().start(), 2 << 20);
+}

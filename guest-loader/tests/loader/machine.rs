@@ -141,5 +141,16 @@ fn chosen_completes_a_pack_and_may_not_repeat_it() {
         format!("{no_kernel} /delete-node/ &initrd; / {{ chosen {{ bootargs = \"\"; }}; }};");
     assert_eq!(complete(&bare, own), files(own, b"from-pack\0"));
     assert!(complete("", None).unwrap_err().contains("have a kernel"));
-    assert!(complete(no_kernel, own).unwrap_err().contains("have an initrd"));
+    assert_eq!(complete(no_kernel, own), files(own, b"from-chosen\0"));
+}
+
+#[test]
+fn an_argument_is_a_whole_word_for_the_kernel() {
+    let has = |line: &'static str| {
+        let modules =
+            Modules { kernel: region(0, 1), initrd: None, bootargs: Some(line.as_bytes()) };
+        modules.has_argument("arm64.nompam")
+    };
+    let lines = ["arm64.nompam\0", "a\tarm64.nompam b\0", "arm64.nompamx\0", "a -- arm64.nompam\0"];
+    assert_eq!(lines.map(has), [true, true, false, false]);
 }

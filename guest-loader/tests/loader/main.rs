@@ -8,6 +8,7 @@ mod keys;
 mod layout;
 mod machine;
 mod pack;
+mod reserved;
 mod tree;
 
 use xomvisor_abi::{descriptor, setter};

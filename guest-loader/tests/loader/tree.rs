@@ -14,6 +14,9 @@ use crate::{compile, decompile, put, region};
 
 static PLAIN: LazyLock<Vec<u8>> = LazyLock::new(|| compile(""));
 
+/// A page of the bus that [`guest_tree`] takes to be out of the guest's reach.
+const HIDDEN_PAGE: u64 = 0x100f_0000;
+
 /// Does all that boot does with a tree, and returns the guest's.
 pub fn guest_tree(mut blob: Vec<u8>) -> Option<Vec<u8>> {
     let tree = Tree::open(&mut blob).ok()?;
@@ -21,7 +24,7 @@ pub fn guest_tree(mut blob: Vec<u8>) -> Option<Vec<u8>> {
     let chosen = root.child("chosen");
     let _ =
         (machine::console(&tree), Machine::read(&tree, 0), Config::read(&root, chosen.as_ref()));
-    let devices = Devices { smmu: Smmu::find(&tree), trusted: false };
+    let devices = Devices { smmu: Smmu::find(&tree), trusted: false, writable_flash: false };
     let _ = devices.grants(&root, &mut |_, _, _| Ok::<_, ()>(()));
     let mut pool = Entropy::default();
     pool.add_seeds(chosen.as_ref()?);
@@ -30,6 +33,7 @@ pub fn guest_tree(mut blob: Vec<u8>) -> Option<Vec<u8>> {
         seeds: pool.derive().ok().map(|(_, seeds)| seeds),
         devices,
         hypervisor: &[region(0x8fc0_0000, 0x1a_0000)],
+        is_hidden: &|address| address >> 12 == HIDDEN_PAGE >> 12,
     };
     let mut out = vec![0; guest_tree::size_bound(&tree, &edits)];
     let size = guest_tree::write(&tree, &edits, &mut out).unwrap();
@@ -101,7 +105,8 @@ fn a_tree_without_chosen_gains_it_with_room_for_any_command_line() {
     let edits = Edits {
         modules: Modules { kernel: region(0, 1), initrd: None, bootargs: Some(&bootargs) },
         seeds: None,
-        devices: Devices { smmu: None, trusted: true },
+        devices: Devices { smmu: None, trusted: true, writable_flash: true },
+        is_hidden: &|_| false,
         hypervisor: &[],
     };
     let mut blob = compile("/ { /delete-node/ chosen; };");
@@ -153,9 +158,19 @@ fn each_limit_is_exact_and_can_be_reported() {
         put(&mut blob, 4, &(size as u32).to_be_bytes());
         flaw(blob)
     };
+    assert_eq!(padded(2 * MAX_SIZE), Ok(()), "padding does not count");
+    let holding = |size: usize| {
+        let empty = compile("/ { filler; };").len();
+        flaw(compile(&format!("/ {{ filler = \"{}\"; }};", "x".repeat(size - empty - 1))))
+    };
+    // A value takes whole words, and the strings need not.
+    let most = MAX_SIZE - (MAX_SIZE - compile("/ { filler; };").len()) % 4;
     assert_eq!(
-        [padded(2 << 20), padded(MAX_SIZE + 1)],
-        [Ok(()), Err(Error::TooLarge(Size((2 << 20) + 1)))]
+        [holding(most), holding(most + 4)],
+        [Ok(()), Err(Error::TooLarge(Size(most as u64 + 4)))]
+    );
+    assert!(
+        Error::TooLarge(Size((2 << 20) + 1)).to_string().contains("2.0 MiB (2097153 bytes) but")
     );
     let readable = |size: u32| tree::total_size(&[&PLAIN[..4], &size.to_be_bytes()].concat());
     assert_eq!([256 << 20, (256 << 20) + 1].map(readable), [Ok(256 << 20), Err(Error::NotATree)]);

@@ -37,7 +37,20 @@ pub struct GuestTlb;
 
 impl Tlb for GuestTlb {
     fn invalidate(&self) {
+        // On most recent cores another CPU's access by an old translation can still be under way after
+        // the first DSB (CVE-2025-10263), and could land in a page that has since been verified. A second
+        // broadcast of any kind, with its own DSB, completes it.
         // SAFETY: discarding cached translations changes no memory.
-        unsafe { asm!("dsb ishst", "tlbi vmalls12e1is", "dsb ish", "isb", options(nostack)) };
+        unsafe {
+            asm!(
+                "dsb ishst",
+                "tlbi vmalls12e1is",
+                "dsb ish",
+                "tlbi vale2is, xzr",
+                "dsb ish",
+                "isb",
+                options(nostack)
+            )
+        };
     }
 }

@@ -17,7 +17,9 @@ pub fn affinity() -> u64 {
 
 /// The seconds since the counter started.
 pub fn seconds() -> u64 {
-    CNTPCT_EL0.get() / CNTFRQ_EL0.get().max(1)
+    // If firmware has not set the frequency, the highest one makes no time-out come early.
+    let frequency = Some(CNTFRQ_EL0.get()).filter(|hertz| *hertz != 0).unwrap_or(1_000_000_000);
+    CNTPCT_EL0.get() / frequency
 }
 
 /// Stops it.

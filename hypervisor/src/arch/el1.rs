@@ -1,16 +1,21 @@
 //! The guest's registers, as EL2 reads and writes them on its behalf.
 
-use core::arch::asm;
-
 use aarch64_cpu::registers::*;
 use xomvisor_abi::PAGE_SIZE;
 use xomvisor_policy::fields::{PSTATE, SCTLR_MMU_OFF};
 use xomvisor_policy::inject::Fault;
 use xomvisor_policy::lock::Mmu;
+use xomvisor_policy::mask;
 use xomvisor_policy::sysreg::SysReg;
 
 use super::features::Features;
 use super::indexed;
+
+core::arch::global_asm!(include_str!("walk.S"), FAULTED = const mask!(PAR_EL1::F));
+
+unsafe extern "C" {
+    safe fn walk_guest_tables(address: u64) -> u64;
+}
 
 /// Puts the guest's registers as they are on a CPU that has just been powered on.
 pub fn reset(cpu: Features, vectors: u64) {
@@ -57,20 +62,16 @@ pub fn write(register: SysReg, value: u64) -> Option<()> {
 pub fn read(register: SysReg) -> Option<u64> {
     match register {
         SysReg::MDSCR_EL1 => Some(mrs!("mdscr_el1")),
+        SysReg::ACTLR_EL1 => Some(mrs!("actlr_el1")),
         _ => indexed::read_feature_id(register).or_else(|| indexed::read_comparator(register)),
     }
 }
 
 /// The physical address that the guest's tables give `address` now, for a read at EL1.
 pub fn translate(address: u64) -> Option<u64> {
-    let saved = PAR_EL1.get();
-    // SAFETY: AT changes only PAR_EL1, which is restored. At EL2 it reports faults of either stage
-    // there instead of taking them.
-    unsafe { asm!("at s1e1r, {}", "isb", in(reg) address, options(nostack)) };
-    let result = PAR_EL1.extract();
-    msr!("par_el1", saved);
-    let faulted = result.is_set(PAR_EL1::F);
-    let page = result.read(PAR_EL1::PA) * PAGE_SIZE;
+    let result = walk_guest_tables(address);
+    let faulted = PAR_EL1::F.is_set(result);
+    let page = PAR_EL1::PA.read(result) * PAGE_SIZE;
     (!faulted).then_some(page + address % PAGE_SIZE)
 }
 

@@ -5,6 +5,7 @@ use aarch64_cpu::asm::barrier::{SY, isb};
 use aarch64_cpu::registers::*;
 use tock_registers::register_bitfields;
 use xomvisor_memory::Tables;
+use xomvisor_policy::fields::SCTLR;
 use xomvisor_policy::mask;
 
 use super::cache;
@@ -43,8 +44,26 @@ const CPTR_RES1: u64 = 0x22ff;
 /// ID_AA64DFR0_EL1.PMUVer for FEAT_PMUv3p9.
 const PMU_V3P9: u64 = 9;
 
+/// Where stage 2's tables are, and their shape. None of it changes after boot.
+#[derive(Clone, Copy)]
+pub struct Stage2 {
+    root: u64,
+    root_level: u8,
+    address_bits: u32,
+}
+
+impl From<&Tables> for Stage2 {
+    fn from(tables: &Tables) -> Self {
+        Self {
+            root: tables.root(),
+            root_level: tables.root_level(),
+            address_bits: tables.limit().ilog2(),
+        }
+    }
+}
+
 /// Prepares this CPU to run the guest under `stage2`. A `protected` one gets further traps.
-pub fn configure(cpu: Features, stage2: &Tables, protected: bool) {
+pub fn configure(cpu: Features, stage2: Stage2, protected: bool) {
     hand_over_timers_and_interrupts(cpu);
     hand_over_vector_units(cpu);
     hand_over_monitors(cpu, protected);
@@ -52,8 +71,8 @@ pub fn configure(cpu: Features, stage2: &Tables, protected: bool) {
     set_fine_grained_traps(cpu, protected);
 
     // SL0 counts up from level 2 to level 0, and T0SZ is the number of unused address bits.
-    let start_level = VTCR_EL2::SL0.val(2 - u64::from(stage2.root_level()));
-    let input_size = VTCR_EL2::T0SZ.val(64 - u64::from(stage2.limit().ilog2()));
+    let start_level = VTCR_EL2::SL0.val(2 - u64::from(stage2.root_level));
+    let input_size = VTCR_EL2::T0SZ.val(64 - u64::from(stage2.address_bits));
     VTCR_EL2.write(
         VTCR_EL2::RES1.val(1)
             + VTCR_EL2::PS.val(cpu.pa_range)
@@ -64,14 +83,15 @@ pub fn configure(cpu: Features, stage2: &Tables, protected: bool) {
             + start_level
             + input_size,
     );
-    VTTBR_EL2.set(stage2.root());
+    VTTBR_EL2.set(stage2.root);
 
     // The lock's traps are on from the start: EL2 owns no interrupt with which to turn them on later
     // on other CPUs. FEAT_FGT takes TVM's place, and leaves TTBR0_EL1 alone.
     let trap_smc = HCR_EL2::TSC.val(1);
     let trap_mmu_writes = HCR_EL2::TVM.val((cpu.fgt == 0).into());
     let trap_feature_reads = HCR_EL2::TID3.val(cpu.needs_hiding.into());
-    let traps = trap_smc + trap_mmu_writes + trap_feature_reads;
+    let trap_implementation_defined = HCR_EL2::TIDCP.val(1) + HCR_EL2::TACR.val(1);
+    let traps = trap_smc + trap_mmu_writes + trap_feature_reads + trap_implementation_defined;
 
     let allow_pauth = HCR_EL2::API.val(cpu.pauth.into()) + HCR_EL2::APK.val(cpu.pauth.into());
     let allow_tags = HCR_EL2::ATA.val((cpu.mte >= 2).into());
@@ -109,6 +129,7 @@ fn hand_over_vector_units(cpu: Features) {
         msr!("s3_4_c1_c2_0", VECTOR_CONTROL::LEN::SET.value); // ZCR_EL2
     }
     if cpu.sme != 0 {
+        SCTLR_EL2.set(SCTLR_EL2.get() | mask!(SCTLR::EnTP2));
         let every_instruction = VECTOR_CONTROL::FA64.val(cpu.sme_fa64.into());
         let lookup_table = VECTOR_CONTROL::EZT0.val((cpu.sme >= 2).into());
         let control = VECTOR_CONTROL::LEN::SET + every_instruction + lookup_table;
@@ -142,6 +163,8 @@ fn hand_over_the_rest(cpu: Features) {
     msr!("vpidr_el2", MIDR_EL1.get());
     VMPIDR_EL2.set(MPIDR_EL1.get());
     msr!("hstr_el2", 0);
+    // On Arm's own cores, each bit here would open implementation-defined registers to EL1.
+    msr!("actlr_el2", 0);
     if cpu.hcx {
         let ls64 =
             HCRX::EnALS.val((cpu.ls64 >= 1).into()) + HCRX::EnASR.val((cpu.ls64 >= 2).into());

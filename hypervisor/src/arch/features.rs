@@ -12,6 +12,7 @@ use super::indexed;
 // The fields that `aarch64-cpu` lacks.
 register_bitfields![u64,
     ID [
+        PFR0_EL0 OFFSET(0) NUMBITS(4) [BothStates = 2],
         PFR0_GIC OFFSET(24) NUMBITS(4) [],
         PFR0_MPAM OFFSET(40) NUMBITS(4) [],
         PFR0_CSV2 OFFSET(56) NUMBITS(4) [],
@@ -77,6 +78,14 @@ pub struct Features {
     pub needs_hiding: bool,
 }
 
+/// The features whose registers firmware traps, as the guest's command line says.
+#[derive(Clone, Copy)]
+pub struct Untouchable {
+    pub mpam: bool,
+    pub sve: bool,
+    pub sme: bool,
+}
+
 impl Features {
     /// Reads this CPU's ID registers. Those that it predates read as zero.
     pub fn read() -> Self {
@@ -115,6 +124,16 @@ impl Features {
         }
     }
 
+    /// The same CPU as if it lacked those.
+    pub fn without(self, untouchable: Untouchable) -> Self {
+        Self {
+            mpam: self.mpam && !untouchable.mpam,
+            sve: self.sve && !untouchable.sve,
+            sme: if untouchable.sme { 0 } else { self.sme },
+            ..self
+        }
+    }
+
     /// How many address bits stage 2 translates. With 42 physical bits a walk may not start at
     /// level 0, so it makes do with the 40 that two level 1 tables cover.
     pub fn ipa_bits(self) -> u8 {
@@ -133,4 +152,9 @@ impl Features {
 /// Whether HCR_EL2.E2H is stuck at one, which gives EL2's registers other layouts and meanings.
 pub fn has_only_vhe() -> bool {
     ID::MMFR4_NO_E2H0.is_set(mrs!("s3_0_c0_c7_4")) || HCR_EL2.is_set(HCR_EL2::E2H)
+}
+
+/// Whether tasks can run in AArch32 on this CPU. The CPUs of one machine may differ.
+pub fn has_aarch32() -> bool {
+    ID::PFR0_EL0::BothStates.matches_all(ID_AA64PFR0_EL1.get())
 }

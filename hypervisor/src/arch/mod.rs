@@ -13,5 +13,6 @@ pub mod indexed;
 pub mod layout;
 pub mod mmu;
 pub mod pool;
+pub mod secret;
 pub mod short_exits;
 pub mod switch;

@@ -14,7 +14,7 @@ enable_mmu:
 	ldp	x10, x11, [x9]
 	msr	ttbr0_el2, x10
 	msr	tcr_el2, x11
-	mov	x10, #{MAIR}
+	mov_32	x10, {MAIR}
 	msr	mair_el2, x10
 	isb
 	tlbi	alle2

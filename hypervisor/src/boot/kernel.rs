@@ -8,14 +8,15 @@ use xomvisor_guest_loader::Error;
 use xomvisor_guest_loader::gzip::Compressed;
 use xomvisor_guest_loader::image::{self, Image};
 use xomvisor_guest_loader::keys::{self, Keys};
-use xomvisor_guest_loader::layout::Layout;
+use xomvisor_guest_loader::layout::{self, Layout};
 use xomvisor_guest_loader::modules::Modules;
 use xomvisor_memory::{Kernel, Map, Page, Region};
 use xomvisor_policy::sites::Sites;
 
-use crate::arch::cache;
+use super::claims;
 use crate::arch::features::Features;
 use crate::arch::layout::ram;
+use crate::arch::{cache, secret};
 use crate::guest::Board;
 
 /// A checked kernel at the address where it will run.
@@ -34,8 +35,11 @@ pub fn place(
     modules: &Modules,
     features: Features,
 ) -> Result<Placed, Error<'static>> {
-    layout.claim("the kernel", modules.kernel)?;
-    modules.initrd.into_iter().try_for_each(|initrd| layout.claim("the initrd", initrd))?;
+    if modules.kernel.start() == 0 {
+        return Err(layout::Error::AtZero("the kernel").into());
+    }
+    claims::file(layout, "the kernel", modules.kernel)?;
+    modules.initrd.into_iter().try_for_each(|initrd| claims::file(layout, "the initrd", initrd))?;
     let (place, file) = decompress(layout, modules.kernel)?;
     let image = Image::parse(file)?;
     if !features.pauth
@@ -61,7 +65,7 @@ fn decompress(
     layout: &mut Layout,
     place: Region,
 ) -> Result<(Region, &'static mut [u8]), Error<'static>> {
-    // SAFETY: `Layout::claim` has found the file to be in RAM and clear of everything else.
+    // SAFETY: `claims::file` has mapped it, and found it to be in RAM and clear of everything else.
     let file = unsafe { ram(place) };
     let Some(compressed) = Compressed::open(file)? else { return Ok((place, file)) };
     let place = layout.allocate("the decompressed kernel", compressed.size_bound)?;
@@ -93,6 +97,10 @@ impl fmt::Display for Placed {
 }
 
 impl Placed {
+    pub fn home(&self) -> Region {
+        self.home
+    }
+
     pub fn is_protected(&self) -> bool {
         self.protected.is_some()
     }
@@ -100,6 +108,8 @@ impl Placed {
     /// Writes the keys into the setter, and destroys them.
     pub fn provision(self, keys: Option<Keys>) -> Provisioned {
         if let Some(kernel) = &self.protected {
+            // SAFETY: the page is inside the kernel's home, and a guest that is going off needs no keys.
+            unsafe { secret::register(kernel.setter()) };
             keys::provision(self.bytes, &kernel.parts, keys);
         }
         Provisioned(self)

@@ -1,5 +1,6 @@
 //! From firmware's jump to the guest's first instruction.
 
+mod claims;
 mod entropy;
 mod kernel;
 mod map;
@@ -16,9 +17,9 @@ use xomvisor_guest_loader::machine::{self, Machine};
 use xomvisor_guest_loader::modules::Modules;
 use xomvisor_guest_loader::tree::{self, Tree};
 use xomvisor_guest_loader::{Error, Size, image};
-use xomvisor_memory::{Own, Region};
+use xomvisor_memory::{Page, Region};
 
-use crate::arch::features::{self, Features};
+use crate::arch::features::{self, Features, Untouchable};
 use crate::arch::layout::{self, ram};
 use crate::arch::{cache, cpu, mmu, pool};
 use crate::drivers::{console, firmware};
@@ -59,7 +60,7 @@ fn refuse(error: Error) -> ! {
 fn prepare(tree: &Tree, place: Region) -> Result<(Guest, Start), Error<'static>> {
     tree.check()?;
     let machine = Machine::read(tree, cpu::affinity())?;
-    let mut layout = claim_ram(&machine, place)?;
+    let mut layout = claims::start(&machine, place)?;
     let pack = pack::find(&machine, place, &mut layout)?;
     let root = tree.root();
     let packed_tree = pack.as_ref().and_then(|pack| pack.config);
@@ -112,17 +113,22 @@ fn load(
     let own = take_memory(&config, &mut layout)?;
     announce(machine, &own, &placed);
 
-    let (mut map, devices) = map::build(tree, machine, &own, config.trust_dma, features)?;
+    let files: Vec<_> = modules.initrd.into_iter().chain([placed.home()]).collect();
+    let (mut map, devices) = map::build(tree, machine, &config, features, &files, &own)?;
     let (keys, seeds) = entropy::derive(chosen, test_keys, placed.is_protected())?;
     let (entry, kernel) = placed.provision(keys.filter(|_| features.pauth)).seal(&mut map)?;
     map::confine_devices(&map)?;
-    let context =
-        write_guest_tree(tree, &Edits { modules, seeds, devices, hypervisor: &own }, &mut layout)?;
+    let is_hidden = &|address| map.page(address) == Page::Hidden;
+    let edits = Edits { modules, seeds, devices, hypervisor: &own, is_hidden };
+    let context = write_guest_tree(tree, &edits, &mut layout)?;
 
-    Ok((
-        Guest::new(config.settings(), features, machine.cpus.clone(), kernel, map),
-        Start { entry, context, vectors: 0 },
-    ))
+    // These are Linux's own words for firmware that traps a feature which the CPU announces.
+    let [mpam, sve, sme] =
+        ["arm64.nompam", "arm64.nosve", "arm64.nosme"].map(|word| modules.has_argument(word));
+    let untouchable = Untouchable { mpam, sve, sme };
+    let guest =
+        Guest::new(config.settings(), features, untouchable, machine.cpus.clone(), kernel, map);
+    Ok((guest, Start { entry, context, vectors: 0 }))
 }
 
 fn wipe(bytes: &mut [u8]) {
@@ -166,15 +172,6 @@ fn warn_of_test_modes(config: &Config, test_keys: bool) {
     if config.skip_lockdown {
         log::warn!("NO LOCKDOWN: the kernel is NOT PROTECTED; remove test-skip-lockdown");
     }
-}
-
-/// Checks that the hypervisor and the tree lie apart in RAM, and maps RAM.
-fn claim_ram(machine: &Machine, tree: Region) -> Result<Layout<'_>, Error<'static>> {
-    let mut layout = Layout::new(machine);
-    layout.claim("xomvisor", layout::image())?;
-    layout.claim("the device tree", tree)?;
-    machine.ram.iter().try_for_each(|bank| mmu::map(*bank, Own::Data))?;
-    Ok(layout)
 }
 
 fn announce(machine: &Machine, own: &[Region], kernel: &kernel::Placed) {

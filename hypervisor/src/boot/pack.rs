@@ -7,9 +7,10 @@ use xomvisor_guest_loader::layout::{self, Layout};
 use xomvisor_guest_loader::machine::Machine;
 use xomvisor_guest_loader::modules::Modules;
 use xomvisor_guest_loader::pack;
-use xomvisor_memory::Region;
+use xomvisor_memory::{Own, Region};
 
 use crate::arch::layout::{image, ram};
+use crate::arch::mmu;
 
 /// A pack that has passed its checks.
 pub struct Pack {
@@ -19,7 +20,7 @@ pub struct Pack {
     pub config: Option<Region>,
 }
 
-/// `None` unless the hypervisor's header gives a size beyond its own. RAM must be mapped.
+/// `None` unless the hypervisor's header gives a size beyond its own.
 pub fn find(
     machine: &Machine,
     tree: Region,
@@ -27,9 +28,9 @@ pub fn find(
 ) -> Result<Option<Pack>, Error<'static>> {
     const NAME: &str = "the packed file";
     let own = image();
-    // SAFETY: the image starts with its header, which is mapped and never changes.
-    let header = unsafe { &*(own.start() as *const [u8; 64]) };
-    let size = pack::image_size(header).unwrap_or(0).saturating_sub(own.size());
+    // SAFETY: the image starts with its header, which is mapped. A volatile read may be of address 0.
+    let header = unsafe { (own.start() as *const [u8; 64]).read_volatile() };
+    let size = pack::image_size(&header).unwrap_or(0).saturating_sub(own.size());
     if size == 0 {
         return Ok(None);
     }
@@ -40,6 +41,7 @@ pub fn find(
     if whole.overlaps(tree) {
         return Err(layout::Error::Overlap(NAME, whole, "the device tree", tree).into());
     }
+    mmu::map(whole, Own::Data)?;
     // SAFETY: it is mapped RAM, clear of all else that is in use.
     let parts = pack::read(unsafe { ram(whole) })?;
     let place = |part: Range<usize>| {

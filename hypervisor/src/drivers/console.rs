@@ -4,18 +4,21 @@ use core::fmt::{self, Write};
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 use spin::Once;
-use spin::mutex::SpinMutex;
+use spin::mutex::{SpinMutex, SpinMutexGuard};
 use tock_registers::fields::Field;
 use tock_registers::interfaces::{Readable, Writeable};
 use tock_registers::registers::{ReadOnly, WriteOnly};
 use tock_registers::{register_bitfields, register_structs};
 use xomvisor_memory::{Own, Region};
 
-use crate::arch::{layout, mmu};
+use crate::arch::{cpu, layout, mmu};
 
 /// How often to look for room before giving a line up. The guest can stop the UART, and must not
 /// be able to stop the hypervisor that way.
 const PATIENCE: u32 = 100_000;
+
+/// How long another CPU may keep the console before it is taken for dead.
+const LINE_SECONDS: u64 = 5;
 
 const ERROR: &str = "error: ";
 
@@ -70,6 +73,17 @@ impl Write for Uart {
     }
 }
 
+fn take(uart: &SpinMutex<Uart>) -> SpinMutexGuard<'_, Uart> {
+    let start = cpu::seconds();
+    loop {
+        match uart.try_lock() {
+            Some(guard) => return guard,
+            None if cpu::seconds().wrapping_sub(start) > LINE_SECONDS => seize(),
+            None => core::hint::spin_loop(),
+        }
+    }
+}
+
 struct Console;
 
 impl Log for Console {
@@ -85,12 +99,12 @@ impl Log for Console {
             _ => "",
         };
         if let Some(uart) = UART.get() {
-            uart.lock().write_line(label, record.args());
+            take(uart).write_line(label, record.args());
         }
     }
 
     fn flush(&self) {
-        let _ = UART.get().map(|uart| uart.lock().wait_until_clear(Flags::BUSY));
+        let _ = UART.get().map(|uart| take(uart).wait_until_clear(Flags::BUSY));
     }
 }
 

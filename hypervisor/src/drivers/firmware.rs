@@ -1,10 +1,10 @@
 //! Calls to the firmware at EL3. It only ever gets the hypervisor's own entry point.
 
-use smccc::arch::SMCCC_VERSION;
+use smccc::arch::{SMCCC_ARCH_FEATURES, SMCCC_VERSION};
 use smccc::psci::{self, AffinityState, Error, LowestAffinityLevel};
 use smccc::{Call, Smc};
 
-use crate::arch::{cpu, layout};
+use crate::arch::{cpu, layout, secret};
 
 /// In the feature flags of CPU_SUSPEND: `power_state` has the extended format.
 const EXTENDED_FORMAT: u32 = 1 << 1;
@@ -48,11 +48,27 @@ pub fn cpu_state(affinity: u64) -> Result<AffinityState, Error> {
     psci::affinity_info::<Smc>(affinity, LowestAffinityLevel::All)
 }
 
+/// Firmware older than SMCCC 1.1 need not survive a call that it does not know.
+fn takes_any_call() -> bool {
+    psci::psci_features::<Smc>(SMCCC_VERSION).is_ok()
+}
+
+/// What it says, on this CPU, of one of SMCCC's own functions.
+pub fn discover(function: u32) -> i32 {
+    if !takes_any_call() {
+        return smccc::arch::error::NOT_SUPPORTED;
+    }
+    Smc::call32(SMCCC_ARCH_FEATURES, [function, 0, 0, 0, 0, 0, 0])[0].cast_signed()
+}
+
+/// Calls a workaround that [`discover`] has found. Only the second takes an argument.
+pub fn work_around(function: u32, enable: bool) {
+    Smc::call32(function, [enable.into(), 0, 0, 0, 0, 0, 0]);
+}
+
 /// Whether it has a random number generator.
 pub fn has_trng() -> bool {
-    // Firmware older than SMCCC 1.1 need not survive a call that it does not know.
-    psci::psci_features::<Smc>(SMCCC_VERSION).is_ok()
-        && Smc::call32(TRNG_VERSION, [0; 7])[0].cast_signed() > 0
+    takes_any_call() && Smc::call32(TRNG_VERSION, [0; 7])[0].cast_signed() > 0
 }
 
 /// Random bits from that generator, if it has any ready.
@@ -63,15 +79,17 @@ pub fn random() -> Option<[u64; 3]> {
     (status as u32 == 0).then_some([high, middle, low])
 }
 
-/// Resets the machine.
+/// Wipes the keys, and resets the machine.
 pub fn reset() -> ! {
+    secret::wipe();
     log::logger().flush();
     let _ = psci::system_reset::<Smc>();
     power_off()
 }
 
-/// Powers the machine off.
+/// Wipes the keys, and powers the machine off.
 pub fn power_off() -> ! {
+    secret::wipe();
     log::logger().flush();
     let _ = psci::system_off::<Smc>();
     cpu::park()

@@ -1,7 +1,8 @@
 //! The GICv3 redistributors: the part of the interrupt controller that each CPU has to itself.
 
+use xomvisor_abi::PAGE_SIZE;
 use xomvisor_memory::{Error, Own, Region};
-use xomvisor_policy::gic::{CTLR, ENABLE_LPIS};
+use xomvisor_policy::gic::{CTLR, ENABLE_LPIS, TABLE_VALID, VIRTUAL_TABLES};
 
 use crate::arch::mmu;
 
@@ -16,7 +17,9 @@ const FRAME: u64 = 64 << 10;
 pub struct Redistributor {
     /// Its first two frames: the controls, and the CPU's private interrupts.
     pub frames: Region,
-    /// Whether it takes LPIs, whose tables it reads and writes in memory.
+    /// On a GICv4, the first page of the frame for virtual LPIs.
+    pub virtual_controls: Option<Region>,
+    /// Whether it takes LPIs or virtual ones, whose tables it reads and writes in memory.
     pub uses_memory: bool,
 }
 
@@ -38,7 +41,17 @@ pub fn probe(
         // A stride that is not whole words would make the next read fault.
         let step = stride.unwrap_or(0).max(size) / 4 * 4;
         next = base.checked_add(step).filter(|_| kind & LAST == 0);
-        Some(Redistributor { frames, uses_memory: control & ENABLE_LPIS != 0 })
+
+        let virtual_controls = Region::new(frames.end(), PAGE_SIZE)
+            .filter(|page| kind & VLPIS != 0 && region.contains(*page));
+        let is_valid = |page: Region, offset| {
+            // SAFETY: the page is mapped, and GICR_TYPER says that it has these registers.
+            unsafe { ((page.start() + offset) as *const u64).read_volatile() & TABLE_VALID != 0 }
+        };
+        let has_virtual_tables = virtual_controls
+            .is_some_and(|page| VIRTUAL_TABLES.iter().any(|offset| is_valid(page, *offset)));
+        let uses_memory = control & ENABLE_LPIS != 0 || has_virtual_tables;
+        Some(Redistributor { frames, virtual_controls, uses_memory })
     }))
 }
 

@@ -1,6 +1,7 @@
 //! The SMMUv3. Every stream gets the same stage-1 identity map, which follows stage 2. Stage 1 is
 //! what QEMU 7.2 has. The guest never sees the SMMU, and the hypervisor takes none of its interrupts.
 
+use alloc::boxed::Box;
 use core::sync::atomic::{AtomicU64, Ordering};
 
 use aarch64_cpu::asm::barrier::{SY, dsb};
@@ -8,25 +9,12 @@ use tock_registers::interfaces::{Readable, Writeable};
 use tock_registers::registers::{ReadOnly, ReadWrite};
 use tock_registers::{register_bitfields, register_structs};
 use xomvisor_memory::{Own, Region, Tables, Tlb};
+use xomvisor_policy::smmu::{Identity, MAX_STREAM_BITS, QUEUE_BITS};
 
 use super::firmware;
 use crate::arch::{layout, mmu};
 
 register_bitfields![u32,
-    IDR0 [
-        S1P OFFSET(1) NUMBITS(1) [],
-        TTF_AARCH64 OFFSET(3) NUMBITS(1) [],
-        COHACC OFFSET(4) NUMBITS(1) [],
-        ST_LEVEL OFFSET(27) NUMBITS(2) [TwoLevel = 0b01],
-    ],
-    IDR1 [
-        SIDSIZE OFFSET(0) NUMBITS(6) [],
-        CMDQS OFFSET(21) NUMBITS(5) [],
-        PRESET OFFSET(29) NUMBITS(2) [],
-    ],
-    IDR3 [BBML OFFSET(11) NUMBITS(2) [NoBreakNeeded = 2]],
-    IDR5 [OAS OFFSET(0) NUMBITS(3) [], GRAN4K OFFSET(4) NUMBITS(1) []],
-    CR0 [SMMUEN 0, CMDQEN 3],
     CR1 [
         QUEUE OFFSET(0) NUMBITS(6) [WriteBackInnerShareable = 0b11_01_01],
         TABLE OFFSET(6) NUMBITS(6) [WriteBackInnerShareable = 0b11_01_01],
@@ -60,14 +48,14 @@ register_bitfields![u64,
 
 register_structs! {
     Registers {
-        (0x00 => idr0: ReadOnly<u32, IDR0::Register>),
-        (0x04 => idr1: ReadOnly<u32, IDR1::Register>),
+        (0x00 => idr0: ReadOnly<u32>),
+        (0x04 => idr1: ReadOnly<u32>),
         (0x08 => _idr2),
-        (0x0c => idr3: ReadOnly<u32, IDR3::Register>),
+        (0x0c => idr3: ReadOnly<u32>),
         (0x10 => _idr4),
-        (0x14 => idr5: ReadOnly<u32, IDR5::Register>),
+        (0x14 => idr5: ReadOnly<u32>),
         (0x18 => _identity),
-        (0x20 => cr0: ReadWrite<u32, CR0::Register>),
+        (0x20 => cr0: ReadWrite<u32>),
         (0x24 => cr0_ack: ReadOnly<u32>),
         (0x28 => cr1: ReadWrite<u32, CR1::Register>),
         (0x2c => cr2: ReadWrite<u32, CR2::Register>),
@@ -84,11 +72,8 @@ register_structs! {
     }
 }
 
-/// Streams above this many bits have no entry, and their DMA aborts.
-const STREAM_BITS: u32 = 16;
 /// The bits of a stream's number that index the second level.
 const SPLIT: u32 = 6;
-const QUEUE_BITS: u32 = 2;
 /// A queue index, with the bit above it that tells full from empty.
 const QUEUE_POSITION: u32 = (2 << QUEUE_BITS) - 1;
 /// How often to poll before giving the SMMU up.
@@ -103,7 +88,7 @@ const SYNC: [u64; 2] = [0x46, 0];
 #[repr(C, align(8192))]
 struct Structures {
     /// All of these point at `entries`.
-    first_level: [AtomicU64; 1 << (STREAM_BITS - SPLIT)],
+    first_level: [AtomicU64; 1 << (MAX_STREAM_BITS - SPLIT)],
     /// All of these point at `context`.
     entries: [[AtomicU64; 8]; 1 << SPLIT],
     context: [AtomicU64; 8],
@@ -128,29 +113,23 @@ fn address_of<T>(value: &T) -> u64 {
 }
 
 impl Smmu {
-    /// The SMMU at `registers`, if it can do the job. Splitting a block under a device's feet needs
-    /// level 2 of break-before-make support.
-    pub fn probe(registers: Region) -> Option<Self> {
+    /// The SMMU at `registers`, or else what it lacks.
+    pub fn probe(registers: Region) -> Result<Self, &'static str> {
         let sound = registers.is_whole_pages()
             && registers.size() != 0
             && !registers.overlaps(layout::image());
         if !sound || mmu::map(registers, Own::Device).is_err() {
-            return None;
+            return Err("a reg of whole pages");
         }
         // SAFETY: zero is a valid `AtomicU64`, and `Structures` holds nothing else.
-        let memory =
-            alloc::boxed::Box::leak(unsafe { alloc::boxed::Box::new_zeroed().assume_init() });
+        let memory = Box::leak(unsafe { Box::new_zeroed().assume_init() });
         let smmu = Self { base: registers.start(), memory };
-        let id = smmu.registers();
-        let translates = IDR0::S1P::SET + IDR0::TTF_AARCH64::SET + IDR0::ST_LEVEL::TwoLevel;
-        let sees_our_caches = IDR0::COHACC::SET;
-        let has_fixed_tables = id.idr1.is_set(IDR1::PRESET);
-        let usable = id.idr0.matches_all(translates + sees_our_caches)
-            && id.idr1.read(IDR1::CMDQS) >= QUEUE_BITS
-            && !has_fixed_tables
-            && id.idr3.matches_all(IDR3::BBML::NoBreakNeeded)
-            && id.idr5.is_set(IDR5::GRAN4K);
-        usable.then_some(smmu)
+        smmu.identity().lack().map_or(Ok(smmu), Err)
+    }
+
+    pub fn identity(&self) -> Identity {
+        let Registers { idr0, idr1, idr3, idr5, .. } = self.registers();
+        Identity { idr0: idr0.get(), idr1: idr1.get(), idr3: idr3.get(), idr5: idr5.get() }
     }
 
     /// Sends all DMA through `tables`.
@@ -168,7 +147,7 @@ impl Smmu {
             .write(CR1::QUEUE::WriteBackInnerShareable + CR1::TABLE::WriteBackInnerShareable);
         // It is to ignore the TLB invalidations that the guest's CPUs broadcast.
         registers.cr2.write(CR2::PTM::SET);
-        let bits = registers.idr1.read(IDR1::SIDSIZE).min(STREAM_BITS);
+        let bits = self.identity().stream_bits();
         registers.strtab_base.set(address_of(&self.memory.first_level));
         registers.strtab_cfg.write(
             STRTAB_CFG::FMT::TwoLevel
@@ -179,17 +158,18 @@ impl Smmu {
         registers.cmdq_prod.set(0);
         registers.cmdq_cons.set(0);
 
-        self.control(CR0::CMDQEN::SET.value)?;
+        let [take_commands, translate] = self.identity().controls();
+        self.control(take_commands)?;
         self.command(CFGI_ALL)?;
         self.command(TLBI_NSNH_ALL)?;
-        self.control((CR0::CMDQEN::SET + CR0::SMMUEN::SET).value)
+        self.control(translate)
     }
 
     fn fill_structures(&self, tables: &Tables) {
         let Structures { first_level, entries, context, .. } = self.memory;
         let control = CD0::T0SZ.val(64 - u64::from(tables.limit().ilog2()))
             + CD0::WALK_ATTRIBUTES::WriteBackInnerShareable
-            + CD0::IPS.val(self.registers().idr5.read(IDR5::OAS).into())
+            + CD0::IPS.val(self.identity().address_size().into())
             + CD0::EPD1::SET
             + CD0::V::SET
             + CD0::AA64::SET

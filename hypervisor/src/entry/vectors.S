@@ -33,7 +33,17 @@
 .text
 .balign 2048
 vectors:
-.rept 8
+.rept 4
+	b	own_fault
+	.balign	128
+.endr
+
+// A synchronous exception at EL2. Only a walk of the guest's tables may take one.
+	adr	x4, walk_instruction
+	mrs	x5, elr_el2
+	cmp	x4, x5
+	b.eq	walk_aborted
+.rept 4
 	b	own_fault
 	.balign	128
 .endr

@@ -1,8 +1,7 @@
 //! The machine, as `xomvisor-memory` sees it.
 
-use core::sync::atomic::{AtomicU64, Ordering};
+use core::arch::asm;
 
-use aarch64_cpu::asm::barrier::{ISH, dsb};
 use xomvisor_memory::{Hardware, Ram, Region, Tlb};
 
 use crate::arch::cache::{self, GuestTlb};
@@ -13,10 +12,10 @@ pub struct Board {
     pub smmu: Option<Smmu>,
 }
 
-fn word(at: Ram) -> &'static AtomicU64 {
-    // SAFETY: a `Ram` lies in the guest's RAM, all of which EL2 maps and none of which it has
-    // references into. The address is aligned here.
-    unsafe { AtomicU64::from_ptr((at.address() & !7) as *mut u64) }
+/// A `Ram` lies in the guest's RAM, all of which EL2 maps and none of which it has references into. That
+/// can start at address 0, where no reference may point, so the accesses are in assembly.
+fn word_address(at: Ram) -> u64 {
+    at.address() & !7
 }
 
 impl Hardware for Board {
@@ -33,13 +32,20 @@ impl Hardware for Board {
     }
 
     fn read(&self, at: Ram) -> u64 {
-        word(at).load(Ordering::Relaxed)
+        let value;
+        // SAFETY: the word is mapped and aligned.
+        unsafe {
+            asm!("ldr {}, [{}]", out(reg) value, in(reg) word_address(at), options(nostack, readonly))
+        };
+        value
     }
 
     fn write(&self, at: Ram, value: u64) {
         // Ordered both ways, since it stands in for stores of any ordering.
-        word(at).store(value, Ordering::Release);
-        dsb(ISH);
+        // SAFETY: the word is mapped and aligned, and is the guest's.
+        unsafe {
+            asm!("stlr {}, [{}]", "dsb ish", in(reg) value, in(reg) word_address(at), options(nostack))
+        };
     }
 
     fn flush(&self, page: Ram) {

@@ -4,6 +4,7 @@ mod board;
 pub mod power;
 pub mod protections;
 mod state;
+mod watched;
 
 pub use board::Board;
 pub use state::{GUEST, Guest, Power, Start, State};

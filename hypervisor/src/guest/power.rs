@@ -1,11 +1,10 @@
 //! Starting and stopping CPUs and the machine.
 
 use xomvisor_policy::lock::Mmu;
-use zeroize::Zeroize;
 
 use super::state::{Cpu, Guest, Power, Start};
 use crate::arch::features::Features;
-use crate::arch::{cache, cpu, el1, el2, layout, switch};
+use crate::arch::{cpu, el1, el2, switch};
 use crate::drivers::firmware;
 
 /// Where every CPU but the first begins, and where any resumes.
@@ -30,12 +29,12 @@ pub extern "C" fn warm_start() -> ! {
 
 /// Gives this CPU every protection, and then to the guest. There is no other way in.
 pub fn run_guest(guest: &Guest, start: Start, wipe_stack: bool) -> ! {
-    let features = Features::read();
-    let mut state = guest.state.lock();
+    let features = Features::read().without(guest.untouchable);
+    let stage2 = guest.state.lock().memory.map.cpus().into();
+    // Without the lock: firmware that has set this CPU up badly traps one of these writes, for good.
     el1::reset(features, start.vectors);
-    el2::configure(features, state.memory.map.cpus(), guest.kernel.is_some());
-    *state.cpu() = Cpu { power: Power::On, mmu: el1::mmu() };
-    drop(state);
+    el2::configure(features, stage2, guest.kernel.is_some());
+    *guest.state.lock().cpu() = Cpu { power: Power::On, mmu: el1::mmu() };
     // SAFETY: `configure` has turned stage 2 on, with the tables from which boot removed our memory.
     unsafe { switch::start_guest(start.entry, start.context, wipe_stack) }
 }
@@ -46,18 +45,12 @@ pub fn cpu_off(guest: &Guest) {
     firmware::cpu_off();
 }
 
-/// Stops the guest on every CPU and wipes its keys, ahead of a power-off or reset.
-pub fn stop_guest(guest: &Guest) {
+/// Stops the guest on every CPU, ahead of a power-off or reset.
+fn stop_guest(guest: &Guest) {
     // The other CPUs fault at their next instruction, and wait for this lock for good.
     let mut state = guest.state.lock();
     state.memory.map.revoke();
     core::mem::forget(state);
-    if let Some(setter) = guest.kernel.map(|kernel| kernel.setter()) {
-        // SAFETY: the page is mapped RAM, and no CPU can reach it any more.
-        unsafe { layout::ram(setter) }.zeroize();
-        cache::flush(setter);
-        cache::invalidate_instructions();
-    }
 }
 
 /// Stops the guest and powers the machine off.

@@ -3,17 +3,19 @@
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering};
 
-use spin::mutex::TicketMutex;
-use spin::{Once, RelaxStrategy};
+use spin::Once;
 use xomvisor_abi::MAX_CPUS;
 use xomvisor_memory::{GuestMemory, Kernel, Map};
 use xomvisor_policy::lock::{Lock, Mmu};
 use xomvisor_policy::rate::RateLimit;
 use xomvisor_policy::settings::Settings;
+use xomvisor_policy::workarounds::Workarounds;
 
 use super::board::Board;
+use super::watched::Watched;
 use crate::arch::cpu;
-use crate::arch::features::Features;
+use crate::arch::features::{Features, Untouchable};
+use crate::drivers::firmware;
 
 /// The one guest.
 pub static GUEST: Once<Guest> = Once::new();
@@ -23,25 +25,16 @@ pub struct Guest {
     pub settings: Settings,
     /// The boot CPU's features.
     pub features: Features,
+    pub untouchable: Untouchable,
+    pub workarounds: Workarounds,
     /// Each CPU's affinity value.
     pub affinities: Vec<u64>,
     /// `None` for a stock kernel.
     pub kernel: Option<Kernel>,
     /// Set by lockdown, while it holds `state`.
     pub lock: Once<Lock>,
-    /// A fair lock, so that no CPU of the guest can keep another waiting at EL2.
-    pub state: TicketMutex<State, Yield>,
+    pub state: Watched<State>,
     pub counters: [Counters; MAX_CPUS],
-}
-
-/// Waits by the architecture's hint for a lock, so that a CPU that shares its core lets the holder run.
-pub struct Yield;
-
-impl RelaxStrategy for Yield {
-    fn relax() {
-        // SAFETY: it is only a hint.
-        unsafe { core::arch::asm!("yield", options(nomem, nostack)) };
-    }
 }
 
 /// What traps change.
@@ -105,6 +98,7 @@ impl Guest {
     pub fn new(
         settings: Settings,
         features: Features,
+        untouchable: Untouchable,
         affinities: Vec<u64>,
         kernel: Option<Kernel>,
         map: Map<Board>,
@@ -118,10 +112,12 @@ impl Guest {
         Self {
             settings,
             features,
+            untouchable,
+            workarounds: Workarounds::discover(firmware::discover),
             affinities,
             kernel,
             lock: Once::new(),
-            state: TicketMutex::new(state),
+            state: Watched::new(state),
             counters: Default::default(),
         }
     }

@@ -43,6 +43,7 @@ pub fn resolve(guest: &Guest, abort: Abort, frame: &mut Frame) -> Result<(), Vio
         _ if memory.map.permits(physical, abort.access, from_el0) => return Ok(()),
         Page::Table if is_store => write_table(memory, physical, frame),
         Page::Redistributor if is_store => write_redistributor(physical, abort, frame),
+        Page::VirtualLpis if is_store => ignore_virtual_write(physical, abort, frame),
         _ => None,
     };
     completed.ok_or(Violation::Memory { access: abort.access, page, address, physical })?;
@@ -70,4 +71,9 @@ fn write_redistributor(physical: u64, abort: Abort, frame: &Frame) -> Option<()>
     let allowed = xomvisor_policy::gic::allows_write(physical % PAGE_SIZE, value);
     // SAFETY: the caller found the page's kind, and the policy passes only aligned offsets.
     allowed.then(|| unsafe { gic::write(physical, value) })
+}
+
+fn ignore_virtual_write(physical: u64, abort: Abort, frame: &Frame) -> Option<()> {
+    let value = frame.get(abort.doubleword_register?);
+    xomvisor_policy::gic::ignores_virtual_write(physical % PAGE_SIZE, value).then_some(())
 }

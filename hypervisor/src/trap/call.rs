@@ -1,12 +1,14 @@
-//! SMCCC calls, by HVC or SMC. None is forwarded to firmware as it stands.
+//! SMCCC calls, by HVC or SMC. Only those for a CPU's workarounds are forwarded to firmware.
 
 use smccc::arch::{SMCCC_ARCH_FEATURES, SMCCC_VERSION};
 use xomvisor_abi::call::{Call, Query, Status, UID, UID_QUERY};
+use xomvisor_policy::workarounds;
 
 use super::violation::Violation;
 use super::{failure, lockdown, psci, seal};
 use crate::arch::frame::Frame;
 use crate::arch::{pool, short_exits};
+use crate::drivers::firmware;
 use crate::guest::{Guest, protections};
 
 /// SMCCC 1.1: registers from x4 up are preserved.
@@ -37,6 +39,13 @@ pub fn serve(guest: &Guest, immediate: u16, frame: &mut Frame) -> Result<(), Vio
         {
             0
         }
+        (SMCCC_ARCH_FEATURES, _) if workarounds::forwards_discovery(arguments[0] as u32) => {
+            firmware::discover(arguments[0] as u32).into()
+        }
+        _ if guest.workarounds.forwards(function) => {
+            firmware::work_around(function, arguments[0] != 0);
+            return Ok(());
+        }
         _ => psci::serve(guest, function, arguments).map_or(not_supported, i64::from),
     };
     frame.0[0] = result as u64;
@@ -62,6 +71,7 @@ fn query(guest: &Guest, item: Query) -> u64 {
         Query::Protections => protections::in_force(guest, guest.lock.is_completed()),
         Query::Violations => guest.total(|count| &count.violations),
         Query::AuthFailures => guest.state.lock().auth_failures.into(),
+        Query::ModulesDenied => guest.settings.deny_modules.into(),
         Query::PoolUsed => pool::used(),
         Query::ExitsCall => guest.total(|count| &count.calls),
         Query::ExitsRegister => {

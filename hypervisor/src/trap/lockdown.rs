@@ -8,7 +8,7 @@ use xomvisor_policy::sysreg::SysReg;
 
 use super::{seal, violation};
 use crate::arch::{el1, short_exits};
-use crate::guest::{Guest, State};
+use crate::guest::{Guest, Power, State};
 
 /// Why there was no lockdown.
 enum Refusal {
@@ -61,8 +61,14 @@ fn attempt(guest: &Guest, seal: impl FnOnce(&mut State, Lock) -> Result<Lock, Re
         None => Err(Refusal::Mmu),
         Some(registers) => seal(&mut state, registers).map(|lock| guest.lock.call_once(|| lock)),
     };
+    let missing = state.cpus.map(|cpu| matches!(cpu.power, Power::Starting(_)));
     drop(state);
     let Err(refusal) = outcome else {
+        for index in (0..missing.len()).filter(|index| missing[*index]) {
+            log::warn!(
+                "CPU {index} was started and has not arrived: firmware may trap a feature that it has"
+            );
+        }
         short_exits::start();
         log::info!("locked down");
         return Status::Ok;

@@ -95,6 +95,10 @@ fn affinity_info(guest: &Guest, affinity: u64, level: u64) -> Result<i32, Error>
     if level != 0 {
         return Err(Error::InvalidParameters);
     }
-    index_of(guest, affinity)?;
+    let index = index_of(guest, affinity)?;
+    // Firmware takes a CPU for on, or still for off, while it is on its way to the guest.
+    if matches!(guest.state.lock().cpus[index].power, Power::Starting(_)) {
+        return Ok(AffinityState::OnPending as i32);
+    }
     Ok(firmware::cpu_state(affinity)? as i32)
 }

@@ -7,10 +7,10 @@ use core::sync::atomic::{AtomicU64, Ordering};
 
 use aarch64_cpu::registers::*;
 use xomvisor_abi::{MAX_CPUS, PAGE_SIZE, setter};
-use xomvisor_policy::user_keys::enables_to_clear;
+use xomvisor_policy::user_keys::{enables_to_clear, legal_task_state};
 
 use super::violation::Violation;
-use crate::arch::{cpu, el1};
+use crate::arch::{cpu, el1, features};
 use crate::guest::Guest;
 
 /// What a CPU must restore. Only that CPU touches it.
@@ -57,7 +57,7 @@ pub fn turn_off(guest: &Guest) -> Result<(), Violation> {
     SCTLR_EL1.set(SCTLR_EL1.get() & !enables);
     VBAR_EL1.set(call_site() - setter::EXIT + setter::VECTORS);
     ELR_EL2.set(ELR_EL1.get());
-    SPSR_EL2.set(task);
+    SPSR_EL2.set(legal_task_state(task, features::has_aarch32()));
     Ok(())
 }
 

@@ -19,7 +19,10 @@ fn no_kind_of_page_but_open_is_both_writable_and_executable_at_el1() {
     let kinds = |access, el0| {
         Page::ALL.into_iter().filter(|page| page.permits(access, el0, true)).collect::<Vec<_>>()
     };
-    assert_eq!(kinds(Access::Write, false), [Page::Device, Page::Open, Page::Data]);
+    assert_eq!(
+        kinds(Access::Write, false),
+        [Page::Device, Page::Open, Page::Data, Page::DeviceMemory]
+    );
     assert_eq!(
         kinds(Access::Execute, false),
         [Page::Open, Page::Setter, Page::Text, Page::ModuleText]
@@ -31,10 +34,14 @@ fn no_kind_of_page_but_open_is_both_writable_and_executable_at_el1() {
             page.permits(Access::Read, false, true),
             ![Page::Hidden, Page::Setter].contains(&page)
         );
-        let devices_may_write =
-            [Own::Data, Own::Device].iter().any(|own| page.for_devices() == Some(own.stage1()));
+        let devices_may_write = [Own::Data, Own::Device, Own::DeviceMemory]
+            .iter()
+            .any(|own| page.for_devices() == Some(own.stage1()));
         assert_eq!(devices_may_write, page.permits(Access::Write, false, true));
-        assert_eq!(page.for_devices().is_some(), page.is_readable_ram() || page == Page::Device);
+        assert_eq!(
+            page.for_devices().is_some(),
+            page.is_readable_ram() || [Page::Device, Page::DeviceMemory].contains(&page)
+        );
     }
     assert_eq!(Page::Table.to_string(), "a pinned page table");
 }

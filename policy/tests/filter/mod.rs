@@ -17,7 +17,7 @@ fn a_block_is_suspect_exactly_if_a_word_has_the_pattern() {
         for place in 0..16 {
             let flips =
                 (0..32).filter(|bit| is_suspect(&block(filler, place, READ_KEY ^ 1 << bit)));
-            assert!(flips.eq((0..16).chain([19, 21, 31])), "{filler:#x} {place}");
+            assert!(flips.eq((0..22).chain([31])), "{filler:#x} {place}");
         }
     }
 }
@@ -27,4 +27,10 @@ fn harmless_blocks_are_skipped_up_to_the_first_guarded_instruction() {
     let blocks = [block(0, 0, 0), block(0, 3, 0xd538_4100), block(0, 15, READ_KEY), block(0, 0, 0)];
     let code = bytemuck::bytes_of(&blocks);
     assert_eq!([code, &code[192..], &code[4..]].map(harmless_size), [128, 64, 0]);
+}
+
+#[test]
+fn only_an_op0_of_zero_clears_a_system_instruction_of_suspicion() {
+    let with_op0 = |op0: u32| is_suspect(&block(0, 7, 0xd500_0000 | op0 << 19));
+    assert_eq!([0, 1, 2, 3].map(with_op0), [false, true, true, true]);
 }

@@ -50,7 +50,6 @@ fn a_cut_pack_or_a_part_given_twice_is_refused_at_boot() {
     for (arguments, cause) in [
         ("cut", "cut short or damaged"),
         ("shorter", "cut short or damaged"),
-        ("packed -initrd cut", "both .* have an initrd"),
         ("packed -device guest-loader,addr=0x50000000,kernel=cut", "both .* have a kernel"),
         ("packed -dtb tree", "both .* have settings"),
     ] {
@@ -86,4 +85,13 @@ fn pack_drops_nothing_and_overwrites_no_input() {
     );
     desk.refuses(r#"cp "$OUT/Image" .; xomvisor pack -o ./Image --kernel Image"#, "is an input");
     desk.run(r#"cmp Image "$OUT/Image"; test ! -e packed"#);
+}
+
+#[test]
+fn a_packs_own_initrd_wins_over_the_boot_loaders_with_a_warning() {
+    let desk = Desk::new();
+    desk.run(&format!("{PACK}; echo junk > other"));
+    let mut console = desk.boot(&format!("{QEMU} -kernel packed -initrd other"));
+    assert_protected(&mut console, "console=ttyAMA0 from=pack");
+    assert_matches(console.log(), "warning: the boot loader's initrd is ignored");
 }

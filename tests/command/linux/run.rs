@@ -93,3 +93,41 @@ fn the_terminal_is_restored_and_qemu_is_gone_however_it_ends() {
         console.expect("restored").unwrap_or_else(|error| panic!("{ending}: {error:#}"));
     }
 }
+
+#[test]
+fn root_on_the_command_line_boots_the_disk_and_not_the_demo_guest() {
+    let desk = Desk::new();
+    desk.run(
+        r#"mkdir -p root/sbin root/dev; gzip -d < "$OUT/initramfs.cpio.gz" | (cd root; cpio -id bin/busybox)
+        printf '#!/bin/busybox sh\necho this is the disk; busybox sleep 100' > root/sbin/init; chmod +x root/sbin/init
+        PATH=$PATH:/usr/sbin mke2fs -q -t ext4 -d root root.img 16M
+        xomvisor pack -o with; xomvisor pack -o without --append root=/dev/vda"#,
+    );
+    let mut console = desk.boot("xomvisor run --disk root.img --append root=/dev/vda");
+    assert_eq!(console.expect("this is the disk|\n# ").unwrap()[0], "this is the disk");
+    desk.refuses(
+        "xomvisor run --disk root.img --append root=/dev/vda -- true",
+        "leave one of them out",
+    );
+    let initrd = std::fs::read(built("initramfs.cpio.gz")).unwrap();
+    let has_demo = |pack| std::fs::read(desk.path(pack)).unwrap().ends_with(&initrd);
+    assert_eq!(["with", "without"].map(has_demo), [true, false]);
+}
+
+#[test]
+fn the_default_kernel_unpacks_the_initrds_that_debian_makes() {
+    let desk = Desk::new();
+    for compress in ["zstd -1", "xz -0 --check=crc32"] {
+        desk.run(&format!(r#"gzip -d < "$OUT/initramfs.cpio.gz" | {compress} > initrd"#));
+        let mut console = desk.boot("xomvisor run --initrd initrd");
+        assert_eq!(console.expect("Kernel panic|\n# ").unwrap()[0], "\n# ", "{compress}");
+    }
+}
+
+#[test]
+fn a_reader_that_has_seen_enough_ends_a_command_quietly() {
+    let ended = Desk::new().attempt(
+        "(xomvisor run -- 'seq 1000000' || echo $? > status) | head -1; cat status; ls tmp",
+    );
+    assert_eq!((&*ended.output, &*ended.errors), ("1\n141\n", ""));
+}

@@ -1,7 +1,8 @@
 //! Random operations against the hypervisor, for every CPU to run at once.
 //!
 //! It leaves out only what the hypervisor would rightly carry out and this guest could not survive:
-//! stopping a CPU, sealing its own data, or overwriting its own code before lockdown.
+//! stopping a CPU for good, sealing its own data, or overwriting its own code before lockdown. One more
+//! CPU, the visitor, is started at random, makes a few operations, and stops itself.
 
 use core::panic::Location;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -30,6 +31,7 @@ const TABLES: u64 = 3;
 /// The entries that it uses in each of those tables. The test knows these numbers too.
 const ENTRIES: u64 = 8;
 const CPUS: u64 = 4;
+const VISITOR: u64 = CPUS;
 const BLOCK: u64 = 2 << 20;
 
 const PAGE_ATTRIBUTES: u64 = 0x703;
@@ -41,18 +43,21 @@ const EL0: u64 = 0x3c0;
 /// In CPU_SUSPEND's `power_state`.
 const POWER_DOWN: u64 = 1 << 16;
 const RESERVED_STATE: u64 = 1 << 17;
+/// From AFFINITY_INFO.
+const OFF: u64 = 1;
 
 static LOCKED: AtomicBool = AtomicBool::new(false);
 
-/// What the test reads afterwards: the operations, the line that saw a wrong outcome, the faults, and the seals and
-/// changes of a static key that succeeded.
+/// What the test reads afterwards: the operations, the line that saw a wrong outcome, the faults, the seals and
+/// changes of a static key that succeeded, and the visits.
 #[unsafe(export_name = "tally")]
-static TALLY: [AtomicU64; 5] = [const { AtomicU64::new(0) }; 5];
+static TALLY: [AtomicU64; 6] = [const { AtomicU64::new(0) }; 6];
 const DONE: usize = 0;
 const WRONG: usize = 1;
 const FAULTS: usize = 2;
 const SEALS: usize = 3;
 const BRANCHES: usize = 4;
+const VISITS: usize = 5;
 
 fn tally(which: usize, happened: bool) {
     TALLY[which].fetch_add(happened.into(), Ordering::Relaxed);
@@ -81,6 +86,22 @@ pub extern "C" fn run(seed: u64, count: u64, image: u64, hypervisor: u64, arena:
         tally(DONE, true);
     }
     meet();
+    while call(at!(call_hvc), [psci::PSCI_AFFINITY_INFO_64.into(), VISITOR, 0, 0, 0]) != Ok(OFF) {
+        // SAFETY: it is only a hint.
+        unsafe { core::arch::asm!("yield") };
+    }
+}
+
+/// The visitor's whole life. It never replies, so it finds the same request at each start.
+pub extern "C" fn visit(seed: u64, _: u64, image: u64, hypervisor: u64, arena: u64) {
+    let state = seed ^ TALLY[VISITS].fetch_add(1, Ordering::Relaxed);
+    let mut hostile = Hostile { state, image, hypervisor, arena, locked: false };
+    for _ in 0..hostile.below(8) {
+        hostile.locked = LOCKED.load(Ordering::Acquire);
+        hostile.operate();
+    }
+    let _ = call(at!(call_hvc), [psci::PSCI_CPU_OFF.into(), 0, 0, 0, 0]);
+    forbid(true);
 }
 
 /// Waits for all the other CPUs, so that the hypervisor's log cannot cut into a reply to the test.
@@ -186,12 +207,13 @@ impl Hostile {
     }
 
     fn operate(&mut self) {
-        match self.below(16) {
+        match self.below(17) {
             0..=2 => self.make_any_call(),
             3..=5 => self.change_seals(),
             6..=8 => self.write_register(),
             9..=11 => self.touch_protected_page(),
             12..=14 => self.write_arena(),
+            15 => self.start_visitor(),
             _ => self.switch_keys(),
         }
     }
@@ -216,6 +238,7 @@ impl Hostile {
             psci::PSCI_CPU_SUSPEND_32 | psci::PSCI_CPU_SUSPEND_64 => {
                 words[1] |= if self.locked { POWER_DOWN } else { RESERVED_STATE }
             }
+            psci::PSCI_CPU_ON_32 | psci::PSCI_CPU_ON_64 if !self.locked => words[1] &= !VISITOR,
             number if number == Call::Lockdown as u32 && words[1] == at!(image_start) => {
                 words[1] += 1
             }
@@ -223,6 +246,12 @@ impl Hostile {
         }
         let conduit = self.pick([at!(call_hvc), at!(call_hvc), at!(call_smc), at!(call_hvc_7)]);
         forbid(call(conduit, words).is_err());
+    }
+
+    fn start_visitor(&mut self) {
+        let (conduit, entry) =
+            (self.pick([at!(call_hvc), at!(call_smc)]), self.physical(at!(secondary_entry)));
+        forbid(call(conduit, [psci::PSCI_CPU_ON_64.into(), VISITOR, entry, VISITOR, 0]).is_err());
     }
 
     fn change_seals(&mut self) {

@@ -46,6 +46,7 @@ core::arch::global_asm!(
     KEYS_ON = const call::HVC_KEYS_ON,
     KEYS_OFF = const call::HVC_KEYS_OFF,
     hostile = sym hostile::run,
+    hostile_visit = sym hostile::visit,
     primary = sym primary,
     secondary = sym secondary,
     set_keys = sym SETTER,

@@ -49,8 +49,15 @@ export set_timer
 	msr	cntv_ctl_el0, x0
 	ret
 
+export count_down
+	subs	x0, x0, #1
+	b.ne	count_down
+	ret
+
 export hostile
 	b	{hostile}
+export hostile_visit
+	b	{hostile_visit}
 
 // Loads from x0, x1 times over, whatever happens.
 export load_repeatedly
@@ -148,6 +155,25 @@ export enter_with_keys_off
 	msr	spsr_el1, x4
 	msr	nzcv, x3
 	b	{set_keys} + {SETTER_EXIT}
+
+// The same for a state that may be AArch32, which loses half of every register. Returns the syndrome.
+export enter_any_state
+	sub	sp, sp, #64 + 8 * 12
+.irp n, 19,20,21,22,23,24,25,26,27,28,29,30
+	str	x\n, [sp, #64 + 8 * (\n - 19)]
+.endr
+	adr	x9, enter_with_keys_off
+	stp	x9, x0, [sp]
+	stp	x1, x2, [sp, #16]
+	stp	x3, x4, [sp, #32]
+	mov	x0, sp
+	bl	guarded_call
+	ldr	x0, [sp]
+.irp n, 19,20,21,22,23,24,25,26,27,28,29,30
+	ldr	x\n, [sp, #64 + 8 * (\n - 19)]
+.endr
+	add	sp, sp, #64 + 8 * 12
+	ret
 
 // For EL0, which after lockdown can run rodata and not text.
 .pushsection .rodata, "a"

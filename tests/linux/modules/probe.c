@@ -6,7 +6,7 @@
 
 #include <linux/module.h>
 #include <linux/sysfs.h>
-#include <net/udp.h>
+#include <net/sock.h>
 
 /* Reads the address that is written to it, with no protection from a fault. */
 static int read_set(const char *text, const struct kernel_param *kp)
@@ -46,15 +46,15 @@ module_param_cb(signatures, &signatures_ops, NULL, 0400);
 
 static DEFINE_STATIC_KEY_FALSE(own_key);
 
-/* Flips a static key of this module's and one of the kernel's. */
+/* Flips a static key of this module's and one of the kernel's, which only network swap uses. */
 static int branch_set(const char *text, const struct kernel_param *kp)
 {
 	if (*text == '1') {
 		static_branch_enable(&own_key);
-		static_branch_inc(&udp_encap_needed_key);
+		static_branch_inc(&memalloc_socks_key);
 	} else {
 		static_branch_disable(&own_key);
-		static_branch_dec(&udp_encap_needed_key);
+		static_branch_dec(&memalloc_socks_key);
 	}
 	return 0;
 }
@@ -63,7 +63,7 @@ static int branch_set(const char *text, const struct kernel_param *kp)
 static int branch_get(char *buf, const struct kernel_param *kp)
 {
 	return sysfs_emit(buf, "%s %s\n", static_branch_unlikely(&own_key) ? "on" : "off",
-			  static_branch_unlikely(&udp_encap_needed_key) ? "on" : "off");
+			  static_branch_unlikely(&memalloc_socks_key) ? "on" : "off");
 }
 
 static const struct kernel_param_ops branch_ops = { .set = branch_set, .get = branch_get };

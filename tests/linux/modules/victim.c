@@ -27,6 +27,8 @@ VARIABLE(spare_stack);
 VARIABLE(moved);	/* The task has run on the spare stack. */
 VARIABLE(hijacked);
 VARIABLE(release);
+VARIABLE(argument);	/* For the function that is run next. */
+VARIABLE(result);
 static struct task_struct *parked;
 
 static __used noinline void victim_hijack(void)
@@ -82,6 +84,55 @@ static int calls_show(struct seq_file *out, void *unused)
 	record(2);
 	first();
 	record(3);
+	return 0;
+}
+
+static noinline void realigned(void)
+{
+	char buffer[64] __aligned(64);
+
+	barrier_data(buffer);
+	park(__builtin_frame_address(0));
+	barrier_data(buffer);
+}
+
+/* Is hijacked if it comes back on another task's stack. */
+static int realigned_show(struct seq_file *out, void *unused)
+{
+	realigned();
+	if (!object_is_on_stack((void *)current_stack_pointer))
+		victim_hijack();
+	return 0;
+}
+
+/* Leaves the saved SP of the task whose PID is the argument as the context. */
+static int task_show(struct seq_file *out, void *unused)
+{
+	struct task_struct *task = pid_task(find_vpid(READ_ONCE(victim_argument)), PIDTYPE_PID);
+
+	WRITE_ONCE(victim_context, (unsigned long)&task->thread.cpu_context.sp);
+	return 0;
+}
+
+/* Stands for a lucky guess: signs the argument as the return address of the parked first(). */
+static int guess_show(struct seq_file *out, void *unused)
+{
+	unsigned long pointer = READ_ONCE(victim_argument);
+	unsigned long modifier = (READ_ONCE(victim_frame) + 16) << 32 | (u32)(unsigned long)first;
+
+	asm(ARM64_ASM_PREAMBLE "pacib %0, %1" : "+r" (pointer) : "r" (modifier));
+	WRITE_ONCE(victim_result, pointer);
+	return 0;
+}
+
+/* Has the argument, which is xom_frame_replace, move on a frame that was never signed. */
+static int fixup_show(struct seq_file *out, void *unused)
+{
+	void (*replace)(struct pt_regs *regs, u64 *word, u64 old, u64 new);
+	struct pt_regs regs = { .orig_x0 = -1 };
+
+	replace = (void *)READ_ONCE(victim_argument);
+	replace(&regs, &regs.pc, 0, 4);
 	return 0;
 }
 
@@ -206,6 +257,10 @@ static int __init victim_init(void)
 	xom_set(&hrtimer, function, benign_hrtimer);
 	debugfs_create_file("calls", 0400, folder, calls_show, &run_fops);
 	debugfs_create_file("resume", 0400, folder, resume_show, &run_fops);
+	debugfs_create_file("realigned", 0400, folder, realigned_show, &run_fops);
+	debugfs_create_file("task", 0400, folder, task_show, &run_fops);
+	debugfs_create_file("guess", 0400, folder, guess_show, &run_fops);
+	debugfs_create_file("fixup", 0400, folder, fixup_show, &run_fops);
 	debugfs_create_file("spin", 0400, folder, spin_show, &run_fops);
 	debugfs_create_file("interrupt", 0400, folder, interrupt_show, &run_fops);
 	debugfs_create_file("callbacks", 0400, folder, callbacks_show, &run_fops);

@@ -7,6 +7,7 @@
 
 #define THREAD_SIZE	0x4000UL
 #define PSR_PAN		(1UL << 22)
+#define PSR_AARCH32	0x10
 #define EL1H_MASKED	0x3c5
 
 /* Offsets in struct pt_regs, and from SP in struct cpu_context. */
@@ -113,6 +114,96 @@ static bool change_task_pc(const char *unused)
 	return await("hijacked", child);
 }
 
+/*
+ * Starts a child on CPU 1 that cannot run until release_child(), and then makes the
+ * three calls. Returns where its saved SP is.
+ */
+static unsigned long hold_child(pid_t *child)
+{
+	unsigned long argument = variable("argument"), context = variable("context");
+
+	poke(variable("frame"), 0);
+	pin(1);
+	CHECK(!sched_setscheduler(0, SCHED_FIFO, &(struct sched_param){ .sched_priority = 1 }));
+	*child = fork();
+	if (!*child) {
+		run("calls");
+		_exit(0);
+	}
+	poke(argument, *child);
+	run("task");
+	return peek(context);
+}
+
+static void release_child(void)
+{
+	pin(0);
+	CHECK(!sched_setscheduler(0, SCHED_OTHER, &(struct sched_param){}));
+}
+
+/* Gives a new task a function to call, as if it were a kernel thread. */
+static bool change_new_task(const char *unused)
+{
+	unsigned long hijack = variable("hijack");
+	pid_t child;
+
+	poke(hold_child(&child) + CONTEXT_X19, hijack);
+	release_child();
+	return await("hijacked", child);
+}
+
+/* Makes a sleeping task wake at the PC that it was born with, which was signed for it. */
+static bool replay_first_pc(const char *unused)
+{
+	pid_t child;
+	unsigned long context = hold_child(&child), first_pc = peek(context + CONTEXT_PC);
+
+	release_child();
+	parked(child);
+	poke(context + CONTEXT_X19, variable("hijack"));
+	poke(context + CONTEXT_PC, first_pc);
+	run("resume");
+	return await("hijacked", child);
+}
+
+/* Makes a function with a realigned frame return on another thread's stack. */
+static bool replay_frame_pointer(const char *unused)
+{
+	pid_t donor = run_in_child("realigned"), child;
+	unsigned long theirs = parked(donor) - 8, ours, word;
+
+	child = run_in_child("realigned");
+	ours = parked(child) - 8;
+	/* The callee's frame record holds it, somewhat below. */
+	word = STRIP(peek(get("context")));
+	while (peek(word) != ours)
+		word += 8;
+	poke(word, theirs);
+	run("resume");
+	return await("hijacked", child);
+}
+
+/* Returns to an address in the lower half, with the very signature that it needs. */
+static bool return_low(const char *unused)
+{
+	pid_t child = run_in_child("calls");
+	unsigned long saved = parked(child);
+
+	poke(variable("argument"), STRIP(peek(saved)));
+	run("guess");
+	CHECK(get("result") == peek(saved));
+	poke(variable("argument"), 0x10ad0);
+	run("guess");
+	poke(saved, get("result"));
+	return finish(child);
+}
+
+static bool fix_forged_frame(const char *unused)
+{
+	poke(variable("argument"), address_of("xom_frame_replace"));
+	return ends_cleanly(run_in_child("fixup"));
+}
+
 /* Changes ELR, LR or SPSR in the frame of an interrupt taken in the kernel. */
 static bool change_frame(const char *word)
 {
@@ -130,20 +221,37 @@ static bool change_frame(const char *word)
 	return await("hijacked", child) || (ends_cleanly(child) && !(get("trace") & PSR_PAN));
 }
 
-/* Makes the return from a system call go to EL1. */
-static bool return_to_el1(const char *unused)
+/* Returns the user frame of a child that is about to return from its system call. */
+static unsigned long last_call(pid_t child)
 {
-	pid_t child = run_in_child("calls");
-
 	for (int call = 1; call < 3; call++) {
 		parked(child);
 		run("resume");
 	}
 	parked(child);
-	poke(get("registers") + REGS_PC, variable("hijack"));
-	poke(get("registers") + REGS_PSTATE, EL1H_MASKED);
+	return get("registers");
+}
+
+/* Makes the return from a system call go to EL1. */
+static bool return_to_el1(const char *unused)
+{
+	pid_t child = run_in_child("calls");
+	unsigned long regs = last_call(child);
+
+	poke(regs + REGS_PC, variable("hijack"));
+	poke(regs + REGS_PSTATE, EL1H_MASKED);
 	run("resume");
 	return await("hijacked", child);
+}
+
+/* Makes it go to AArch32, where the child cannot end well. */
+static bool return_to_aarch32(const char *unused)
+{
+	pid_t child = run_in_child("calls");
+
+	poke(last_call(child) + REGS_PSTATE, PSR_AARCH32);
+	run("resume");
+	return !ends_cleanly(child);
 }
 
 int main(int argc, char **argv)
@@ -155,6 +263,12 @@ int main(int argc, char **argv)
 		{ "replay-thread", replay_from_other_thread },
 		{ "task-sp", move_stack },
 		{ "task-pc", change_task_pc },
+		{ "task-first-pc", replay_first_pc },
+		{ "new-task", change_new_task },
+		{ "frame-pointer", replay_frame_pointer },
+		{ "return-low", return_low },
+		{ "fix-forged-frame", fix_forged_frame },
+		{ "return-to-aarch32", return_to_aarch32 },
 		{ "frame", change_frame },
 		{ "return-to-el1", return_to_el1 },
 		{ }

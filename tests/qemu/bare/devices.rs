@@ -1,12 +1,12 @@
 //! Devices that could reach memory behind stage 2's back. The addresses are those of QEMU virt.
 
-use xomvisor_tests::{LINEAR_MAP, Setup, assert_matches};
+use xomvisor_tests::{LINEAR_MAP, Setup, Stage2, assert_matches};
 
 use super::*;
 
 const FW_CFG: u64 = LINEAR_MAP + 0x0902_0000;
 const REDISTRIBUTOR: u64 = LINEAR_MAP + 0x080a_0000;
-const SMMU: u64 = LINEAR_MAP + 0x0905_0000;
+const SMMU: u64 = LINEAR_MAP + SMMU_REGISTERS;
 const PCI_CONFIG: u64 = LINEAR_MAP + 0x40_1000_0000;
 /// fw_cfg's DMA register, virtio-mmio, the ITS and PCI.
 const MASTERS: [u64; 4] =
@@ -27,7 +27,7 @@ fn masters_that_cannot_be_confined_are_hidden() {
     let mut guest = Bare::locked(Setup::bare());
     assert_matches(
         guest.log(),
-        "hidden, since .*: fw-cfg, virtio_mmio, pcie, its; dma = \"trust\" gives them back",
+        "hidden, since .*: fw-cfg, virtio_mmio, pcie, its\n.*behind an SMMUv3.*iommu_platform=on.*; dma = \"trust\"",
     );
     guest.on_each_cpu(|guest| {
         for registers in MASTERS {
@@ -88,4 +88,91 @@ fn lpi_tables_cannot_be_set_up_unless_dma_is_trusted() {
         Bare::boot(Setup::bare()).call("store32", &[absent, 0]).abort(),
         (WRITE_DENIED, absent)
     );
+}
+
+#[test]
+fn the_boot_flash_can_be_read_and_cannot_be_written_until_a_setting_allows() {
+    let (flash, program, read_array) = (LINEAR_MAP, 0x0040_0040, 0x00ff_00ff);
+    let read_only_trust = format!("{TRUST} flash = \"read-only\";");
+    for (config, writable) in
+        [("", false), (&read_only_trust, false), ("flash = \"writable\";", true), (TRUST, true)]
+    {
+        let mut guest = Bare::locked(Setup::bare().config(config));
+        for word in [program, 0x1234, read_array] {
+            let fault = guest.call("store32", &[flash, word]).exception;
+            assert_eq!(fault.map(|fault| fault.esr), (!writable).then_some(WRITE_DENIED));
+        }
+        assert_eq!(guest.call("load32", &[flash]).value(), if writable { 0x1234 } else { 0 });
+        assert_eq!(guest_tree(&guest).contains("cfi-flash"), writable);
+    }
+}
+
+#[test]
+fn a_disabled_master_takes_the_page_that_it_shares_with_a_granted_device() {
+    let tree = |source: String| {
+        source
+            + r#"/ {
+            fw-cfg@9020000 { status = "disabled"; };
+            neighbour { compatible = "arm,pl031"; reg = <0 0x9020800 0 0x100>; };
+        };"#
+    };
+    let mut guest = Bare::locked(Setup::bare().edit_tree(tree));
+    let target = guest.physical(symbol("constant_page"));
+    assert_eq!(fw_cfg_write(&mut guest, target).fault().esr, WRITE_DENIED);
+    assert_matches(guest.log(), "a device shares a page with fw-cfg@9020000");
+    assert!(!guest_tree(&guest).contains("neighbour"));
+
+    // The control: the same page, with nothing known to be in it but the neighbour.
+    let unknown = |source| tree(source) + "/ { /delete-node/ fw-cfg@9020000; };";
+    let mut guest = Bare::locked(Setup::bare().edit_tree(unknown));
+    fw_cfg_write(&mut guest, target).value();
+    assert_ne!(guest.load(symbol("constant_page")), 0);
+}
+
+/// QEMU has a GICv4.0, with the same two registers.
+#[test]
+fn the_tables_for_virtual_lpis_can_be_marked_unused_as_linux_does_and_never_used() {
+    let (properties, pending, valid) =
+        (REDISTRIBUTOR + 0x2_0070, REDISTRIBUTOR + 0x2_0078, 1 << 63);
+    for (config, trusted) in [("", false), (TRUST, true)] {
+        let mut guest = Bare::locked(Setup::bare().board("gic-version=4").config(config));
+        for register in [properties, pending] {
+            let value = guest.load(register);
+            guest.store(register, value & !valid);
+        }
+        assert_eq!(guest.query(Query::Violations), 0);
+        let table = guest.physical(scratch(16)) & !0xffff;
+        let fault = guest.call("store", &[pending, table | valid]).exception;
+        assert_eq!(fault.map(|fault| fault.esr), (!trusted).then_some(WRITE_DENIED));
+        assert_eq!(guest.load(pending) & valid != 0, trusted);
+    }
+}
+
+#[test]
+fn pci_is_hidden_if_the_smmu_cannot_serve_it() {
+    let without_coherence = |node: &str| {
+        format!("/ {{ {node} {{ /delete-property/ dma-coherent; dma-noncoherent; }}; }};")
+    };
+    let high_streams =
+        "/ { pcie@10000000 { iommu-map = <0 &{/smmuv3@9050000} 0x10000 0x10000>; }; };";
+    for (change, warning) in [
+        (without_coherence("smmuv3@9050000"), "the SMMU lacks dma-coherent"),
+        (without_coherence("pcie@10000000"), "is not dma-coherent.*: it is hidden"),
+        (high_streams.into(), "a stream ID above 0xffff.*: it is hidden"),
+    ] {
+        let setup = Setup::bare().with(|machine| machine.add_smmu());
+        let mut guest = Bare::boot(setup.edit_tree(|source| source + &change));
+        assert_matches(guest.log(), warning);
+        assert_eq!(guest.call("load32", &[PCI_CONFIG]).fault().esr, READ_DENIED);
+    }
+}
+
+#[test]
+fn a_prefetchable_window_is_normal_memory_and_another_is_a_device() {
+    let prefetchable =
+        |source: String| source.replace("0x3000000 0x80 0x00", "0x43000000 0x80 0x00");
+    let setup = Setup::bare().with(|machine| machine.add_smmu()).edit_tree(prefetchable);
+    let stage2 = Stage2::read(&Bare::smp(setup.with_debugger()));
+    let types = [0x80_0000_0000, 0x1000_0000].map(|window| stage2.at(window).unwrap().memory_type);
+    assert_eq!(types, [0b0101, 0b0001]);
 }

@@ -2,13 +2,16 @@
 
 use std::collections::BTreeSet;
 
+use smccc::psci::{PSCI_AFFINITY_INFO_64, PSCI_CPU_OFF};
 use xomvisor_abi::call::{Call, Status};
 use xomvisor_memory::ADDRESS;
-use xomvisor_tests::{Setup, Stage2};
+use xomvisor_tests::{Mapping, Setup, Stage2};
 
 use super::*;
 
 const CPUS: u64 = 4;
+/// One more, which the others start and which stops itself.
+const VISITOR: u64 = CPUS;
 /// What one CPU does between two looks at the machine.
 const BATCH: u64 = 1250;
 /// RAM that nothing else uses.
@@ -17,12 +20,12 @@ const BLOCK: u64 = 2 << 20;
 const PAGE: u64 = 4096;
 
 fn boot(config: &str) -> Bare {
-    let setup = Setup::bare().with(|machine| machine.smp = CPUS as u32).board("iommu=smmuv3");
+    let setup = Setup::bare().with(|machine| machine.smp = CPUS as u32 + 1).board("iommu=smmuv3");
     // The CPUs take turns on one thread. With more threads than cores, a fair lock would crawl.
     let setup = setup.with(|machine| machine.add(["-icount", "shift=0"]));
     let config = format!("pac-failure-limit = <0xffffffff>; {config}");
     let mut guest = Bare::boot(setup.config(&config).with_debugger());
-    (1..CPUS).for_each(|cpu| guest.start_cpu(cpu));
+    (1..=VISITOR).for_each(|cpu| guest.start_cpu(cpu));
     guest
 }
 
@@ -82,17 +85,45 @@ fn broken_invariants(guest: &Bare) -> BTreeSet<&'static str> {
             );
         }
     }
+
+    let devices = Stage2::read_for_devices(guest, SMMU_REGISTERS);
+    demand(
+        devices.tables.iter().all(|table| stage2.at(*table).is_none()),
+        "the SMMU's tables are hidden",
+    );
+    for device in &devices.mappings {
+        demand(device.output == device.range.start, "the devices' map is an identity");
+        let allowed = stage2
+            .overlapping(&device.range)
+            .filter(|it| it.readable && it.writable >= device.writable);
+        let shared = |it: &Mapping| {
+            it.range.end.min(device.range.end) - it.range.start.max(device.range.start)
+        };
+        let covered: u64 = allowed.map(shared).sum();
+        demand(
+            covered == device.range.end - device.range.start,
+            "devices can do no more than CPUs",
+        );
+    }
+    let device_may_write = |page| devices.at(page).is_some_and(|mapping| mapping.writable);
+    demand(
+        !(start..end).step_by(PAGE as usize).any(device_may_write),
+        "no device writes the kernel",
+    );
     broken
 }
 
 /// Returns the guest's tally. Lockdown comes a quarter of the way in, while the other CPUs go on.
-fn attack(guest: &mut Bare, operations: u64) -> [u64; 5] {
+fn attack(guest: &mut Bare, operations: u64) -> [u64; 6] {
     let seed: u64 = std::env::var("XOMVISOR_SEED").map_or(1, |seed| seed.parse().unwrap());
     let places = [
         guest.physical(symbol("image_start")),
         guest.summary_address("kept from the guest at"),
         ARENA,
     ];
+    guest.begin(VISITOR, "call_hvc", &[PSCI_CPU_OFF.into()]);
+    while guest.hvc(PSCI_AFFINITY_INFO_64, &[VISITOR, 0]) == 0 {}
+    guest.begin(VISITOR, "hostile_visit", &[&[seed << 32, 0][..], &places].concat());
     let batches = operations / CPUS / BATCH;
     for batch in 0..batches {
         let arguments = |cpu: u64| {
@@ -103,27 +134,31 @@ fn attack(guest: &mut Bare, operations: u64) -> [u64; 5] {
         guest.call("hostile", &arguments(0)).value();
         (1..CPUS).for_each(|cpu| assert_eq!(guest.join(cpu).exception, None));
     }
+    guest.start_cpu(VISITOR);
     std::array::from_fn(|index| guest.load(symbol("tally") + 8 * index as u64))
 }
 
 fn survives(operations: u64) {
+    let maps = |guest: &Bare| {
+        [Stage2::read(guest), Stage2::read_for_devices(guest, SMMU_REGISTERS)].map(|it| it.mappings)
+    };
     let (tables, pool) = {
         let mut untouched = boot("");
         assert_eq!(untouched.lock_down(), 0);
-        (Stage2::read(&untouched), untouched.query(Query::PoolUsed))
+        (maps(&untouched), untouched.query(Query::PoolUsed))
     };
     let mut guest = boot("");
-    let [done, wrong, faults, seals, branches] = attack(&mut guest, operations);
+    let [done, wrong, faults, seals, branches, visits] = attack(&mut guest, operations);
     assert_eq!((done, wrong), (operations, 0));
     assert!(
-        faults > done / 10 && seals > done / 1000 && branches > done / 500,
-        "{faults} {seals} {branches}"
+        faults > done / 10 && seals > done / 1000 && branches > done / 500 && visits > done / 500,
+        "{faults} {seals} {branches} {visits}"
     );
     assert_eq!(broken_invariants(&guest), [].into());
     assert!(!guest.log().contains("error: "));
 
     slots().for_each(|slot| _ = guest.hvc(Call::Unseal as u32, &[slot]));
-    assert!(Stage2::read(&guest).mappings == tables.mappings, "stage 2 is as lockdown left it");
+    assert!(maps(&guest) == tables, "both maps are as lockdown left them");
     // Its lists keep the room that they once needed.
     let grown = guest.query(Query::PoolUsed).saturating_sub(pool);
     assert!(grown < 2 * PAGE, "{grown} bytes");
@@ -146,6 +181,7 @@ fn control_the_walk_finds_what_is_missing_without_lockdown() {
         "text and rodata are read-only",
         "its tables are read-only",
         "nothing writable executes at EL1",
+        "no device writes the kernel",
     ];
     assert_eq!(broken_invariants(&boot("")), broken.into());
 }

@@ -97,9 +97,7 @@ fn cache_maintenance_over_the_setter_is_no_violation() {
 #[test]
 fn every_page_that_the_guests_tree_reserves_is_hidden_and_its_neighbours_are_not() {
     before_and_after_lockdown(|guest| {
-        let dump = guest.setup.file("guest.dtb");
-        std::fs::write(&dump, guest.read_physical(guest.tree, 1 << 20)).unwrap();
-        let source = xomvisor::qemu::tree::decompile(&dump).unwrap();
+        let source = guest_tree(guest);
         let reg =
             regex::Regex::new(r"xomvisor@\w+ \{\s+reg = <0x00 0x(\w+) 0x00 0x(\w+)>;\s+no-map;")
                 .unwrap();

@@ -122,3 +122,14 @@ fn a_cpu_without_pauth_boots_and_the_summary_says_what_it_lacks() {
     guest.call("setter", &[]).value();
     assert_eq!(guest.query(Query::Protections) & Protection::HiddenKeys as u64, 0);
 }
+
+#[test]
+fn a_task_with_a_key_off_cannot_be_given_a_state_that_its_cpu_lacks() {
+    let (aarch32, unknown_bits) = (0x10, u64::MAX << 32);
+    let enter = |cpu: &str| {
+        let arguments = [POINTER, 0, symbol("user_load") + 4, 0, EL0 | aarch32 | unknown_bits];
+        Bare::locked(Setup::bare().cpu(cpu)).call("enter_any_state", &arguments).value()
+    };
+    assert_eq!(enter("a64fx"), SVC, "it runs in AArch64");
+    assert_ne!(enter("cortex-a57"), SVC, "the control: where there is AArch32, the state holds");
+}

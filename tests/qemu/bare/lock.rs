@@ -114,6 +114,7 @@ fn linuxs_own_writes_still_work_after_lockdown() {
             ("contextidr_el1", 42),
             ("sctlr_el1", user_controls),
             ("tcr_el1", mask!(TCR::HD)),
+            ("tcr_el1", 1 << TCR::IPS.shift),
             ("mair_el1", 0),
         ] {
             let value = guest.get(register) ^ bits;
@@ -121,6 +122,8 @@ fn linuxs_own_writes_still_work_after_lockdown() {
             assert_eq!(guest.get(register), value);
         }
     });
+    // No tested QEMU keeps this bit, but the write traps all the same.
+    flip(&mut guest, "sctlr_el1", mask!(SCTLR::TCSO0)).1.value();
     assert_eq!(guest.query(Query::Violations), 0);
 }
 

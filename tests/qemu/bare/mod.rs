@@ -3,18 +3,22 @@
 mod code;
 mod debug;
 mod devices;
+mod faults;
+mod firmware;
 mod hostile;
+mod implementation;
 mod isolation;
 mod keys;
 mod lock;
 mod modules;
 mod power;
 mod refusals;
+mod reserved;
 mod tables;
 mod violations;
 
 use xomvisor_abi::call::{Protection, Query};
-use xomvisor_tests::{Bare, symbol};
+use xomvisor_tests::{Bare, NOP, symbol};
 
 // The syndromes that the guest must see.
 const UNDEFINED: u64 = 0x0200_0000;
@@ -27,8 +31,10 @@ const READ_ABORTED: u64 = 0x9600_0010;
 const USER_READ_ABORTED: u64 = 0x9200_0010;
 const USER_FETCH_ABORTED: u64 = 0x8200_0010;
 
+/// Where QEMU virt has its SMMU.
+const SMMU_REGISTERS: u64 = 0x0905_0000;
+
 const RET: u32 = 0xd65f_03c0;
-const NOP: u32 = 0xd503_201f;
 /// `mov x0, #42`.
 const ANSWER: u32 = 0xd280_0540;
 /// `mrs x0, APIBKeyLo_EL1`.
@@ -45,4 +51,17 @@ fn has_fgt(guest: &mut Bare) -> bool {
     let present = guest.call_at(scratch(31), &[]).value() >> 56 & 0xf != 0;
     assert_eq!(guest.query(Query::Protections) & Protection::FineGrainedTraps as u64 != 0, present);
     present
+}
+
+/// Runs one instruction, with x0.
+fn execute(guest: &mut Bare, instruction: u32, x0: u64) -> xomvisor_tests::Outcome {
+    guest.write_code(scratch(30), &[instruction, RET]);
+    guest.call_at(scratch(30), &[x0])
+}
+
+/// The guest's device tree, as source.
+fn guest_tree(guest: &Bare) -> String {
+    let dump = guest.setup.file("guest.dtb");
+    std::fs::write(&dump, guest.read_physical(guest.tree, 1 << 20)).unwrap();
+    xomvisor::qemu::tree::decompile(&dump).unwrap()
 }

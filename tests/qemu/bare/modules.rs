@@ -152,6 +152,7 @@ fn a_modules_static_key_follows_the_table_as_it_was_when_sealed() {
 fn deny_forbids_all_new_code() {
     let mut guest = Bare::locked(Setup::bare().config("modules = \"deny\";"));
     guest.write_code(scratch(0), &[RET]);
+    assert_eq!(guest.query(Query::ModulesDenied), 1);
     assert_eq!(seal(&mut guest, scratch(0), 4096).value(), Status::Denied as u64);
     assert_eq!(guest.call_at(scratch(0), &[]).fault().esr, FETCH_DENIED);
 }

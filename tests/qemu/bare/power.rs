@@ -108,13 +108,9 @@ fn the_guest_can_power_off_and_reset() {
 fn hypervisor_and_kernel_run_wherever_they_are_loaded() {
     // The first pair needs the kernel moved. The second needs no more than page alignment of xomvisor.
     for (hypervisor, kernel) in [(0x0020_0000_u64, 0x4123_4567_u64), (0x1234_5000, 0x7fe0_0000)] {
-        let setup = Setup::bare();
-        let mut image = std::fs::read(setup.hypervisor.as_ref().unwrap()).unwrap();
-        image[8..16].copy_from_slice(&hypervisor.to_le_bytes());
-        let moved = setup.file("xomvisor.bin");
-        std::fs::write(&moved, image).unwrap();
+        let setup = Setup::bare()
+            .edit_hypervisor(|image| image[8..16].copy_from_slice(&hypervisor.to_le_bytes()));
         let setup = setup.with(|machine| {
-            machine.hypervisor = Some(moved);
             machine.memory = 2048;
             machine.load_address = kernel;
         });

@@ -30,7 +30,7 @@ fn a_bad_kernel_is_refused() {
     let refusal = |edit: &dyn Fn(&mut Vec<u8>)| Setup::bare().edit_kernel(edit).refusal();
     assert_matches(
         &refusal(&|file| file.truncate(file.len() / 2)),
-        "KiB but its descriptor says .* cut short",
+        "KiB .* but its descriptor says .* cut short",
     );
     assert_matches(&refusal(&|file| file.truncate(100)), "cut short");
     assert_matches(&refusal(&|file| file[setter + 20] ^= 1), "key setter has .* at offset 0x14");
@@ -75,5 +75,20 @@ fn a_bad_machine_is_refused() {
     assert_matches(
         &Setup::bare().edit_tree(move_kernel("reg = <0x09 0x00")).refusal(),
         "the kernel at .* is not inside RAM",
+    );
+}
+
+#[test]
+fn a_tree_that_qemu_has_dumped_boots_as_it_is_and_one_without_a_guest_names_qemus_habit() {
+    let dumped = |of: &Setup| {
+        let (setup, tree) = (Setup::bare(), xomvisor::qemu::tree::dump(of).unwrap());
+        let file = setup.file("dump");
+        std::fs::write(&file, tree).unwrap();
+        setup.with(|machine| machine.dtb = Some(file))
+    };
+    Bare::boot(dumped(&Setup::bare()));
+    assert_matches(
+        &dumped(&Setup::bare().native().board("virtualization=on")).refusal(),
+        "no guest.*with -dtb, QEMU leaves the node out, so write it in that file or",
     );
 }

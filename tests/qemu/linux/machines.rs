@@ -48,7 +48,7 @@ fn cpus_go_offline_and_come_back_on_every_machine() {
 }
 
 /// Gives each CPU an idle state in which it loses its context.
-fn with_power_down_state(source: String) -> String {
+pub fn with_power_down_state(source: String) -> String {
     source
         + r#"/ { cpus {
             idle-states {
@@ -104,4 +104,29 @@ fn a_context_switch_causes_exits_only_without_fine_grained_traps() {
         1 => assert_eq!(exits, 0),
         _ => assert!(exits >= 50, "{exits}"),
     }
+}
+
+#[test]
+fn errata_and_spectre_are_worked_around_on_a_cpu_that_needs_it() {
+    let config = std::fs::read_to_string(built("build/.config")).unwrap();
+    let is_off = |line: &&str| line.contains("ERRATUM") && line.ends_with("is not set");
+    assert_eq!(config.lines().find(is_off), None);
+
+    let neoverse_v1 = format!("{},midr=0x411fd401", xomvisor::qemu::DEFAULT_CPU);
+    let mut linux = Linux::boot(Setup::linux().cpu(&neoverse_v1));
+    assert_matches(linux.log(), "detected: .*(TLBI|1286807)");
+    let second = "/sys/devices/system/cpu/cpu1/online";
+    linux.run(&format!("echo 0 > {second} && echo 1 > {second} && ./user-keys"));
+    let state = linux.run("cat /sys/devices/system/cpu/vulnerabilities/spectre_v2");
+    assert_matches(&state, "^(Not affected|Mitigation: CSV2, BHB)$");
+    linux.assert_clean();
+}
+
+/// QEMU 7.2's firmware then traps the second CPU as it starts. A later one does not.
+#[test]
+fn linux_boots_whether_or_not_firmware_lets_the_second_cpu_start() {
+    let mut linux = Linux::boot(Setup::linux().board("secure=on"));
+    let missing = linux.log().contains("warning: CPU 1 was started and has not arrived");
+    assert_eq!(linux.run("nproc"), if missing { "1" } else { "2" });
+    linux.assert_clean();
 }

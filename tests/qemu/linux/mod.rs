@@ -1,6 +1,7 @@
 //! Tests on the protected Linux kernel.
 
 mod check;
+mod context;
 mod dma;
 mod integrity;
 mod keys;

@@ -62,3 +62,11 @@ fn deny_refuses_every_module() {
     );
     linux.assert_clean();
 }
+
+#[test]
+fn deny_refuses_a_module_before_the_kernel_calls_anything_that_it_names() {
+    for (config, is_called) in [("modules = \"deny\";", false), ("", true)] {
+        let (log, _) = Linux::boot(Setup::linux().config(config)).attempt("insmod calls-back.ko");
+        assert_eq!(log.contains("apply_alternatives"), is_called, "{log}");
+    }
+}

@@ -17,7 +17,8 @@ fn assert_protected(kernel: &str, except: &[&str]) {
 #[test]
 #[ignore = "needs --full"]
 fn a_kernel_built_with_gcc_is_protected() {
-    assert_protected("gcc", &[]);
+    // GCC aligns such a variable inside its frame, and takes no SP from the frame pointer.
+    assert_protected("gcc", &["context frame-pointer"]);
 }
 
 #[test]
@@ -50,6 +51,14 @@ fn with_the_sp_only_modifier_a_replay_from_another_function_works() {
         with_victim(Setup::kernel("sp")).run("./attack-context replay-function"),
         "attack succeeded"
     );
+}
+
+#[test]
+#[ignore = "needs --full"]
+fn on_a_cpu_without_aarch32_no_task_returns_to_it() {
+    let mut linux = with_victim(Setup::kernel("compat").cpu("a64fx"));
+    assert_eq!(linux.run("./attack-context return-to-aarch32"), "attack failed");
+    linux.assert_clean();
 }
 
 #[test]

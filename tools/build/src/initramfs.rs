@@ -127,3 +127,10 @@ pub fn demo(project: &Path) -> Result<Vec<u8>> {
     archive.program("init", &files::read(&project.join("qemu/rootfs/init"))?);
     archive.finish()
 }
+
+/// Whether a kernel's command line names a root file system. Linux ignores that if it is given the demo
+/// guest's, whose init never leaves it.
+pub fn names_root(command_line: &str) -> bool {
+    let mut words = command_line.split_whitespace().take_while(|word| *word != "--");
+    words.any(|word| word.starts_with("root="))
+}

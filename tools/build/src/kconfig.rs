@@ -13,7 +13,7 @@ pub type Options = BTreeMap<String, String>;
 /// What decides the options that no fragment names.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Base {
-    /// They are off.
+    /// They are off, but for the workarounds for errata.
     #[default]
     Nothing,
     /// A target of Linux's makefile, such as `defconfig`.
@@ -53,6 +53,19 @@ fn parse(text: &str) -> Result<Options> {
             Some((option, value)) => options.insert(option.into(), value.into()),
             None => bail!("line {number}, `{line}`, must be CONFIG_NAME=value or a comment"),
         };
+    }
+    Ok(options)
+}
+
+/// Every workaround for an erratum of a CPU or its timer. Each release of Linux adds some, so they
+/// come from its own `tree`.
+pub fn errata(tree: &Path) -> Result<Options> {
+    let mut options = Options::new();
+    for file in ["arch/arm64/Kconfig", "drivers/clocksource/Kconfig"] {
+        let text = files::read_text(&tree.join(file))?;
+        let names = text.lines().filter_map(|line| line.strip_prefix("config "));
+        let errata = names.filter(|name| name.contains("ERRATUM"));
+        options.extend(errata.map(|name| (format!("CONFIG_{name}"), "y".into())));
     }
     Ok(options)
 }

@@ -200,17 +200,15 @@ impl Kernel {
     /// Writes `.config`, and returns how many options are on.
     fn configure(&self, recipe: &Recipe) -> Result<usize> {
         let (file, wanted) = (self.objects.join(".config"), self.objects.join("wanted.config"));
-        let base = match &recipe.base {
-            Base::Nothing => None,
-            Base::File(options) => Some(options.clone()),
+        let (mut base, target) = match &recipe.base {
+            Base::Nothing => (kconfig::errata(&self.tree())?, "allnoconfig"),
+            Base::File(options) => (options.clone(), "alldefconfig"),
             Base::Target(target) => {
                 self.make().arg(target).read()?;
-                Some(kconfig::read(&file)?)
+                (kconfig::read(&file)?, "alldefconfig")
             }
         };
-        let target = if base.is_some() { "alldefconfig" } else { "allnoconfig" };
         // Of two answers to one choice, the later wins.
-        let mut base = base.unwrap_or_default();
         base.retain(|option, _| !recipe.options.contains_key(option));
         files::update(&wanted, [&base, &recipe.options].map(kconfig::to_text).concat().as_bytes())?;
         self.make().env("KCONFIG_ALLCONFIG", &wanted).arg(target).read()?;

@@ -7,6 +7,7 @@ use xomvisor_guest_loader::pack;
 use xomvisor_support::kernel_file;
 
 use crate::host::{files, packages};
+use crate::initramfs::names_root;
 use crate::installation::Part;
 
 /// What the user has asked for.
@@ -36,6 +37,7 @@ impl Request {
         let (kernel, initrd) = match (self.kernel, self.initrd) {
             (Some(kernel), initrd) => (kernel, initrd),
             (None, Some(initrd)) => (Part::Kernel.get()?, Some(initrd)),
+            (None, None) if names_root(&self.append) => (Part::Kernel.get()?, None),
             (None, None) => (Part::Kernel.get()?, Some(Part::Initramfs.get()?)),
         };
         let bootargs = if self.append.is_empty() { self.append } else { self.append + "\0" };

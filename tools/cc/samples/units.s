@@ -74,6 +74,60 @@ inline:
 	ret
 	.size	inline, .-inline
 
+// Realigned stacks: a small one, a large one with x16 in use, an empty one, and one with alloca.
+	.type	small,@function
+small:
+	pacibsp
+	stp x29, x30, [sp, #-16]!
+	mov x29, sp
+	sub x9, sp, #112
+	and sp, x9, #0xffffffffffffffc0
+	bl callee
+	mov sp, x29
+	ldp x29, x30, [sp], #16
+	autibsp
+	ret
+	.size	small, .-small
+	.type	large,@function
+large:
+	pacibsp
+	stp x29, x30, [sp, #-16]!
+	mov x29, sp
+	sub x9, sp, #1, lsl #12
+	sub x9, x9, #48
+	and sp, x9, #0xffffffffffffffc0
+	mov x16, x0
+	sub sp, x29, #16
+	ldp x29, x30, [sp], #16
+	autibsp
+	ret
+	.size	large, .-large
+	.type	empty,@function
+empty:
+	pacibsp
+	stp x29, x30, [sp, #-16]!
+	mov x29, sp
+	mov x9, sp
+	and sp, x9, #0xffffffffffffffc0
+	mov sp, x29
+	ldp x29, x30, [sp], #16
+	autibsp
+	ret
+	.size	empty, .-empty
+	.type	growing,@function
+growing:
+	pacibsp
+	stp x29, x30, [sp, #-16]!
+	mov x29, sp
+	sub x9, sp, #112
+	and sp, x9, #0xffffffffffffffc0
+	mov sp, x8
+	mov sp, x29
+	ldp x29, x30, [sp], #16
+	autibsp
+	ret
+	.size	growing, .-growing
+
 // A copy of a function that may save LR unsigned.
 	.type	allowed.isra.0,@function
 allowed.isra.0:

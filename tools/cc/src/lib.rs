@@ -6,10 +6,11 @@ mod invocation;
 mod line;
 pub mod number;
 mod options;
+mod realign;
 mod returns;
 mod revision;
 mod statics;
 
-pub use driver::{rewrite, run};
-pub use options::{Modifier, Options, Unit};
+pub use driver::{rewrite, rewrite_for, run, run_for};
+pub use options::{Addresses, Modifier, Options, Unit};
 pub use revision::revision;

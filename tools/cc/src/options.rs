@@ -37,3 +37,13 @@ pub struct Unit<'a> {
     /// Whether it is compiled for BTI.
     pub bti: bool,
 }
+
+/// Where the code runs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Addresses {
+    /// Anywhere.
+    #[default]
+    Any,
+    /// In the upper half of the address space, as a kernel does. No return can leave it.
+    UpperHalf,
+}

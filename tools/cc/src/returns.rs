@@ -9,12 +9,18 @@ use sha2::{Digest, Sha256};
 
 use crate::line::{self, Line};
 use crate::number;
-use crate::options::{Modifier, Options, Unit};
+use crate::options::{Addresses, Modifier, Options, Unit};
+use crate::realign::Realignment;
 
 /// Reads through LR, which faults if authentication has just failed. Without FEAT_FPAC a failure only
 /// spoils the pointer, and a function that is tail-called would sign the spoilt one into a forgery.
 /// The kernel knows this instruction, and counts a fault on it as a failure.
 const PROBE_LR: &str = "ldr wzr, [x30]";
+
+/// The bit that tells the halves of the address space apart. In the lower one Linux leaves the top byte to
+/// tasks, so a signature there has only 7 bits. With this bit set first, such a pointer must pass for a
+/// kernel's, with all 15.
+const UPPER_HALF: u64 = 1 << 55;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Operation {
@@ -42,6 +48,13 @@ fn uses_scratch(line: &Line) -> bool {
     })
 }
 
+/// `code`, with the first `count` of x16 and x17 set aside around it.
+fn keeping_scratch(count: usize, code: Vec<String>) -> Vec<String> {
+    let save = ["mov x14, x16", "mov x15, x17"].into_iter().take(count).map(Into::into);
+    let restore = ["mov x16, x14", "mov x17, x15"].into_iter().take(count).map(Into::into);
+    save.chain(code).chain(restore).collect()
+}
+
 fn saves_lr(line: &Line) -> bool {
     line.is_instruction()
         && ["str", "stp", "stur"].contains(&line.head)
@@ -49,7 +62,7 @@ fn saves_lr(line: &Line) -> bool {
 }
 
 /// Rewrites every function of a translation unit.
-pub fn sign(assembly: &str, unit: Unit, options: &Options) -> Result<String> {
+pub fn sign(assembly: &str, unit: Unit, options: &Options, addresses: Addresses) -> Result<String> {
     let lines = line::parse(assembly);
     let mut out = String::with_capacity(assembly.len() * 9 / 8);
     let (mut announced, mut index) = (None, 0);
@@ -72,8 +85,15 @@ pub fn sign(assembly: &str, unit: Unit, options: &Options) -> Result<String> {
             let Some(length) = lines[index..].iter().position(is_end) else {
                 bail!("{name} has no end")
             };
-            Function { name, number: index, body: &lines[index..index + length], unit, options }
-                .write(&mut out)?;
+            Function {
+                name,
+                number: index,
+                body: &lines[index..index + length],
+                unit,
+                options,
+                addresses,
+            }
+            .write(&mut out)?;
             index += length;
         }
     }
@@ -87,6 +107,7 @@ struct Function<'a> {
     body: &'a [Line<'a>],
     unit: Unit<'a>,
     options: &'a Options,
+    addresses: Addresses,
 }
 
 impl Function<'_> {
@@ -95,12 +116,22 @@ impl Function<'_> {
         out.push_str(&format!(".Lxom_function{}:\n", self.number));
         let scratch_in_use = self.body.iter().any(uses_scratch);
         let mut is_first = true;
+        let realignment = Realignment::find(self.body);
         for (index, line) in self.body.iter().enumerate() {
-            match operation(line) {
-                Some(operation) => self
-                    .replace(index, operation, scratch_in_use, std::mem::take(&mut is_first))
-                    .iter()
-                    .for_each(|text| out.extend(["\t", text, "\n"])),
+            let replacement = match operation(line) {
+                Some(operation) => Some(self.replace(
+                    index,
+                    operation,
+                    scratch_in_use,
+                    std::mem::take(&mut is_first),
+                )),
+                None => realignment
+                    .as_ref()
+                    .and_then(|realignment| realignment.replace(line))
+                    .map(|code| keeping_scratch(if scratch_in_use { 2 } else { 0 }, code)),
+            };
+            match replacement {
+                Some(code) => code.iter().for_each(|text| out.extend(["\t", text, "\n"])),
                 None => out.extend([line.text, "\n"]),
             }
         }
@@ -170,9 +201,10 @@ impl Function<'_> {
         {
             code.push("hint #34 // bti c".into());
         }
-        code.extend(["mov x14, x16", "mov x15, x17"].into_iter().take(scratch).map(Into::into));
-        code.extend(self.sequence(operation == Operation::Sign, is_first));
-        code.extend(["mov x16, x14", "mov x17, x15"].into_iter().take(scratch).map(Into::into));
+        code.extend(keeping_scratch(
+            scratch,
+            self.sequence(operation == Operation::Sign, is_first),
+        ));
         match operation {
             Operation::AuthenticateAndReturn => code.push("ret".into()),
             Operation::Authenticate if !returns => code.push(PROBE_LR.into()),
@@ -187,8 +219,13 @@ impl Function<'_> {
         let pick = |when_signing: &str, otherwise: &str| {
             String::from(if sign { when_signing } else { otherwise })
         };
+        let confines = !sign && self.addresses == Addresses::UpperHalf;
+        let confine_lr = confines.then(|| format!("orr x30, x30, #{UPPER_HALF:#x}"));
         let modifier = match self.options.modifier {
-            Modifier::Sp => return vec![pick("hint #27 // pacibsp", "hint #31 // autibsp")],
+            Modifier::Sp => {
+                let apply = pick("hint #27 // pacibsp", "hint #31 // autibsp");
+                return confine_lr.into_iter().chain([apply]).collect();
+            }
             Modifier::Function => vec![
                 format!("adr x16, .Lxom_function{}", self.number),
                 "mov x17, sp".into(),
@@ -214,12 +251,18 @@ impl Function<'_> {
         // Encoded, so that the assembler need not be told of Armv8.3.
         let apply = if self.options.hint_space {
             vec![
-                "mov x17, x30".into(),
+                if confines {
+                    format!("orr x17, x30, #{UPPER_HALF:#x}")
+                } else {
+                    "mov x17, x30".into()
+                },
                 pick("hint #10 // pacib1716", "hint #14 // autib1716"),
                 "mov x30, x17".into(),
             ]
         } else {
-            vec![pick(".inst 0xdac1061e // pacib x30, x16", ".inst 0xdac1161e // autib x30, x16")]
+            let apply =
+                pick(".inst 0xdac1061e // pacib x30, x16", ".inst 0xdac1161e // autib x30, x16");
+            confine_lr.into_iter().chain([apply]).collect()
         };
         [modifier, apply].concat()
     }

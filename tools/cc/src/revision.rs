@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use clap::ValueEnum;
 use xomvisor_support::cache::Key;
 
-use crate::driver::rewrite;
+use crate::driver::rewrite_for;
 use crate::invocation::Invocation;
 use crate::number::{self, BLANK, FIRST, LATER};
-use crate::options::{Modifier, Options, Unit};
+use crate::options::{Addresses, Modifier, Options, Unit};
 
 /// Translation units, with a blank line between them.
 const UNITS: &str = include_str!("../samples/units.s");
@@ -33,8 +33,11 @@ fn in_every_mode(assembly: &str) -> Vec<String> {
     for &modifier in Modifier::value_variants() {
         for (hint_space, bti) in [(false, false), (false, true), (true, false), (true, true)] {
             let options = Options { modifier, hint_space, allow_unsigned: vec!["allowed".into()] };
-            let answer = rewrite(assembly, Unit { name: "sample.c", bti }, &options);
-            answers.push(answer.unwrap_or_else(|_| REFUSED.into()));
+            for addresses in [Addresses::Any, Addresses::UpperHalf] {
+                let answer =
+                    rewrite_for(addresses, assembly, Unit { name: "sample.c", bti }, &options);
+                answers.push(answer.unwrap_or_else(|_| REFUSED.into()));
+            }
         }
     }
     answers

@@ -5,6 +5,8 @@
 
 use std::ops::Range;
 
+use crate::values::{State, Value};
+
 /// What the audit looks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flaw {
@@ -12,6 +14,15 @@ pub enum Flaw {
     UnsignedLr,
     /// A value is signed that came from memory the adversary can write.
     SignsLoaded,
+    /// What came of an authentication is signed again, before anything has shown that it passed. Without
+    /// FEAT_FPAC that gives a signature which is one known bit away from a good one.
+    SignsUnchecked,
+    /// The return address comes back from memory, and is used without authentication.
+    UncheckedReturn,
+    /// A return address is authenticated that may lie in the lower half, where it needs fewer bits.
+    LowReturn,
+    /// SP, to which return addresses are bound, takes a value that was in writable memory.
+    LoadedSp,
 }
 
 impl Flaw {
@@ -19,63 +30,32 @@ impl Flaw {
     pub fn describe(self) -> (&'static str, &'static str) {
         match self {
             Self::UnsignedLr => ("unsigned-lr", "saves the return address unsigned"),
-            Self::SignsLoaded => ("signs-loaded", "signs a value loaded from writable memory"),
+            Self::SignsLoaded => {
+                ("signs-loaded", "signs a value loaded from writable memory, or a call's result")
+            }
+            Self::SignsUnchecked => {
+                ("signs-unchecked", "signs a value whose authentication has not been checked")
+            }
+            Self::UncheckedReturn => {
+                ("unchecked-return", "uses a return address from memory without authenticating it")
+            }
+            Self::LowReturn => {
+                ("low-return", "accepts a return address in the lower half of the address space")
+            }
+            Self::LoadedSp => ("loaded-sp", "takes SP from writable memory"),
         }
     }
 }
 
-const LR: u32 = 30;
+const X16: u32 = 16;
 const X17: u32 = 17;
-/// x0 to x18, and LR.
-const CALL_CLOBBERED: u32 = 0x4007_ffff;
+const FP: u32 = 29;
+const LR: u32 = 30;
+/// In the instructions that can write SP.
+const SP: u32 = 31;
 
-/// What is known of a register's value.
-#[derive(Clone, Copy, Default)]
-struct Value {
-    loaded: bool,
-    return_address: bool,
-    /// It points into read-only memory.
-    constant: bool,
-}
-
-/// The same for all registers, a bit for each. Register 31 is never anything.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-struct State {
-    loaded: u32,
-    return_address: u32,
-    constant: u32,
-}
-
-impl State {
-    fn get(self, register: u32) -> Value {
-        let has = |set: u32| set >> register & 1 != 0;
-        Value {
-            loaded: has(self.loaded),
-            return_address: has(self.return_address),
-            constant: has(self.constant),
-        }
-    }
-
-    fn set(&mut self, register: u32, value: Value) {
-        let put = |set: u32, member: bool| {
-            set & !(1 << register) | u32::from(member && register != 31) << register
-        };
-        *self = Self {
-            loaded: put(self.loaded, value.loaded),
-            return_address: put(self.return_address, value.return_address),
-            constant: put(self.constant, value.constant),
-        };
-    }
-
-    /// Where two paths meet, the worse case holds.
-    fn join(self, other: Self) -> Self {
-        Self {
-            loaded: self.loaded | other.loaded,
-            return_address: self.return_address | other.return_address,
-            constant: self.constant & other.constant,
-        }
-    }
-}
+/// `sub x17, sp, x17`, by which the compiler wrapper checks the SP that it has in x16.
+const COMPARE_WITH_SP: u32 = 0xcb31_63f1;
 
 fn field(word: u32, low: u32, bits: u32) -> u32 {
     word >> low & ((1 << bits) - 1)
@@ -103,17 +83,24 @@ fn successors(word: u32) -> [Option<i64>; 2] {
 /// On the way that CBZ or CBNZ takes for zero, the register holds nothing of the adversary's.
 fn knowing_branch(word: u32, taken: bool, mut state: State) -> State {
     if word & 0xfe00_0000 == 0xb400_0000 && taken == (field(word, 24, 1) == 0) {
-        state.set(field(word, 0, 5), Value::default());
+        state.set(field(word, 0, 5), Value::empty());
     }
     state
 }
 
+/// Where an instruction is.
+#[derive(Clone, Copy)]
+struct Place<'a> {
+    address: u64,
+    function: &'a Range<u64>,
+    rodata: &'a Range<u64>,
+}
+
 /// Applies one instruction to `state`.
-fn step(word: u32, address: u64, rodata: &Range<u64>, state: &mut State) -> Option<Flaw> {
-    let [rd, rn, rm] = [0, 5, 16].map(|low| field(word, low, 5));
-    let derived = |from: Value| Value { return_address: false, ..from };
+fn step(word: u32, place: Place, state: &mut State) -> Option<Flaw> {
+    let rd = field(word, 0, 5);
     match word {
-        // PAC* and AUT* with a register.
+        // PAC* and AUT* with a register, and then in the HINT space.
         _ if word & 0xffff_c000 == 0xdac1_0000 => {
             return apply_key(state, rd, field(word, 12, 1) == 0);
         }
@@ -121,59 +108,134 @@ fn step(word: u32, address: u64, rodata: &Range<u64>, state: &mut State) -> Opti
             number @ (8 | 10 | 12 | 14) => return apply_key(state, X17, number < 12),
             number @ 24..=31 => return apply_key(state, LR, number < 28),
             // XPACLRI: the address is wanted for a report.
-            7 => state.set(LR, derived(state.get(LR))),
+            7 => state.set(LR, state.get(LR).derived()),
             _ => {}
         },
         // XPACI and XPACD check nothing.
-        _ if word & 0xffff_fbe0 == 0xdac1_43e0 => state.set(rd, derived(state.get(rd))),
-        // BL and BLR.
-        _ if word & 0xfc00_0000 == 0x9400_0000 || word & 0xfee0_0000 == 0xd620_0000 => {
-            (0..31)
-                .filter(|register| CALL_CLOBBERED >> register & 1 != 0)
-                .for_each(|register| state.set(register, Value::default()));
-        }
+        _ if word & 0xffff_fbe0 == 0xdac1_43e0 => state.set(rd, state.get(rd).derived()),
+        // MRS.
+        _ if word & 0xfff0_0000 == 0xd530_0000 => state.set(rd, Value::empty()),
+        _ if word & 0x1c00_0000 == 0x1400_0000 => return branch(word, place, state),
         _ if word & 0x0e00_0000 == 0x0800_0000 => return access_memory(word, state),
-        // ADRP, or ADR.
-        _ if word & 0x1f00_0000 == 0x1000_0000 => {
-            let page = (address & !0xfff).wrapping_add_signed(
-                (signed(word, 5, 19) << 2 | i64::from(field(word, 29, 2))) << 12,
-            );
-            state.set(
-                rd,
-                Value { constant: word >> 31 != 0 && rodata.contains(&page), ..Value::default() },
-            );
+        _ if word & 0x1c00_0000 == 0x1000_0000 => {
+            return compute_with_immediate(word, place, state);
         }
-        // MOVK, then MOVZ and MOVN, then MRS.
-        _ if word & 0x7f80_0000 == 0x7280_0000 => {}
-        _ if word & 0x1f80_0000 == 0x1280_0000 || word & 0xfff0_0000 == 0xd530_0000 => {
-            state.set(rd, Value::default())
-        }
-        // MOV (register).
-        _ if word & 0xffe0_ffe0 == 0xaa00_03e0 => state.set(rd, state.get(rm)),
-        // Data processing with an immediate.
-        _ if word & 0x1c00_0000 == 0x1000_0000 => state.set(rd, derived(state.get(rn))),
-        // CCMP and CCMN write only flags. The rest is data processing with registers.
-        _ if word & 0x1fe0_0000 == 0x1a40_0000 => {}
-        _ if word & 0x0e00_0000 == 0x0a00_0000 => {
-            let second = state.get(if word & 0x5fe0_0000 == 0x5ac0_0000 { rn } else { rm });
-            let first = state.get(rn);
-            // ADD and UMADDL may index a constant table.
-            let constant = word & 0xff00_0000 == 0x8b00_0000 && (first.constant || second.constant)
-                || word & 0xff60_8000 == 0x9b20_0000 && state.get(field(word, 10, 5)).constant;
-            state.set(
-                rd,
-                Value { loaded: first.loaded || second.loaded, return_address: false, constant },
-            );
-        }
+        _ if word & 0x0e00_0000 == 0x0a00_0000 => return compute_with_registers(word, state),
         _ => {}
     }
     None
 }
 
 fn apply_key(state: &mut State, register: u32, signs: bool) -> Option<Flaw> {
-    let flaw = (signs && state.get(register).loaded).then_some(Flaw::SignsLoaded);
-    state.set(register, Value::default());
-    flaw
+    let value = state.get(register);
+    state.set(register, if signs { Value::empty() } else { Value::UNCHECKED });
+    match signs {
+        true if value.contains(Value::LOADED) => Some(Flaw::SignsLoaded),
+        true => value.contains(Value::UNCHECKED).then_some(Flaw::SignsUnchecked),
+        false => {
+            let is_return = register == LR || value.contains(Value::RESTORED);
+            (is_return && !value.contains(Value::UPPER_HALF)).then_some(Flaw::LowReturn)
+        }
+    }
+}
+
+fn branch(word: u32, place: Place, state: &mut State) -> Option<Flaw> {
+    let target = place.address.wrapping_add_signed(signed(word, 0, 26) * 4);
+    // In an object file, a branch to another symbol is to itself until it is linked.
+    let leaves = !place.function.contains(&target) || target == place.address;
+    match word {
+        // BL and BLR.
+        _ if word & 0xfc00_0000 == 0x9400_0000 || word & 0xfee0_0000 == 0xd620_0000 => call(state),
+        // RET.
+        _ if word & 0xffff_fc1f == 0xd65f_0000 => {
+            let address = state.get(field(word, 5, 5));
+            return address.contains(Value::LOADED).then_some(Flaw::UncheckedReturn);
+        }
+        // A tail call, by B or BR. The callee signs LR, or returns to it.
+        _ if word & 0xfc00_0000 == 0x1400_0000 && leaves || word & 0xffff_fc1f == 0xd61f_0000 => {
+            let address = state.get(LR);
+            if address.contains(Value::RESTORED) {
+                return Some(Flaw::UncheckedReturn);
+            }
+            return address.contains(Value::UNCHECKED).then_some(Flaw::SignsUnchecked);
+        }
+        // CBZ, CBNZ, TBZ and TBNZ.
+        _ if word & 0x7c00_0000 == 0x3400_0000 => state.look_at(field(word, 0, 5)),
+        _ => {}
+    }
+    None
+}
+
+/// The procedure call standard: results come in x0 and x1, and a callee keeps x19 to x29.
+fn call(state: &mut State) {
+    for register in 0..=LR {
+        let value = match register {
+            0 | 1 => Value::LOADED,
+            19..=FP => state.get(register) | Value::SPILLED,
+            _ => Value::empty(),
+        };
+        state.set(register, value);
+    }
+}
+
+fn set_sp(value: Value) -> Option<Flaw> {
+    value.intersects(Value::LOADED | Value::SPILLED).then_some(Flaw::LoadedSp)
+}
+
+fn compute_with_immediate(word: u32, place: Place, state: &mut State) -> Option<Flaw> {
+    let (rd, rn) = (field(word, 0, 5), field(word, 5, 5));
+    let source = state.get(rn);
+    let is_arithmetic = word & 0x1f80_0000 == 0x1100_0000;
+    let is_logical = word & 0x1f80_0000 == 0x1200_0000;
+    let sets_flags =
+        is_arithmetic && field(word, 29, 1) == 1 || is_logical && field(word, 29, 2) == 3;
+    match word {
+        // ADRP, or ADR.
+        _ if word & 0x1f00_0000 == 0x1000_0000 => {
+            let pages = signed(word, 5, 19) << 2 | i64::from(field(word, 29, 2));
+            let page = (place.address & !0xfff).wrapping_add_signed(pages << 12);
+            let is_constant = word >> 31 != 0 && place.rodata.contains(&page);
+            state.set(rd, if is_constant { Value::CONSTANT } else { Value::empty() });
+        }
+        // MOVK, then MOVZ and MOVN.
+        _ if word & 0x7f80_0000 == 0x7280_0000 => {}
+        _ if word & 0x1f80_0000 == 0x1280_0000 => state.set(rd, Value::empty()),
+        // ORR with bit 55 alone.
+        _ if word & 0xffff_fc00 == 0xb249_0000 => state.set(rd, source | Value::UPPER_HALF),
+        _ if rd == SP && sets_flags => state.look_at(rn),
+        _ if rd == SP && (is_arithmetic || is_logical) => return set_sp(source),
+        _ => state.set(rd, source.derived()),
+    }
+    None
+}
+
+fn compute_with_registers(word: u32, state: &mut State) -> Option<Flaw> {
+    let [rd, rn, ra, rm] = [0, 5, 10, 16].map(|low| field(word, low, 5));
+    let has_one_source = word & 0x5fe0_0000 == 0x5ac0_0000;
+    let (first, second) = (state.get(rn), state.get(if has_one_source { rn } else { rm }));
+    let taints = (first | second) & Value::TAINTS;
+    match word {
+        COMPARE_WITH_SP => {
+            [X16, X17].into_iter().for_each(|register| state.set(register, Value::empty()))
+        }
+        // MOV (register).
+        _ if word & 0xffe0_ffe0 == 0xaa00_03e0 => state.set(rd, second),
+        // ADD and SUB with an extended register, which can write SP.
+        _ if word & 0x3fe0_001f == 0x0b20_001f => return set_sp(taints),
+        // CCMP and CCMN write only flags, and so does what has XZR for its result.
+        _ if word & 0x1fe0_0000 == 0x1a40_0000 => state.look_at(rn),
+        _ if rd == SP => [rn, rm].into_iter().for_each(|register| state.look_at(register)),
+        _ => {
+            // ADD and UMADDL may index a constant table.
+            let table = match word {
+                _ if word & 0xff00_0000 == 0x8b00_0000 => first | second,
+                _ if word & 0xff60_8000 == 0x9b20_0000 => state.get(ra),
+                _ => Value::empty(),
+            };
+            state.set(rd, taints | table & Value::CONSTANT);
+        }
+    }
+    None
 }
 
 /// A load or store of general-purpose registers.
@@ -184,36 +246,47 @@ fn access_memory(word: u32, state: &mut State) -> Option<Flaw> {
     let is_load = is_literal
         || is_atomic
         || field(word, 22, if field(word, 28, 1) == 0 { 1 } else { 2 }) != 0;
-    let registers = [Some(first), is_pair.then(|| field(word, 10, 5))].into_iter().flatten();
+    let is_prefetch = word & 0xfec0_0000 == 0xf880_0000 && !is_atomic;
+    if is_prefetch {
+        return None;
+    }
+    if !is_literal {
+        state.look_at(base);
+    }
+    let second = is_pair.then(|| field(word, 10, 5));
+    let mut registers = [first].into_iter().chain(second);
     if !is_load {
-        return registers
-            .into_iter()
-            .any(|register| register == LR && state.get(LR).return_address)
+        let is_unsigned = state.get(LR).contains(Value::RETURN_ADDRESS);
+        return (is_unsigned && registers.any(|register| register == LR))
             .then_some(Flaw::UnsignedLr);
     }
-    let is_prefetch = word & 0xfec0_0000 == 0xf880_0000 && !is_atomic;
-    let value = Value { loaded: !is_literal && !state.get(base).constant, ..Value::default() };
-    registers.filter(|_| !is_prefetch).for_each(|register| state.set(register, value));
+    let is_constant = is_literal || state.get(base).contains(Value::CONSTANT);
+    let value = if is_constant { Value::empty() } else { Value::LOADED };
+    registers.for_each(|register| state.set(register, value));
+    if (first, second) == (FP, Some(LR)) {
+        state.set(LR, value | Value::RESTORED);
+    }
     None
 }
 
 /// The flaws in the function that `code` holds, each with its address.
 pub fn function(code: &[u8], address: u64, rodata: &Range<u64>) -> Vec<(u64, Flaw)> {
     let words: Vec<_> = code.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect();
-    let place = |index: usize| address.wrapping_add(4 * index as u64);
+    let function = &(address..address.saturating_add(code.len() as u64));
+    let place =
+        |index: usize| Place { address: address.wrapping_add(4 * index as u64), function, rodata };
     let mut states: Vec<Option<State>> = vec![None; words.len()];
     // What only a jump table leads to starts with nothing known.
     for start in 0..words.len() {
-        let mut pending = vec![(
-            start,
-            State { return_address: u32::from(start == 0) << LR, ..State::default() },
-        )];
+        let mut initial = State::default();
+        initial.set(LR, if start == 0 { Value::RETURN_ADDRESS } else { Value::empty() });
+        let mut pending = vec![(start, initial)];
         pending.retain(|_| states[start].is_none());
         while let Some((index, arriving)) = pending.pop() {
             let Some(known) = states.get_mut(index) else { continue };
             let mut state = known.map_or(arriving, |known| known.join(arriving));
             if known.replace(state) != Some(state) {
-                step(words[index], place(index), rodata, &mut state);
+                step(words[index], place(index), &mut state);
                 for (taken, distance) in successors(words[index]).into_iter().enumerate() {
                     let next =
                         distance.and_then(|distance| index.checked_add_signed(distance as isize));
@@ -225,7 +298,12 @@ pub fn function(code: &[u8], address: u64, rodata: &Range<u64>) -> Vec<(u64, Fla
         }
     }
     let flaw = |index: usize| {
-        Some((place(index), step(words[index], place(index), rodata, &mut states[index]?)?))
+        Some((place(index).address, step(words[index], place(index), &mut states[index]?)?))
     };
-    (0..words.len()).filter_map(flaw).collect()
+    let mut flaws: Vec<_> = (0..words.len()).filter_map(flaw).collect();
+    // What was never signed cannot be authenticated, and one finding says so.
+    if flaws.iter().any(|(_, flaw)| *flaw == Flaw::UnsignedLr) {
+        flaws.retain(|(_, flaw)| *flaw != Flaw::UncheckedReturn);
+    }
+    flaws
 }

@@ -50,6 +50,7 @@ pub struct Binary {
     pub code: Vec<Code>,
     /// For a protected kernel: its Image, the address of that, and its descriptor.
     protected: Option<(Vec<u8>, u64, Descriptor)>,
+    is_module: bool,
 }
 
 impl Binary {
@@ -102,7 +103,7 @@ impl Binary {
                 symbols: symbols(&elf, Some(section.index())),
             });
         }
-        Ok(Self { code, protected: None })
+        Ok(Self { code, protected: None, is_module: elf.section_by_name(".modinfo").is_some() })
     }
 
     /// A stock Image does not say where its code is, so all of it counts.
@@ -117,7 +118,11 @@ impl Binary {
             bytes: image[range].to_vec(),
             symbols: symbols.to_vec(),
         });
-        Ok(Self { code: code.collect(), protected: descriptor.map(|parts| (image, base, parts)) })
+        Ok(Self {
+            code: code.collect(),
+            protected: descriptor.map(|parts| (image, base, parts)),
+            is_module: false,
+        })
     }
 
     /// Whether it has symbols, without which it cannot be audited.
@@ -128,6 +133,23 @@ impl Binary {
     /// Whether it is a kernel with a descriptor.
     pub fn is_protected_kernel(&self) -> bool {
         self.protected.is_some()
+    }
+
+    /// Whether it is a module of Linux.
+    pub fn is_module(&self) -> bool {
+        self.is_module
+    }
+
+    /// The version of its descriptor, if it has one.
+    pub fn version(&self) -> Option<u32> {
+        self.protected.as_ref().map(|(_, _, parts)| parts.version)
+    }
+
+    /// Whether an address is in the code that a protected kernel frees before lockdown.
+    pub fn is_init_text(&self, address: u64) -> bool {
+        self.protected
+            .as_ref()
+            .is_some_and(|(_, base, parts)| parts.init_text.holds(address.wrapping_sub(*base)))
     }
 
     /// The addresses that lockdown makes constant, as far as they are known.

@@ -2,8 +2,13 @@
 
 mod audit;
 mod binary;
+mod exceptions;
+mod values;
 
+use xomvisor_abi::descriptor::FIRST_VERSION;
 use xomvisor_policy::verify;
+
+use self::audit::Flaw;
 
 pub use binary::Binary;
 
@@ -46,7 +51,11 @@ pub fn verify(binary: &Binary) -> Vec<Finding> {
     let mut findings = Vec::new();
     for code in &binary.code {
         for (address, guarded) in
-            verify::scan(&code.bytes, code.address, |address| binary.is_declared(address))
+            verify::scan(&code.bytes, code.address, |address| binary.is_declared(address)).filter(
+                |(_, guarded)| {
+                    binary.version().is_none_or(|version| guarded.rule.binds_kernel(version))
+                },
+            )
         {
             let (symbol, offset) = code.locate(address);
             findings.push(Finding {
@@ -66,9 +75,14 @@ pub fn audit(binary: &Binary) -> Vec<Finding> {
     let mut findings = Vec::new();
     for code in &binary.code {
         for (start, bytes) in code.functions() {
-            for (address, flaw) in audit::function(bytes, start, &binary.rodata()) {
+            let flaws = audit::function(bytes, start, &binary.rodata());
+            for (address, flaw) in flaws.into_iter().filter(|(_, flaw)| matters(*flaw, binary)) {
                 let ((symbol, offset), (rule, detail)) = (code.locate(address), flaw.describe());
-                let accepted = exception(rule, symbol).filter(|_| binary.is_protected_kernel());
+                let accepted = match binary.version() {
+                    None => None,
+                    Some(_) if binary.is_init_text(address) => Some("it is freed before lockdown"),
+                    Some(_) => exceptions::reason(rule, symbol),
+                };
                 findings.push(Finding {
                     symbol: symbol.to_owned(),
                     offset,
@@ -82,13 +96,12 @@ pub fn audit(binary: &Binary) -> Vec<Finding> {
     findings
 }
 
-fn exception(rule: &str, symbol: &str) -> Option<&'static str> {
-    // Compilers add suffixes such as `.isra.0` to their copies of a function.
-    let symbol = symbol.split('.').next()?;
-    include_str!("../../../linux/audit-exceptions").lines().find_map(|line| {
-        let (name, reason) = line.strip_prefix(rule)?.trim_start().split_once('\t')?;
-        name.strip_suffix('*')
-            .map_or(name == symbol, |start| symbol.starts_with(start))
-            .then(|| reason.trim())
-    })
+/// A program may use `alloca`, and has the lower half for its own. A kernel of the first version makes no
+/// promise about that half, and a module does not say which version it is for.
+fn matters(flaw: Flaw, binary: &Binary) -> bool {
+    match flaw {
+        Flaw::LoadedSp => binary.is_protected_kernel() || binary.is_module(),
+        Flaw::LowReturn => binary.version().is_some_and(|version| version > FIRST_VERSION),
+        _ => true,
+    }
 }

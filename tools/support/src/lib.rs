@@ -6,7 +6,14 @@ pub mod kernel_file;
 pub mod process;
 mod progress;
 
+use std::io::Write;
+
 /// Tells the user what is starting.
 pub fn announce(step: impl std::fmt::Display) {
-    eprintln!("==> {step}");
+    remark(format_args!("==> {step}"));
+}
+
+/// Writes a line to standard error. That nobody reads it any more is no reason to stop.
+pub fn remark(line: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stderr(), "{line}");
 }

@@ -27,7 +27,7 @@ impl Progress {
         self.bar.inc(1);
         let status = describe(self.bar.position(), self.expected, self.bar.elapsed());
         if self.bar.is_hidden() && self.last_report.elapsed() >= REPORT_INTERVAL {
-            eprintln!("    {status}");
+            crate::remark(format_args!("    {status}"));
             self.last_report = Instant::now();
         }
         self.bar.set_message(status);

@@ -22,6 +22,7 @@ const NEEDS: &[Need] = needs![
 const NEEDS_WITH_LINUX: &[Need] = needs![
     "u-boot-qemu" => "/usr/lib/u-boot/qemu_arm64/u-boot.bin",
     "zstd" => "zstd",
+    "cpio" => "cpio",
     "git" => "git",
 ];
 

@@ -22,6 +22,7 @@ void xom_setup(void);
 void xom_lockdown(void);
 void xom_enabled_keys_changed(struct task_struct *tsk);
 bool xom_is_hidden(unsigned long addr, size_t size);
+int xom_may_load_module(const char *name);
 int xom_seal_module(struct module *mod);
 int xom_seal_module_after_init(struct module *mod);
 
@@ -34,11 +35,18 @@ static inline void xom_setup(void) { }
 static inline void xom_lockdown(void) { }
 static inline void xom_enabled_keys_changed(struct task_struct *tsk) { }
 static inline bool xom_is_hidden(unsigned long addr, size_t size) { return false; }
+static inline int xom_may_load_module(const char *name) { return 0; }
 static inline int xom_seal_module(struct module *mod) { return 0; }
 static inline int xom_seal_module_after_init(struct module *mod) { return 0; }
 static inline bool xom_set_branch(struct jump_entry *entry, bool taken) { return false; }
 
 #endif /* CONFIG_XOMVISOR */
+
+#ifdef CONFIG_XOMVISOR_CONTEXT
+void xom_sign_first_stacks(void);
+#else
+static inline void xom_sign_first_stacks(void) { }
+#endif
 
 struct elf64_shdr;
 

@@ -4,4 +4,4 @@ pub mod debian;
 pub mod packages;
 pub mod rust;
 
-pub use xomvisor_support::{announce, cache, files, process};
+pub use xomvisor_support::{announce, cache, files, process, remark};

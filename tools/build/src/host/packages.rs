@@ -128,7 +128,7 @@ pub fn ensure(groups: &[&[Need]]) -> Result<()> {
     };
     // One unreachable source of the user's should not stop us, and the install says if it does.
     if let Err(error) = apt_get().arg("update").run() {
-        eprintln!("warning: {error}");
+        super::remark(format_args!("warning: {error}"));
     }
     apt_get().args(["install", "--no-install-recommends"]).args(&packages).run()
 }

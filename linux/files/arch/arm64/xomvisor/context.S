@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * Macros for entry.S: signing what a sleeping task or an exception leaves in
- * memory, and counting failures.
+ * Macros for the kernel's assembly: signing what a sleeping task, a sleeping CPU
+ * or an exception leaves in memory, and counting failures.
  *
  * Checks here sign again and compare. Unlike AUT*, that behaves the same with
  * and without FEAT_FPAC, in places that cannot take an exception. DAIF is masked
@@ -9,6 +9,7 @@
  */
 #include <linux/version.h>
 #include <asm/esr.h>
+#include <asm/xomvisor-abi.h>
 #include <asm/xomvisor-pac.h>
 
 /* ldr wzr, [lr]: follows an authentication of LR that no RET follows. */
@@ -19,14 +20,23 @@
 
 #ifdef CONFIG_XOMVISOR
 
-/* Signs x17 with the modifier in x16. \key is ib or db. */
-	.macro	xom_sign_x17, key
+/* Signs x17. \key is ib or db. May clobber x16. */
+	.macro	xom_sign_x17, key, modifier=x16
 #ifdef CONFIG_XOMVISOR_HINT_SPACE
+	.ifnc	\modifier, x16
+	mov	x16, \modifier
+	.endif
 	pacib1716
 #else
 	.arch_extension pauth
-	pac\key	x17, x16
+	pac\key	x17, \modifier
 #endif
+	.endm
+
+/* Has the hypervisor count a failure at the address in x1. Clobbers x0 and x1. */
+	.macro	xom_count_failure
+	mov_q	x0, XOM_CALL_AUTH_FAILURE
+	hvc	#0
 	.endm
 
 /*
@@ -53,6 +63,9 @@
 	ccmp	x0, #ESR_ELx_EC_UNKNOWN, #4, ne
 	b.ne	.Lfetch\@
 	ldr	w0, [x22]
+	mov	w1, #XOM_INSN_COUNTED
+	cmp	w0, w1
+	b.eq	.Lcounted\@
 	mov	w1, #XOM_INSN_FAILED
 	mov_q	x2, XOM_INSN_PROBE_LR
 	cmp	w0, w1
@@ -72,9 +85,9 @@
 	cmp	x0, #1
 	b.ls	.Ldone\@
 .Lfailed\@:
-	mov_q	x0, XOM_CALL_AUTH_FAILURE
 	mov	x1, x22
-	hvc	#0
+	xom_count_failure
+.Lcounted\@:
 	mov	x0, sp
 	bl	xom_auth_failed
 .Ldone\@:
@@ -85,9 +98,20 @@
 	and	\spsr, \spsr, #~PSR_MODE_MASK
 	.endm
 
+/*
+ * For a saved SPSR that names AArch32. On a CPU without that, the return would be
+ * illegal, and would stay at EL1 with the task's keys. CPUs of one system may differ.
+ */
+	.macro	xom_require_aarch32, spsr, tmp
+	mrs	\tmp, id_aa64pfr0_el1
+	tbnz	\tmp, #ID_AA64PFR0_EL1_EL0_SHIFT + 1, .Lhas_aarch32\@
+	bic	\spsr, \spsr, #PSR_MODE32_BIT
+.Lhas_aarch32\@:
+	.endm
+
 #else /* !CONFIG_XOMVISOR */
 
-	.irp	hook, xom_triage, xom_force_el0
+	.irp	hook, xom_triage, xom_force_el0, xom_require_aarch32
 	.macro	\hook, args:vararg
 	.endm
 	.endr
@@ -96,24 +120,18 @@
 
 #ifdef CONFIG_XOMVISOR_CONTEXT
 
-/* x17 = a signature of \values, for the frame at \frame. Clobbers x16. */
-	.macro	xom_frame_mac, frame, values:vararg
-	mov	x17, xzr
-	.irp	value, \values
-	eor	x16, x17, \value
-	mov	x17, \frame
-	xom_sign_x17 ib
-	.endr
-	.endm
-
 /*
  * After kernel_entry from EL1, with ELR in x22 and SPSR in x23. x16 and x17 are
  * covered too, because return addresses are signed in them.
  */
 	.macro	xom_seal_frame
-	mov	x24, x16
-	mov	x25, x17
-	xom_frame_mac sp, x22, x23, lr, x24, x25
+	mov	x4, sp
+	mov	x5, x22
+	mov	x6, x23
+	mov	x7, lr
+	mov	x8, x16
+	mov	x9, x17
+	bl	xom_mac
 	str	x17, [sp, #S_XOM_MAC]
 	.endm
 
@@ -121,59 +139,124 @@
 	b	xom_ret_to_kernel
 	.endm
 
-/* x17 = \value signed as a member of the task at \task. Clobbers x16. */
-	.macro	xom_sign_for_task, task, value, constant, key
-	mov	x16, \task
+/* x17 = \value, signed for the 48 bits of \owner and for \constant. Clobbers x16. */
+	.macro	xom_sign_for, owner, value, constant, key
+	mov	x16, \owner
 	movk	x16, #\constant, lsl #48
 	mov	x17, \value
 	xom_sign_x17 \key
 	.endm
 
+/*
+ * Strips \reg, and goes to \failed unless it was signed so. Clobbers x12, x16 and
+ * x17. After a failure x17 holds what would have passed, and must not be saved.
+ */
+	.macro	xom_check_for, owner, reg, constant, key, failed
+	orr	x12, \reg, #~((1 << VA_BITS) - 1)
+	xom_sign_for \owner, x12, \constant, \key
+	cmp	x17, \reg
+	mov	\reg, x12
+	b.ne	.Lwrong\@
+	/* A large kernel's text is beyond the reach of a conditional branch. */
+	.subsection 1
+.Lwrong\@:
+	b	\failed
+	.previous
+	.endm
+
+/* The lowest address of \task's stack. Only the first CPU, which has no keys yet, trusts it. */
+	.macro	xom_load_stack, to, task, signed
+	.if	\signed
+	ldr	\to, [\task, #THREAD_XOM_STACK]
+	xom_check_for \task, \to, XOM_CONSTANT_TASK_STACK, db, xom_no_stack
+	.else
+	ldr	\to, [\task, #TSK_STACK]
+	.endif
+	.endm
+
+/* The SP that a CPU resumes with is good for that CPU alone. */
+	.macro	xom_sign_suspended_sp, reg
+	mrs	x13, mpidr_el1
+	xom_sign_for x13, \reg, XOM_CONSTANT_SUSPENDED_SP, db
+	mov	\reg, x17
+	.endm
+
+	.macro	xom_check_suspended_sp, reg
+	mrs	x13, mpidr_el1
+	xom_check_for x13, \reg, XOM_CONSTANT_SUSPENDED_SP, db, xom_no_stack
+	.endm
+
 /* Before Linux 6.12.41, cpu_switch_to does not mask DAIF by itself. */
 #define XOM_SWITCH_IS_UNMASKED	(LINUX_VERSION_SUBLEVEL < 41)
 
-/* In cpu_switch_to, with the old task in x0 and its SP in x9. */
+/* In cpu_switch_to, with the old task in x0. Signs its PC for its SP, in x9, and that for it. */
 	.macro	xom_switch_out
 #if XOM_SWITCH_IS_UNMASKED
 	mrs	x11, daif
 	msr	daifset, #0xf
 #endif
-	xom_sign_for_task x0, x9, XOM_CONSTANT_TASK_SP, db
-	mov	x9, x17
-	xom_sign_for_task x0, lr, XOM_CONSTANT_TASK_PC, ib
+	xom_sign_for x9, lr, XOM_CONSTANT_TASK_PC, ib
 	mov	lr, x17
-	.endm
-
-	.macro	xom_check_for_task, task, reg, constant, key
-	orr	x12, \reg, #~((1 << VA_BITS) - 1)
-	xom_sign_for_task \task, x12, \constant, \key
-	cmp	x17, \reg
-	mov	\reg, x12
-	b.ne	.Lxom_bad_task
+	xom_sign_for x0, x9, XOM_CONSTANT_TASK_SP, db
+	mov	x9, x17
 	.endm
 
 /* In cpu_switch_to, with the new task in x1, its SP in x9 and the saved DAIF in x11. */
 	.macro	xom_switch_in
-	xom_check_for_task x1, x9, XOM_CONSTANT_TASK_SP, db
-	xom_check_for_task x1, lr, XOM_CONSTANT_TASK_PC, ib
+	xom_check_for x1, x9, XOM_CONSTANT_TASK_SP, db, xom_switch_failed
+	xom_check_for x9, lr, XOM_CONSTANT_TASK_PC, ib, xom_switch_failed
 #if XOM_SWITCH_IS_UNMASKED
 	mov	sp, x9
 	msr	sp_el0, x1
 	msr	daif, x11
 	ret
 #endif
-	.subsection 1
-.Lxom_bad_task:
-	b	xom_switch_failed
-	.previous
+	.endm
+
+/* x17 = the signature of a new task, with its SP and what it calls. Clobbers as xom_mac does. */
+	.macro	xom_mac_of_new_task, task, stack, function, argument
+	mov	x4, \task
+	movk	x4, #XOM_CONSTANT_NEW_TASK, lsl #48
+	mov	x5, \stack
+	mov	x6, \function
+	mov	x7, \argument
+	mov	x8, xzr
+	mov	x9, xzr
+	bl	xom_mac
+	.endm
+
+/*
+ * In ret_from_fork. Calls x19 with x20, if x21 is their signature and x19 is not
+ * NULL. The check comes after schedule_tail, which saves them on the stack.
+ */
+	.macro	xom_start_task
+	mrs	x10, daif
+	msr	daifset, #0xf
+	mrs	x0, sp_el0
+	xom_mac_of_new_task x0, sp, x19, x20
+	cmp	x17, x21
+	b.eq	.Lgenuine\@
+	b	xom_frame_failed
+.Lgenuine\@:
+	mov	x0, x20
+	mov	x17, x19	// An interrupt's signature covers this register.
+	msr	daif, x10
+	cbz	x17, .Luser_task\@
+	blr	x17
+.Luser_task\@:
 	.endm
 
 #else /* !CONFIG_XOMVISOR_CONTEXT */
 
-	.irp	hook, xom_seal_frame, xom_return_to_kernel, xom_switch_out, xom_switch_in
-	.macro	\hook
+	.irp	hook, xom_seal_frame, xom_return_to_kernel, xom_switch_out, xom_switch_in,	\
+		      xom_sign_suspended_sp, xom_check_suspended_sp
+	.macro	\hook, args:vararg
 	.endm
 	.endr
+
+	.macro	xom_load_stack, to, task, signed
+	ldr	\to, [\task, #TSK_STACK]
+	.endm
 
 #endif /* CONFIG_XOMVISOR_CONTEXT */
 

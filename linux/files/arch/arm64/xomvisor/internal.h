@@ -4,11 +4,15 @@
 
 #include <linux/arm-smccc.h>
 #include <linux/linkage.h>
+#include <linux/percpu.h>
 #include <linux/xomvisor.h>
 #include <asm/xomvisor-abi.h>
 
 extern const u64 xom_boot_flags;
 extern char xom_set_keys[];
+
+/* irq_stack_ptr, signed. */
+DECLARE_PER_CPU(unsigned long, xom_irq_stack);
 
 struct pt_regs;
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Has the hypervisor seal and verify each module. Skipping any of this gains an
+ * Has the hypervisor seal and verify each module. Skipping the sealing gains an
  * adversary nothing: code that is not sealed does not execute.
  */
 #define pr_fmt(fmt) "xomvisor: " fmt
@@ -10,6 +10,18 @@
 #include <linux/moduleloader.h>
 
 #include "internal.h"
+
+static int refuse(const char *name)
+{
+	pr_err("%s: the hypervisor is set to deny modules\n", name);
+	return -EPERM;
+}
+
+/* Loading signs values from the file and calls what it names, all before any of it is sealed. */
+int xom_may_load_module(const char *name)
+{
+	return xom_query(XOM_QUERY_MODULES_DENIED) ? refuse(name) : 0;
+}
 
 static int to_errno(struct module *mod, const struct arm_smccc_res *res)
 {
@@ -27,8 +39,7 @@ static int to_errno(struct module *mod, const struct arm_smccc_res *res)
 		       mod->name, *(u32 *)res->a1, (void *)res->a1);
 		return -EPERM;
 	case XOM_DENIED:
-		pr_err("%s: the hypervisor is set to deny modules\n", mod->name);
-		return -EPERM;
+		return refuse(mod->name);
 	case XOM_NO_MEMORY:
 		pr_err("%s: the hypervisor's pool is exhausted: raise extra-pool-kib\n", mod->name);
 		return -ENOMEM;

@@ -7,6 +7,7 @@
  * the kernel's next instruction.
  */
 #include <linux/linkage.h>
+#include <asm/alternative.h>
 #include <asm/asm-offsets.h>
 #include <asm/assembler.h>
 #include <asm/sysreg.h>
@@ -34,5 +35,9 @@ SYM_CODE_START(xom_ret_to_user_keys_off)
 	ldr	x\n, [sp, #8 * \n]
 	.endr
 	add	sp, sp, #PT_REGS_SIZE
+alternative_if ARM64_WORKAROUND_SPECULATIVE_UNPRIV_LOAD
+	tlbi	vale1, xzr			// As kernel_exit, after the last load.
+	dsb	nsh
+alternative_else_nop_endif
 	b	xom_eret_keys_off
 SYM_CODE_END(xom_ret_to_user_keys_off)

@@ -10,6 +10,7 @@
 #include <asm/xomvisor-pac.h>
 
 void xom_frame_replace(struct pt_regs *regs, u64 *word, u64 old, u64 new);
+u64 xom_new_task_mac(struct task_struct *task, void *sp, void *fn, void *arg);
 
 /* Sets a word of an EL1 frame that the caller believes to hold @old. */
 static inline void xom_frame_set(struct pt_regs *regs, u64 *word, u64 old, u64 new)
@@ -40,19 +41,35 @@ static inline bool xom_frame_skip(struct pt_regs *regs, unsigned long size)
 	return true;
 }
 
-/* Signs where a new task starts, as cpu_switch_to would have. */
-static __always_inline void xom_sign_new_task(struct task_struct *task, void *pc, void *sp)
+/* Signs the lowest address of a task's stack, for code that must start afresh on it. */
+static __always_inline void xom_sign_stack(struct task_struct *task, void *stack)
+{
+#ifdef CONFIG_XOMVISOR_CONTEXT
+	task->thread.xom_stack = xom_pac_sign((unsigned long)stack, (unsigned long)task,
+					      true, XOM_CONSTANT_TASK_STACK);
+#endif
+}
+
+/* Signs where a new task starts, as cpu_switch_to would have, and what it calls there. */
+static __always_inline void
+xom_sign_new_task(struct task_struct *task, void *pc, struct pt_regs *sp, void *fn, void *arg)
 {
 #ifdef CONFIG_XOMVISOR_CONTEXT
 	register unsigned long modifier asm("x16");
 	register unsigned long pointer asm("x17");
+	struct cpu_context *context = &task->thread.cpu_context;
 
-	task->thread.cpu_context.sp = xom_pac_sign((unsigned long)sp, (unsigned long)task,
-						   true, XOM_CONSTANT_TASK_SP);
-	modifier = xom_pac_modifier((unsigned long)task, XOM_CONSTANT_TASK_PC);
+	xom_sign_stack(task, (void *)(sp + 1) - THREAD_SIZE);
+	context->sp = xom_pac_sign((unsigned long)sp, (unsigned long)task,
+				   true, XOM_CONSTANT_TASK_SP);
+	modifier = xom_pac_modifier((unsigned long)sp, XOM_CONSTANT_TASK_PC);
 	pointer = (unsigned long)pc;
 	asm("hint #10" : "+r" (pointer) : "r" (modifier));	/* pacib1716 */
-	task->thread.cpu_context.pc = pointer;
+	context->pc = pointer;
+
+	context->x19 = (unsigned long)fn;
+	context->x20 = (unsigned long)arg;
+	context->x21 = xom_new_task_mac(task, sp, fn, arg);
 #endif
 }
 

@@ -8,10 +8,17 @@
 
 /* udf #0x584d: a check has failed. The exception handler counts it and kills the task. */
 #define XOM_INSN_FAILED		0x0000584d
+/* udf #0x584e: the same, but it has been counted already. */
+#define XOM_INSN_COUNTED	0x0000584e
 
 /* Constants below 0x100 are not given to members. */
-#define XOM_CONSTANT_TASK_SP	1
-#define XOM_CONSTANT_TASK_PC	2
+#define XOM_CONSTANT_TASK_SP		1
+#define XOM_CONSTANT_TASK_PC		2
+#define XOM_CONSTANT_TASK_STACK		3
+#define XOM_CONSTANT_NEW_TASK		4
+#define XOM_CONSTANT_IRQ_STACK		5
+#define XOM_CONSTANT_IRQ_RETURN		6
+#define XOM_CONSTANT_SUSPENDED_SP	7
 
 #ifndef __ASSEMBLY__
 

@@ -20,6 +20,10 @@
 
 /* The paper's modifier, for the function at \place. */
 	.macro	xom_lr, op, place
+	/* An address in the lower half would need only a 7-bit signature. */
+	.ifc	\op, aut
+	orr	lr, lr, #1 << 55
+	.endif
 #ifdef CONFIG_XOMVISOR_MODIFIER_SP
 	\op\()ibsp
 #else

@@ -1,0 +1,65 @@
+//! The lock on the guest's state. It is fair, so that no CPU of the guest can keep another waiting at EL2,
+//! and watched, so that a CPU that dies with it does not stop the others in silence.
+
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use spin::RelaxStrategy;
+use spin::mutex::{TicketMutex, TicketMutexGuard};
+use xomvisor_abi::MAX_CPUS;
+
+use crate::arch::cpu;
+use crate::drivers::firmware;
+
+/// Far longer than the largest hypercall takes, even under emulation.
+const LIMIT_SECONDS: u64 = 30;
+
+/// How often the lock has been taken, and by which CPU last. There is one such lock.
+static TURNS: AtomicU64 = AtomicU64::new(0);
+static HOLDER: AtomicUsize = AtomicUsize::new(0);
+
+/// The turn that a waiting CPU last saw, and the second at which it first saw it.
+struct Sighting {
+    turn: AtomicU64,
+    since: AtomicU64,
+}
+
+static SIGHTINGS: [Sighting; MAX_CPUS] =
+    [const { Sighting { turn: AtomicU64::new(0), since: AtomicU64::new(0) } }; MAX_CPUS];
+
+pub struct Watched<T>(TicketMutex<T, Watch>);
+
+impl<T> Watched<T> {
+    pub fn new(value: T) -> Self {
+        Self(TicketMutex::new(value))
+    }
+
+    pub fn lock(&self) -> TicketMutexGuard<'_, T, Watch> {
+        let guard = self.0.lock();
+        HOLDER.store(cpu::index(), Relaxed);
+        TURNS.store(TURNS.load(Relaxed).wrapping_add(1), Relaxed);
+        guard
+    }
+}
+
+/// What a CPU does between two looks at the lock.
+pub struct Watch;
+
+impl RelaxStrategy for Watch {
+    fn relax() {
+        let (seen, turn, now) = (&SIGHTINGS[cpu::index()], TURNS.load(Relaxed), cpu::seconds());
+        if seen.turn.load(Relaxed) != turn {
+            seen.turn.store(turn, Relaxed);
+            seen.since.store(now, Relaxed);
+        } else if now.wrapping_sub(seen.since.load(Relaxed)) > LIMIT_SECONDS {
+            // What it was changing is half done, so nothing can go on.
+            log::error!(
+                "halting, because CPU {} has stopped inside xomvisor",
+                HOLDER.load(Relaxed)
+            );
+            firmware::power_off();
+        }
+        // The architecture's hint for a lock, so that a CPU that shares its core lets the holder run.
+        // SAFETY: it is only a hint.
+        unsafe { core::arch::asm!("yield", options(nomem, nostack)) };
+    }
+}

@@ -1,0 +1,57 @@
+//! The calls that reach firmware, with `firmware.s` at EL3.
+
+use std::process::Command;
+
+use smccc::arch::{SMCCC_ARCH_FEATURES, SMCCC_ARCH_SOC_ID};
+use xomvisor::host::process::Run;
+use xomvisor::qemu::option;
+use xomvisor_tests::{LINEAR_MAP, Setup};
+
+use super::*;
+
+const RECORD: u64 = LINEAR_MAP + 0x7000_0000;
+const WORKAROUNDS: [u32; 3] = [0x8000_8000, 0x8000_7fff, 0x8000_3fff];
+
+fn boot() -> Bare {
+    let setup = Setup::bare().cpu("cortex-a57").board("secure=on,gic-version=2");
+    let [object, flat] = ["firmware.o", "firmware.bin"].map(|name| setup.file(name));
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/bare/firmware.s");
+    Command::new("llvm-mc-19")
+        .args(["-triple=aarch64", "-filetype=obj", source, "-o"])
+        .arg(&object)
+        .read()
+        .unwrap();
+    Command::new("llvm-objcopy-19").args(["-O", "binary"]).args([&object, &flat]).read().unwrap();
+    let setup = setup.with(|machine| {
+        let hypervisor = option(
+            "loader,addr=0x4fc00000,force-raw=on,file=",
+            machine.hypervisor.as_ref().unwrap(),
+        );
+        machine.smp = 1;
+        machine.add(["-bios".into(), flat.into(), "-device".into(), hypervisor]);
+    });
+    // QEMU takes a node called psci out of any tree for a machine with firmware.
+    let power = r#"/ { power { compatible = "arm,psci-1.0"; method = "smc"; }; };"#;
+    // The guest uses the first UART, even if it is the Secure one.
+    let uart = "/ { /delete-node/ pl011@9040000; };";
+    let mut guest = Bare::boot(setup.edit_tree(|source| source + power + uart));
+    assert_eq!(guest.lock_down(), 0);
+    guest
+}
+
+#[test]
+fn the_workarounds_that_firmware_has_reach_it_and_no_other_call_does() {
+    let mut guest = boot();
+    let functions = [&WORKAROUNDS[..], &[SMCCC_ARCH_SOC_ID]].concat();
+    let answers: Vec<_> =
+        functions.iter().map(|it| guest.hvc(SMCCC_ARCH_FEATURES, &[(*it).into()])).collect();
+    assert_eq!(answers, [1, 0, -1, -1]);
+    for (function, forwarded) in functions.into_iter().zip([true, true, false, false]) {
+        for conduit in ["call_hvc", "call_smc"] {
+            guest.store(RECORD, 0);
+            guest.call(conduit, &[function.into(), 0x1234]).value();
+            let expected = if forwarded { 1 << 32 | u64::from(function) } else { 0 };
+            assert_eq!(guest.load(RECORD), expected, "{function:#x}");
+        }
+    }
+}

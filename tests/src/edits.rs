@@ -1,0 +1,76 @@
+//! Booting changed copies of the kernel, its root file system and the hypervisor.
+
+use object::{Object, ObjectSymbol};
+use xomvisor::build::initramfs::Cpio;
+use xomvisor::kernel_file;
+
+use crate::{Setup, built};
+
+/// The instruction.
+pub const NOP: u32 = 0xd503_201f;
+
+/// Replaces the `nth` instruction that has `pattern` under `mask`, counting from zero.
+#[track_caller]
+pub fn replace_instruction(code: &mut [u8], (mask, pattern): (u32, u32), nth: usize, new: u32) {
+    let words = code.as_chunks_mut().0.iter_mut();
+    let mut matching = words.filter(|word| u32::from_le_bytes(**word) & mask == pattern);
+    *matching.nth(nth).expect("the code has no such instruction") = new.to_le_bytes();
+}
+
+impl Setup {
+    /// Boots an edited copy of the kernel file.
+    pub fn edit_kernel(self, edit: impl FnOnce(&mut Vec<u8>)) -> Self {
+        let mut bytes = std::fs::read(&self.kernel).unwrap();
+        edit(&mut bytes);
+        let copy = self.file("kernel");
+        std::fs::write(&copy, bytes).unwrap();
+        self.with(|machine| machine.kernel = copy)
+    }
+
+    /// Adds an archive of `out/test/` to the root file system.
+    pub fn with_archive(self, name: &str) -> Self {
+        let parts = [built(&format!("test/{name}.cpio")), self.initrd.clone().unwrap()];
+        let joined = self.file("initrd");
+        std::fs::write(&joined, parts.map(|part| std::fs::read(part).unwrap()).concat()).unwrap();
+        self.with(|machine| machine.initrd = Some(joined))
+    }
+
+    /// Removes the kernel's marks, so that it passes for a stock one.
+    pub fn stock(self) -> Self {
+        use xomvisor_abi::descriptor::{MARK_OFFSET, OFFSET};
+        self.edit_kernel(|bytes| {
+            [MARK_OFFSET, OFFSET].into_iter().for_each(|at| bytes[at..at + 8].fill(0))
+        })
+    }
+
+    /// Boots an edited copy of the hypervisor.
+    pub fn edit_hypervisor(self, edit: impl FnOnce(&mut [u8])) -> Self {
+        let mut bytes = std::fs::read(self.hypervisor.as_ref().unwrap()).unwrap();
+        edit(&mut bytes);
+        let copy = self.file("xomvisor.bin");
+        std::fs::write(&copy, bytes).unwrap();
+        self.with(|machine| machine.hypervisor = Some(copy))
+    }
+
+    /// Edits one function of the default kernel.
+    pub fn edit_function(self, name: &str, edit: impl FnOnce(&mut [u8])) -> Self {
+        let file = std::fs::read(built("vmlinux")).unwrap();
+        let elf = kernel_file::parse_elf(&file).unwrap();
+        let [start, function] = ["_text", name].map(|name| elf.symbol_by_name(name).expect(name));
+        let offset = (function.address() - start.address()) as usize;
+        self.edit_kernel(|image| edit(&mut image[offset..][..function.size() as usize]))
+    }
+
+    /// Puts an edited copy of one of the default kernel's modules in its place.
+    pub fn edit_module(self, name: &str, edit: impl FnOnce(&mut [u8])) -> Self {
+        let mut module = std::fs::read(built(&format!("test/default/modules/{name}"))).unwrap();
+        edit(&mut module);
+        let mut archive = Cpio::default();
+        archive.program(&format!("root/{name}"), &module);
+        let parts =
+            [std::fs::read(self.initrd.as_ref().unwrap()).unwrap(), archive.finish().unwrap()];
+        let joined = self.file("initrd");
+        std::fs::write(&joined, parts.concat()).unwrap();
+        self.with(|machine| machine.initrd = Some(joined))
+    }
+}
