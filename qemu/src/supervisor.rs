@@ -1,9 +1,10 @@
 //! Runs QEMU so that it is gone, and the terminal is as it was, however the run ends.
 
-use std::io::stdin;
-use std::process::{Child, Command, ExitStatus};
+use std::io::{BufRead, BufReader, stdin};
+use std::process::{Child, ChildStderr, Command, ExitStatus, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -11,6 +12,7 @@ use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
 use rustix::process::{Pid, Signal, kill_process};
 use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+use xomvisor_support::remark;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// How long QEMU gets to flush its disks before it is killed.
@@ -27,6 +29,7 @@ pub enum End {
 
 struct Running {
     child: Child,
+    relay: Option<JoinHandle<()>>,
     terminal: Option<Termios>,
     /// QEMU makes its standard streams non-blocking, and they are ours too.
     flags: [Option<OFlags>; 2],
@@ -41,8 +44,10 @@ pub fn run(mut command: Command, mut poll: impl FnMut() -> Result<()>) -> Result
     let mut running = Running {
         terminal: tcgetattr(stdin()).ok(),
         flags: [fcntl_getfl(stdin()).ok(), fcntl_getfl(std::io::stdout()).ok()],
-        child: command.spawn().context("cannot run QEMU")?,
+        child: command.stderr(Stdio::piped()).spawn().context("cannot run QEMU")?,
+        relay: None,
     };
+    running.relay = running.child.stderr.take().map(|errors| std::thread::spawn(|| relay(errors)));
     loop {
         let status = running.child.try_wait()?;
         poll()?;
@@ -50,6 +55,17 @@ pub fn run(mut command: Command, mut poll: impl FnMut() -> Result<()>) -> Result
             (0, None) => std::thread::sleep(POLL_INTERVAL),
             (0, Some(status)) => return Ok(End::Exited(status)),
             (signal, _) => return Ok(End::Signalled(signal as u8)),
+        }
+    }
+}
+
+/// Passes QEMU's messages on, but for its report of the signal by which we end it.
+fn relay(errors: ChildStderr) {
+    let own_signal = format!("terminating on signal {SIGTERM} from pid {}", std::process::id());
+    for line in BufReader::new(errors).split(b'\n').map_while(Result::ok) {
+        let line = String::from_utf8_lossy(&line);
+        if !line.contains(&own_signal) {
+            remark(format_args!("{line}"));
         }
     }
 }
@@ -71,6 +87,7 @@ impl Drop for Running {
             let _ = self.child.kill();
             let _ = self.child.wait();
         }
+        let _ = self.relay.take().map(JoinHandle::join);
         if let Some(terminal) = &self.terminal {
             let _ = tcsetattr(stdin(), OptionalActions::Now, terminal);
         }
