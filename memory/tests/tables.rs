@@ -62,6 +62,7 @@ fn a_root_covers_its_whole_range_and_is_aligned_for_it() {
 
 #[test]
 fn splitting_or_merging_a_live_block_invalidates_the_tlb() {
+    assert!(().needs_break(), "unless hardware says otherwise");
     for needs_break in [true, false] {
         let tlb = CountingTlb { invalidations: Cell::new(0), needs_break };
         let mut tables = Tables::new(40).unwrap();
@@ -107,6 +108,8 @@ fn regions_round_and_split_without_wrapping() {
             && !region(0, 4).overlaps(region(2, 0))
     );
     assert_eq!([0, 1, 2, 3].map(|at| region(1, 2).holds(at)), [false, true, true, false]);
+    let inside = [(0, 2), (1, 2), (2, 2)].map(|(at, size)| region(1, 2).contains(region(at, size)));
+    assert_eq!(inside, [false, true, false]);
     assert_eq!([2, 5, 9].map(|limit| region(3, 4).below(limit).size()), [0, 2, 4]);
     assert_eq!(odd.to_string(), "0x1001..0x3001");
 }

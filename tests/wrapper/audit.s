@@ -102,6 +102,11 @@ good_other_path:
 	ret
 1:	pacia	x0, x1
 	ret
+good_fills_the_predictor:
+	mov	x0, x30
+	bl	. + 4
+	mov	x30, x0
+	ret
 good_hint_space_frame:
 	mov	x17, x30
 	pacib1716

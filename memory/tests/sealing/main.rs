@@ -1,6 +1,8 @@
 //! Lockdown and module sealing, on a made-up machine.
 
+mod jumps;
 mod machine;
+mod pins;
 
 use std::collections::HashMap;
 
@@ -113,77 +115,6 @@ fn a_kernel_in_a_block_under_three_levels_locks() {
             .map(|entry| machine.memory.write_table(entry, 0).is_ok()),
         [false, false, true, false, false]
     );
-}
-
-#[test]
-fn the_kernels_static_keys_flip_within_its_text() {
-    let mut machine = Machine::new();
-    let entry = |index: u64| RODATA + 8 + 16 * index;
-    let describe = |machine: &Machine, index, site: u64, target: u64, key: u64| {
-        let at = entry(index);
-        machine.fake().put(
-            BASE + at,
-            site.wrapping_sub(at) & 0xffff_ffff | target.wrapping_sub(at + 4) << 32,
-        );
-        machine.fake().put(BASE + at + 8, key.wrapping_sub(at + 8));
-    };
-    for (site, target, key, allowed) in [
-        (TEXT + 4, TEXT + 12, END, true),
-        (TEXT + 4, RODATA, END, false),
-        (END, TEXT, END, false),
-        (SETTER, TEXT, END, false),
-        (TEXT + 4, TEXT, RODATA, false),
-        (TEXT + 8, TEXT, END, false),
-    ] {
-        machine = Machine::new();
-        [TEXT, END]
-            .into_iter()
-            .for_each(|offset| machine.fake().put(BASE + offset, NOP << 32 | NOP));
-        (0..3).for_each(|index| describe(&machine, index, site, target, key));
-        machine.lock().unwrap();
-        let invalidations = machine.fake().instructions.0.get();
-        assert_eq!(machine.memory.set_branch(KERNEL + entry(1), true).is_ok(), allowed);
-        assert_eq!(
-            machine.fake().get(BASE + TEXT),
-            if allowed { 0x1400_0002 } else { NOP } << 32 | NOP
-        );
-        assert_eq!(machine.fake().instructions.0.get() - invalidations, allowed.into());
-        // Between two entries, and one that runs off the table's end.
-        for bad in [entry(0) + 8, entry(2)] {
-            assert_eq!(
-                machine.memory.set_branch(KERNEL + bad, true),
-                Err(Error::Jump(KERNEL + bad))
-            );
-        }
-    }
-    assert_eq!(machine.memory.set_branch(KERNEL + entry(3), true), Err(Error::NotSealed));
-}
-
-#[test]
-fn a_module_keeps_only_the_jumps_that_stay_inside_its_code() {
-    let mut machine = Machine::locked();
-    (0..2).for_each(|page| machine.map(MODULE + page * PAGE, (FREE + page * PAGE) | 3));
-    let (table, fake) = (MODULE + PAGE, machine.fake());
-    fake.put(FREE, NOP << 32 | NOP);
-    for (index, (site, target)) in (0..).zip([(0, PAGE), (PAGE, 0), (4, 0)]) {
-        let at = PAGE + 16 * index;
-        fake.put(
-            FREE + at,
-            u64::wrapping_sub(site, at) & 0xffff_ffff | u64::wrapping_sub(target, at + 4) << 32,
-        );
-    }
-    for (address, count) in [(table + 4, 3), (table, (1 << 16) + 1), (!7, 1)] {
-        assert_eq!(
-            machine.memory.seal_code(MODULE, PAGE, address, count),
-            Err(Error::Address(address))
-        );
-    }
-    machine.memory.seal_code(MODULE, PAGE, table, 1 << 16).unwrap();
-    assert_eq!(
-        [0, 16, 32].map(|offset| machine.memory.set_branch(table + offset, true)),
-        [Err(Error::NotSealed), Err(Error::NotSealed), Ok(())]
-    );
-    assert_eq!(machine.fake().get(FREE), 0x17ff_ffff << 32 | NOP);
 }
 
 #[test]

@@ -144,6 +144,8 @@ fn branch(word: u32, place: Place, state: &mut State) -> Option<Flaw> {
     // In an object file, a branch to another symbol is to itself until it is linked.
     let leaves = !place.function.contains(&target) || target == place.address;
     match word {
+        // A BL to the next instruction calls nothing. It fills the CPU's stack of predicted returns.
+        0x9400_0001 => state.set(LR, Value::empty()),
         // BL and BLR.
         _ if word & 0xfc00_0000 == 0x9400_0000 || word & 0xfee0_0000 == 0xd620_0000 => call(state),
         // RET.
