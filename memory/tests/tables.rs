@@ -48,6 +48,7 @@ fn a_root_covers_its_whole_range_and_is_aligned_for_it() {
             (tables.root_level(), tables.root() % 8192, tables.limit()),
             (level, 0, 1 << bits)
         );
+        assert_ne!(tables.root(), Tables::new(bits).unwrap().root());
         let last = tables.limit() - PAGE;
         tables.set(region(last, PAGE), Some(4), &()).unwrap();
         assert_eq!(
@@ -65,6 +66,10 @@ fn splitting_or_merging_a_live_block_invalidates_the_tlb() {
     assert!(().needs_break(), "unless hardware says otherwise");
     for needs_break in [true, false] {
         let tlb = CountingTlb { invalidations: Cell::new(0), needs_break };
+        let mut tables = Tables::new(40).unwrap();
+        // Nothing was mapped there, so no TLB holds it.
+        tables.set(region(GIB, PAGE), Some(4), &tlb).unwrap();
+        assert_eq!(tlb.invalidations.take(), 0);
         let mut tables = Tables::new(40).unwrap();
         tables.set(region(GIB, GIB), Some(4), &tlb).unwrap();
         assert_eq!(tlb.invalidations.take(), 0);
