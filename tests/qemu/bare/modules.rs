@@ -158,22 +158,23 @@ fn deny_forbids_all_new_code() {
 }
 
 /// Has CPU 1 swap a key read in and out of a page while `check` passes judgement on it. Returns how
-/// often the page was passed, and how often it then held the key read.
-fn race(guest: &mut Bare, check: impl Fn(&mut Bare) -> bool) -> (u32, u32) {
+/// often the page was passed, and whether it then held the key read, which ends the race.
+fn race(guest: &mut Bare, check: impl Fn(&mut Bare) -> bool) -> (u32, bool) {
     let (place, stop) = (scratch(0), scratch(1));
-    let (mut passed, mut escaped) = (0, 0);
+    let (mut passed, mut escaped) = (0, false);
     for _ in 0..200 {
         guest.store(stop, 0);
         guest.begin(1, "alternate", &[place, READ_KEY.into(), NOP.into(), stop]);
         if check(guest) {
             passed += 1;
-            escaped += u32::from(
-                (0..8).any(|_| guest.call("load32", &[place]).value() == u64::from(READ_KEY)),
-            );
+            escaped = (0..8).any(|_| guest.call("load32", &[place]).value() == u64::from(READ_KEY));
         }
         guest.store(stop, 1);
         guest.join(1);
         unseal(guest, place);
+        if escaped {
+            break;
+        }
     }
     (passed, escaped)
 }
@@ -182,12 +183,12 @@ fn race(guest: &mut Bare, check: impl Fn(&mut Bare) -> bool) -> (u32, u32) {
 fn a_second_cpu_cannot_slip_an_instruction_past_verification() {
     let mut guest = Bare::locked(Setup::bare().config("log-level = \"error\";"));
     let (passed, escaped) = race(&mut guest, |guest| seal(guest, scratch(0), 4096).value() == 0);
-    assert!(passed > 0 && escaped == 0, "{escaped} of {passed}");
+    assert!(passed > 0 && !escaped, "passed {passed} times");
 
     // The control: the same verifier, without write protection first.
     let verify = |guest: &mut Bare| {
         xomvisor_policy::verify::Guarded::decode(guest.call("load32", &[scratch(0)]).value() as u32)
             .is_none()
     };
-    assert_ne!(race(&mut guest, verify).1, 0);
+    assert!(race(&mut guest, verify).1);
 }
