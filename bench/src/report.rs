@@ -7,6 +7,8 @@ use crate::systems::Cpu::{WithFgt, WithoutFgt};
 use crate::systems::{ALONE, FULL, KEY_CALL, KVM, NONE, RETURNS};
 
 const KEYS: f64 = 3.0;
+/// The `orr` of `--upper-half`, which the kernel's calls have and a program's cannot.
+const UPPER_HALF_COST: f64 = 1.0;
 const KIB: f64 = 1024.0;
 const NULL_CALL: &str = LATENCIES[0];
 
@@ -57,7 +59,8 @@ fn call_cost(results: &Results, measured: &Measured) -> f64 {
 /// What a system adds to a null call for each key: all that it adds, less its signing of returns.
 fn key_cost(results: &Results, measured: &Measured) -> f64 {
     let call = &results.calls["number"];
-    let signing = measured.counts[NULL_CALL].pauth_returns * call.instructions / call.pauth_returns;
+    let calls = measured.counts[NULL_CALL].pauth_returns / call.pauth_returns;
+    let signing = calls * (call.instructions + UPPER_HALF_COST);
     (call_cost(results, measured) - signing) / KEYS
 }
 
