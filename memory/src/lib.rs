@@ -12,6 +12,7 @@ extern crate alloc;
 mod error;
 mod hardware;
 mod kernel;
+mod lists;
 mod map;
 mod modules;
 mod page;

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use xomvisor_abi::PAGE_SIZE;
 use xomvisor_policy::branch::{ENTRY_SIZE, Jump};
 
-use crate::{Error, GuestMemory, Hardware, Locked, Map, Page, Region};
+use crate::{Error, GuestMemory, Hardware, Locked, Map, Page, Region, lists};
 
 /// The most that one call seals, which bounds the time that it takes.
 const MAX_SIZE: u64 = 128 << 20;
@@ -126,6 +126,7 @@ impl Locked {
         }
         self.pins.prune(map);
         map.synchronize();
+        lists::trim(&mut self.modules);
     }
 
     /// Reads the entries of `table` that have both ends in `code`, each once.

@@ -11,7 +11,7 @@ use xomvisor_policy::fields::TCR;
 use xomvisor_policy::lock::Mmu;
 
 use crate::tables::{ADDRESS, ENTRIES, LAST_LEVEL, TABLE_OR_PAGE, VALID, is_table, span};
-use crate::{Error, Hardware, Map, Page, Ram};
+use crate::{Error, Hardware, Map, Page, Ram, lists};
 
 /// A hint that a group of entries map adjacent memory alike.
 const CONTIGUOUS: u64 = 1 << 52;
@@ -216,6 +216,7 @@ impl Pins {
         for table in self.tables.extract_if(.., |table| is_empty(table)) {
             map.give_back(table.page.address(), self.free);
         }
+        lists::trim(&mut self.tables);
     }
 
     /// Gives back every table as it is, after a lockdown that failed.

@@ -7,7 +7,7 @@
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering};
 
-use crate::{Error, Region, Tlb};
+use crate::{Error, Region, Tlb, lists};
 
 /// The descriptors in one table.
 pub(crate) const ENTRIES: usize = 512;
@@ -178,6 +178,7 @@ impl Tables {
             }
             self.replace(level, base, leaf(base, level, attributes), tlb);
             self.children.remove(index);
+            lists::trim(&mut self.children);
         }
     }
 

@@ -95,8 +95,7 @@ fn half_an_hour_of_load_causes_no_violation_failure_leak_or_damage() {
     }
     linux.assert_clean();
     assert!(!linux.log().contains("violation"));
-    // Its lists keep the room that they once needed. One lost table would be a page.
-    assert!(linux.status("pool_used") < pool + 4096);
+    assert_eq!(linux.status("pool_used"), pool);
 
     linux.run("umount /mnt");
     let tool = |name| Command::new(process::find(name).unwrap());

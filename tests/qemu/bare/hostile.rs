@@ -159,9 +159,7 @@ fn survives(operations: u64) {
 
     slots().for_each(|slot| _ = guest.hvc(Call::Unseal as u32, &[slot]));
     assert!(maps(&guest) == tables, "both maps are as lockdown left them");
-    // Its lists keep the room that they once needed.
-    let grown = guest.query(Query::PoolUsed).saturating_sub(pool);
-    assert!(grown < 2 * PAGE, "{grown} bytes");
+    assert_eq!(guest.query(Query::PoolUsed), pool);
 }
 
 #[test]
@@ -220,7 +218,7 @@ fn an_empty_pool_gives_an_error_and_nothing_worse() {
     guest.call("synchronize", &[]).value();
     guest.store(slot(sealed), 0);
     (0..sealed).for_each(|index| assert_eq!(guest.hvc(Call::Unseal as u32, &[slot(index)]), 0));
-    assert!(guest.query(Query::PoolUsed) < before + (64 << 10), "all but its lists' room is back");
+    assert_eq!(guest.query(Query::PoolUsed), before);
     assert_eq!(guest.hvc(Call::SealCode as u32, &[slot(sealed), PAGE, 0, 0]), 0);
 
     let (_, statuses) = fill(&mut Bare::boot(setup("extra-pool-kib = <2048>;")));
