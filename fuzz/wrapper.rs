@@ -1,4 +1,4 @@
-//! The compiler wrapper: a command line, then the compiler's assembly.
+//! The compiler wrapper: a command line, then the compiler's assembly or IR.
 
 #![no_main]
 
@@ -32,5 +32,6 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let modifier =
         [Modifier::Function, Modifier::Number, Modifier::Sp, Modifier::Parts][command.len() % 4];
     let options = Options { modifier, hint_space: command.len() % 3 == 0, ..Options::default() };
+    let _ = cc::bind_types(assembly, Addresses::UpperHalf);
     let _ = cc::rewrite_for(Addresses::UpperHalf, assembly, unit, &options);
 });

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use xomvisor::cc::{self, Addresses};
+use xomvisor::cc::{self, Addresses, Scope};
 
 /// Run Clang or GCC, signing every saved return address with a modifier that names its function.
 #[derive(clap::Args)]
@@ -18,9 +18,12 @@ use xomvisor::cc::{self, Addresses};
 pub struct Options {
     #[command(flatten)]
     instrumentation: cc::Options,
-    /// The code runs in the upper half of the address space, as a kernel's does: let no return leave it.
+    /// The code runs in the upper half of the address space, as a kernel's does: let no branch leave it.
     #[arg(long)]
     upper_half: bool,
+    /// Also sign every function pointer for its type, and authenticate every indirect branch. It takes Clang 22.
+    #[arg(long)]
+    branches: bool,
     /// The compiler, then its arguments.
     #[arg(required = true, trailing_var_arg = true, value_name = "COMPILER")]
     command: Vec<OsString>,
@@ -29,6 +32,7 @@ pub struct Options {
 pub fn run(options: Options) -> Result<ExitCode> {
     let addresses = if options.upper_half { Addresses::UpperHalf } else { Addresses::Any };
     let (compiler, arguments) = (Path::new(&options.command[0]), &options.command[1..]);
-    let status = cc::run_for(addresses, compiler, arguments, &options.instrumentation)?;
+    let scope = Scope::from(addresses).with_branches(options.branches);
+    let status = cc::run_for(scope, compiler, arguments, &options.instrumentation)?;
     Ok(status.code().map_or(crate::TROUBLE, |code| code as u8).into())
 }

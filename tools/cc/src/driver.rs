@@ -5,12 +5,12 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use xomvisor_support::files;
 
 use crate::invocation::Invocation;
-use crate::options::{Addresses, Options, Unit};
-use crate::{returns, statics};
+use crate::options::{Addresses, Options, Scope, Unit};
+use crate::{branches, ir, returns, statics};
 
 /// Instruments a compiler's assembly.
 pub fn rewrite(assembly: &str, unit: Unit, options: &Options) -> Result<String> {
@@ -27,23 +27,33 @@ pub fn rewrite_for(
     statics::collect(&returns::sign(assembly, unit, options, addresses)?)
 }
 
+/// Binds each function pointer in Clang's IR to its type.
+pub fn bind_types(ir: &str, addresses: Addresses) -> Result<String> {
+    ir::bind(ir, addresses).map(|(ir, _)| ir)
+}
+
 /// Does what `compiler arguments...` would, with the instrumentation. Returns the compiler's status.
 pub fn run(compiler: &Path, arguments: &[OsString], options: &Options) -> Result<ExitStatus> {
     run_for(Addresses::Any, compiler, arguments, options)
 }
 
-/// The same, for code that runs at these addresses.
+/// The same, with more in scope than return addresses.
 pub fn run_for(
-    addresses: Addresses,
+    scope: impl Into<Scope>,
     compiler: &Path,
     arguments: &[OsString],
     options: &Options,
 ) -> Result<ExitStatus> {
-    let cannot_run = || format!("cannot run {}", compiler.display());
     let invocation = Invocation::parse(compiler, arguments)?;
     if invocation.sources().next().is_none() {
-        return Err(Command::new(compiler).args(arguments).exec()).with_context(cannot_run);
+        return Err(Command::new(compiler).args(arguments).exec())
+            .with_context(|| cannot_run(compiler));
     }
+    let job = Job { scope: scope.into(), compiler, invocation: &invocation, options };
+    ensure!(
+        !job.scope.branches || invocation.is_clang() && !options.hint_space,
+        "only Clang can sign function pointers, and not in the HINT space: remove --branches"
+    );
 
     let folder = tempfile::tempdir()?;
     let mut assemblies: Vec<PathBuf> = Vec::new();
@@ -55,25 +65,69 @@ pub fn run_for(
             .join(source.file_name().unwrap_or_default())
             .with_extension("s");
         files::make_folder(assembly.parent().unwrap_or(&assembly))?;
-        let status = Command::new(compiler)
-            .args(invocation.compile(source, &assembly))
-            .status()
-            .with_context(cannot_run)?;
+        let status = job
+            .compile(source, &assembly)
+            .with_context(|| format!("cannot instrument {}", source.display()))?;
         if !status.success() {
             return Ok(status);
         }
-        // Strings in it need not be UTF-8, so each byte stands for the character of that number.
-        let text: String = files::read(&assembly)?.into_iter().map(char::from).collect();
-        let unit = Unit { name: &source.to_string_lossy(), bti: invocation.has_bti() };
-        let text = rewrite_for(addresses, &text, unit, options)
-            .with_context(|| format!("cannot instrument {}", source.display()))?;
-        let output = invocation.assembly_output(source).unwrap_or_else(|| assembly.clone());
-        std::fs::write(&output, text.chars().map(|letter| letter as u8).collect::<Vec<_>>())
-            .with_context(|| format!("cannot write {}", output.display()))?;
         assemblies.push(assembly);
     }
-    match invocation.finish(&assemblies) {
-        Some(arguments) => Command::new(compiler).args(arguments).status().with_context(cannot_run),
-        None => Ok(ExitStatus::default()),
+    invocation.finish(&assemblies).map_or(Ok(ExitStatus::default()), |it| job.run_compiler(it))
+}
+
+struct Job<'a> {
+    scope: Scope,
+    compiler: &'a Path,
+    invocation: &'a Invocation,
+    options: &'a Options,
+}
+
+impl Job<'_> {
+    /// Leaves the instrumented code in `assembly`, or where the user has asked for it.
+    fn compile(&self, source: &Path, assembly: &Path) -> Result<ExitStatus> {
+        let (mut arguments, mut facts) = (self.invocation.compile(source, assembly), None);
+        if self.scope.branches {
+            let file = assembly.with_extension("ll");
+            let status = self.run_compiler(self.invocation.compile_to_ir(source, &file))?;
+            if !status.success() {
+                return Ok(status);
+            }
+            let (bound, found) = ir::bind(&read(&file)?, self.scope.addresses)?;
+            write(&file, &bound)?;
+            (arguments, facts) = (self.invocation.compile_ir(&file, assembly), Some(found));
+        }
+        let status = self.run_compiler(arguments)?;
+        if !status.success() {
+            return Ok(status);
+        }
+
+        let mut text = read(assembly)?;
+        if let Some(facts) = facts {
+            text = branches::confine(&text, &facts, self.scope.addresses)?;
+        }
+        let unit = Unit { name: &source.to_string_lossy(), bti: self.invocation.has_bti() };
+        let text = rewrite_for(self.scope.addresses, &text, unit, self.options)?;
+        write(self.invocation.assembly_output(source).as_deref().unwrap_or(assembly), &text)?;
+        Ok(status)
     }
+
+    fn run_compiler(&self, arguments: Vec<OsString>) -> Result<ExitStatus> {
+        let status = Command::new(self.compiler).args(arguments).status();
+        status.with_context(|| cannot_run(self.compiler))
+    }
+}
+
+fn cannot_run(compiler: &Path) -> String {
+    format!("cannot run {}", compiler.display())
+}
+
+/// Strings in a compiler's output need not be UTF-8, so each byte stands for the character of that number.
+fn read(file: &Path) -> Result<String> {
+    Ok(files::read(file)?.into_iter().map(char::from).collect())
+}
+
+fn write(file: &Path, text: &str) -> Result<()> {
+    std::fs::write(file, text.chars().map(|letter| letter as u8).collect::<Vec<_>>())
+        .with_context(|| format!("cannot write {}", file.display()))
 }

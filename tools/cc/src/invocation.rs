@@ -1,4 +1,4 @@
-//! Splits one compiler command into two: C to assembly, and the rest of the way.
+//! Splits one compiler command into steps: C to assembly, by way of IR if need be, and the rest.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -44,9 +44,10 @@ const TAKE_VALUE: &[&str] = &[
 ];
 /// Flags with which no code is generated.
 const NO_CODE: &[&str] = &["-E", "-M", "-MM", "-fsyntax-only", "-###", "--version"];
-/// The starts of flags that the second command must not see.
-const FIRST_ONLY: &[&str] =
-    &["-M", "-Wp,", "-include", "-imacros", "-mllvm", "-Xclang", "-g", "-std="];
+/// The starts of flags that only the command which reads the C may see.
+const FOR_SOURCE: &[&str] = &["-M", "-Wp,", "-include", "-imacros", "-std="];
+/// The starts of more flags that the last command must not see.
+const FOR_COMPILING: &[&str] = &["-mllvm", "-Xclang", "-g"];
 /// Endings of source in other languages, which would go uninstrumented.
 const OTHER_LANGUAGES: &[&str] =
     &["cc", "cp", "cpp", "cxx", "c++", "C", "ii", "m", "mm", "ll", "bc"];
@@ -65,6 +66,18 @@ const CLANG_FLAGS: &[&str] = &[
     "-Qunused-arguments",
 ];
 const GCC_FLAGS: &[&str] = &["-fno-reorder-blocks-and-partition", "-fno-jump-tables"];
+
+/// For the back end, which must know the instructions.
+const PAUTH_FLAGS: &[&str] = &["-Xclang", "-target-feature", "-Xclang", "+pauth"];
+/// Clang's driver refuses these for Linux, so each goes straight to the compiler.
+const BRANCH_OPTIONS: &[&str] = &[
+    "-fptrauth-calls",
+    "-fptrauth-intrinsics",
+    "-fptrauth-indirect-gotos",
+    "-faarch64-jump-table-hardening",
+    "-disable-llvm-passes",
+];
+const IR_FLAGS: &[&str] = &["-fsanitize=kcfi", "-D__XOMVISOR_BRANCHES__", "-emit-llvm"];
 
 enum Argument {
     /// A flag, as text, and the words that it was given in.
@@ -153,6 +166,10 @@ impl Invocation {
         })
     }
 
+    pub fn is_clang(&self) -> bool {
+        self.is_clang
+    }
+
     pub fn has_bti(&self) -> bool {
         self.last("-mbranch-protection=")
             .is_some_and(|kinds| kinds.contains("bti") || kinds == "standard")
@@ -194,6 +211,32 @@ impl Invocation {
                 words.extend(["-MQ".into(), object.into()]);
             }
         }
+        self.add_code_generation(words, assembly)
+    }
+
+    /// The arguments that compile `source` to the file `ir`, not yet optimised.
+    pub fn compile_to_ir(&self, source: &Path, ir: &Path) -> Vec<OsString> {
+        let options = BRANCH_OPTIONS.iter().flat_map(|option| ["-Xclang", option]);
+        let flags = [PAUTH_FLAGS, IR_FLAGS].concat().into_iter().chain(options);
+        self.compile(source, ir).into_iter().chain(flags.map(Into::into)).collect()
+    }
+
+    /// The arguments that optimise `ir`, and compile it to the file `assembly`.
+    pub fn compile_ir(&self, ir: &Path, assembly: &Path) -> Vec<OsString> {
+        let mut words: Vec<OsString> = PAUTH_FLAGS.iter().map(Into::into).collect();
+        for argument in &self.arguments {
+            if let Argument::Flag(text, given) = argument
+                && text != "-c"
+                && !FOR_SOURCE.iter().chain(&["-Wa,"]).any(|start| text.starts_with(start))
+            {
+                words.extend(given.clone());
+            }
+        }
+        words.extend(["-x".into(), "ir".into(), ir.into()]);
+        self.add_code_generation(words, assembly)
+    }
+
+    fn add_code_generation(&self, mut words: Vec<OsString>, output: &Path) -> Vec<OsString> {
         words.extend(
             ALL_FLAGS
                 .iter()
@@ -207,7 +250,7 @@ impl Invocation {
             )
             .into(),
         );
-        words.extend(["-S".into(), "-o".into(), assembly.into()]);
+        words.extend(["-S".into(), "-o".into(), output.into()]);
         words
     }
 
@@ -218,7 +261,10 @@ impl Invocation {
         for argument in &self.arguments {
             match argument {
                 Argument::Flag(text, _)
-                    if FIRST_ONLY.iter().any(|start| text.starts_with(start))
+                    if FOR_SOURCE
+                        .iter()
+                        .chain(FOR_COMPILING)
+                        .any(|start| text.starts_with(start))
                         && !text.starts_with("-gz") => {}
                 Argument::Flag(_, given) => words.extend(given.clone()),
                 Argument::Source(..) => {

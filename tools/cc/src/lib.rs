@@ -1,8 +1,11 @@
 //! The compiler wrapper. It has stock Clang or GCC emit assembly with `pac-ret`, puts a stronger
-//! modifier in place of SP, and assembles the result.
+//! modifier in place of SP, and assembles the result. With Clang 22 it can also sign every function
+//! pointer for its type.
 
+mod branches;
 mod driver;
 mod invocation;
+mod ir;
 mod line;
 pub mod number;
 mod options;
@@ -11,6 +14,7 @@ mod returns;
 mod revision;
 mod statics;
 
-pub use driver::{rewrite, rewrite_for, run, run_for};
-pub use options::{Addresses, Modifier, Options, Unit};
+pub use branches::MARK;
+pub use driver::{bind_types, rewrite, rewrite_for, run, run_for};
+pub use options::{Addresses, Modifier, Options, Scope, Unit};
 pub use revision::revision;

@@ -1,5 +1,16 @@
 //! The lines of a compiler's assembly, as far as the wrapper needs to tell them apart.
 
+/// Ends each line of a sequence of the wrapper's that needs nothing kept in x16 or x17 for it.
+pub const OWN: &str = "// xomvisor";
+
+/// `udf #0x584d`, which the kernel counts as a failed authentication.
+pub const FAIL: &str = ".inst 0x584d";
+
+/// The bit that tells the halves of the address space apart. In the lower one Linux leaves the top byte to
+/// tasks, so a signature there has only 7 bits. With this bit set first, such a pointer must pass for a
+/// kernel's, with all 15.
+pub const UPPER_HALF: u64 = 1 << 55;
+
 /// One line.
 #[derive(Clone, Copy, Debug)]
 pub struct Line<'a> {

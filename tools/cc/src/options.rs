@@ -47,3 +47,26 @@ pub enum Addresses {
     /// In the upper half of the address space, as a kernel does. No return can leave it.
     UpperHalf,
 }
+
+/// What is protected beside return addresses.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Scope {
+    /// Where the code runs.
+    pub addresses: Addresses,
+    /// Whether every function pointer is signed for its type, and every indirect branch authenticates.
+    pub branches: bool,
+}
+
+impl Scope {
+    /// The same, with indirect branches or without.
+    pub fn with_branches(self, branches: bool) -> Self {
+        Self { branches, ..self }
+    }
+}
+
+impl From<Addresses> for Scope {
+    fn from(addresses: Addresses) -> Self {
+        Self { addresses, branches: false }
+    }
+}

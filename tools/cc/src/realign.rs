@@ -5,10 +5,7 @@
 //! return address is bound. SP itself has stayed in its register, so the frame pointer must round down
 //! to it again. As in signing, only x16 and x17 are used, which an exception's signature covers.
 
-use crate::line::Line;
-
-/// `udf #0x584d`, which the kernel counts as a failed authentication.
-const FAIL: &str = ".inst 0x584d";
+use crate::line::{FAIL, Line};
 
 /// How a function's prologue moves SP.
 pub struct Realignment<'a> {

@@ -7,7 +7,7 @@
 use anyhow::{Result, bail};
 use sha2::{Digest, Sha256};
 
-use crate::line::{self, Line};
+use crate::line::{self, Line, OWN, UPPER_HALF};
 use crate::number;
 use crate::options::{Addresses, Modifier, Options, Unit};
 use crate::realign::Realignment;
@@ -16,11 +16,6 @@ use crate::realign::Realignment;
 /// spoils the pointer, and a function that is tail-called would sign the spoilt one into a forgery.
 /// The kernel knows this instruction, and counts a fault on it as a failure.
 const PROBE_LR: &str = "ldr wzr, [x30]";
-
-/// The bit that tells the halves of the address space apart. In the lower one Linux leaves the top byte to
-/// tasks, so a signature there has only 7 bits. With this bit set first, such a pointer must pass for a
-/// kernel's, with all 15.
-const UPPER_HALF: u64 = 1 << 55;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Operation {
@@ -39,20 +34,21 @@ fn operation(line: &Line) -> Option<Operation> {
     }
 }
 
-fn uses_scratch(line: &Line) -> bool {
-    // An encoded instruction could use any register.
-    line.words().any(|word| {
-        ["x16", "x17", "w16", "w17", "ip0", "ip1", ".inst"]
-            .iter()
-            .any(|name| word.eq_ignore_ascii_case(name))
-    })
+/// How a line may name x16, and then x17. An encoded instruction could use any register.
+const SCRATCH: [[&str; 4]; 2] = [["x16", "w16", "ip0", ".inst"], ["x17", "w17", "ip1", ".inst"]];
+
+fn uses(line: &Line, names: [&str; 4]) -> bool {
+    !line.text.ends_with(OWN)
+        && line.words().any(|word| names.iter().any(|name| word.eq_ignore_ascii_case(name)))
 }
 
-/// `code`, with the first `count` of x16 and x17 set aside around it.
-fn keeping_scratch(count: usize, code: Vec<String>) -> Vec<String> {
-    let save = ["mov x14, x16", "mov x15, x17"].into_iter().take(count).map(Into::into);
-    let restore = ["mov x16, x14", "mov x17, x15"].into_iter().take(count).map(Into::into);
-    save.chain(code).chain(restore).collect()
+/// `code`, with x16 and x17 set aside around it, each if it is to be `kept`.
+fn keeping_scratch(kept: [bool; 2], code: Vec<String>) -> Vec<String> {
+    let those_kept = |moves: [&str; 2]| -> Vec<String> {
+        moves.into_iter().zip(kept).filter(|(_, kept)| *kept).map(|(it, _)| it.into()).collect()
+    };
+    let save = those_kept(["mov x14, x16", "mov x15, x17"]);
+    [save, code, those_kept(["mov x16, x14", "mov x17, x15"])].concat()
 }
 
 fn saves_lr(line: &Line) -> bool {
@@ -114,7 +110,7 @@ impl Function<'_> {
     fn write(&self, out: &mut String) -> Result<()> {
         self.check()?;
         out.push_str(&format!(".Lxom_function{}:\n", self.number));
-        let scratch_in_use = self.body.iter().any(uses_scratch);
+        let scratch_in_use = SCRATCH.map(|names| self.body.iter().any(|line| uses(line, names)));
         let mut is_first = true;
         let realignment = Realignment::find(self.body);
         for (index, line) in self.body.iter().enumerate() {
@@ -128,7 +124,7 @@ impl Function<'_> {
                 None => realignment
                     .as_ref()
                     .and_then(|realignment| realignment.replace(line))
-                    .map(|code| keeping_scratch(if scratch_in_use { 2 } else { 0 }, code)),
+                    .map(|code| keeping_scratch(scratch_in_use, code)),
             };
             match replacement {
                 Some(code) => code.iter().for_each(|text| out.extend(["\t", text, "\n"])),
@@ -166,7 +162,7 @@ impl Function<'_> {
         &self,
         index: usize,
         operation: Operation,
-        scratch_in_use: bool,
+        scratch_in_use: [bool; 2],
         is_first: bool,
     ) -> Vec<String> {
         let is_code = |line: &&Line| line.is_instruction() || line.is_inline;
@@ -186,10 +182,12 @@ impl Function<'_> {
             }
         };
         let scratch = match self.options.modifier {
-            Modifier::Sp => 0,
-            _ if !scratch_in_use || at_boundary => 0,
-            Modifier::Number | Modifier::Parts if !self.options.hint_space => 1,
-            _ => 2,
+            Modifier::Sp => [false; 2],
+            _ if at_boundary => [false; 2],
+            Modifier::Number | Modifier::Parts if !self.options.hint_space => {
+                [scratch_in_use[0], false]
+            }
+            _ => scratch_in_use,
         };
 
         let mut code: Vec<String> = Vec::new();

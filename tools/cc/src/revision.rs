@@ -12,9 +12,14 @@ use crate::driver::rewrite_for;
 use crate::invocation::Invocation;
 use crate::number::{self, BLANK, FIRST, LATER};
 use crate::options::{Addresses, Modifier, Options, Unit};
+use crate::{branches, ir};
 
 /// Translation units, with a blank line between them.
 const UNITS: &str = include_str!("../samples/units.s");
+/// The same in IR, with two.
+const IR_UNITS: &str = include_str!("../samples/units.ll");
+/// The same in the assembly that comes of such IR.
+const BRANCH_UNITS: &str = include_str!("../samples/branches.s");
 /// Command lines, one to a line.
 const COMMANDS: &str = include_str!("../samples/commands");
 
@@ -25,7 +30,14 @@ const REFUSED: &str = "refused";
 pub fn revision() -> Key {
     let rewritten = UNITS.split("\n\n").flat_map(in_every_mode);
     let commands = COMMANDS.lines().map(compiler_commands);
-    rewritten.chain(commands).fold(Key::default(), Key::with).with(numbered_code())
+    let bound = ir_units().flat_map(bound_in_each_half);
+    let confined = BRANCH_UNITS.split("\n\n").flat_map(confined_in_each_half);
+    rewritten
+        .chain(bound)
+        .chain(confined)
+        .chain(commands)
+        .fold(Key::default(), Key::with)
+        .with(numbered_code())
 }
 
 fn in_every_mode(assembly: &str) -> Vec<String> {
@@ -43,6 +55,27 @@ fn in_every_mode(assembly: &str) -> Vec<String> {
     answers
 }
 
+/// IR has a blank line of its own before each label.
+fn ir_units() -> impl Iterator<Item = &'static str> {
+    IR_UNITS.split("\n\n\n")
+}
+
+fn bound_in_each_half(ir: &str) -> [String; 2] {
+    [Addresses::Any, Addresses::UpperHalf].map(|addresses| {
+        ir::bind(ir, addresses).map_or(REFUSED.into(), |(ir, facts)| format!("{ir}{facts:?}"))
+    })
+}
+
+fn confined_in_each_half(assembly: &str) -> [String; 2] {
+    let facts = ir::Facts { constant_sections: [".constant".into()].into() };
+    [Addresses::Any, Addresses::UpperHalf].map(|addresses| {
+        let options = Options { modifier: Modifier::Number, ..Options::default() };
+        branches::confine(assembly, &facts, addresses)
+            .and_then(|assembly| rewrite_for(addresses, &assembly, Unit::default(), &options))
+            .unwrap_or_else(|_| REFUSED.into())
+    })
+}
+
 /// What the compiler is asked to do in place of a command line.
 fn compiler_commands(line: &str) -> String {
     let words: Vec<OsString> = line.split(' ').map(Into::into).collect();
@@ -52,7 +85,14 @@ fn compiler_commands(line: &str) -> String {
     let assemblies: Vec<PathBuf> =
         invocation.sources().map(|source| source.with_extension("s")).collect();
     let pairs = invocation.sources().zip(&assemblies);
-    let compiles = pairs.map(|(source, assembly)| invocation.compile(source, assembly));
+    let compiles = pairs.flat_map(|(source, assembly)| {
+        let ir = &source.with_extension("ll");
+        [
+            invocation.compile(source, assembly),
+            invocation.compile_to_ir(source, ir),
+            invocation.compile_ir(ir, assembly),
+        ]
+    });
     let words = compiles.chain(invocation.finish(&assemblies)).flatten();
     format!("{} {}", words.collect::<Vec<_>>().join(" ".as_ref()).display(), invocation.has_bti())
 }
@@ -94,9 +134,12 @@ mod tests {
 
     #[test]
     fn only_the_samples_that_say_so_are_refused() {
-        for unit in UNITS.split("\n\n") {
-            let refused = in_every_mode(unit).iter().any(|answer| answer == REFUSED);
-            assert_eq!(refused, unit.starts_with("// Refused"), "{unit}");
-        }
+        let check = |unit: &str, answers: &[String]| {
+            let says_so = unit.trim_start_matches(['/', ';']).starts_with(" Refused");
+            assert_eq!(answers.iter().any(|answer| answer == REFUSED), says_so, "{unit}");
+        };
+        UNITS.split("\n\n").for_each(|unit| check(unit, &in_every_mode(unit)));
+        ir_units().for_each(|unit| check(unit, &bound_in_each_half(unit)));
+        BRANCH_UNITS.split("\n\n").for_each(|unit| check(unit, &confined_in_each_half(unit)));
     }
 }

@@ -1,0 +1,50 @@
+// Each place that a target and a modifier can be in.
+	.type	f,@function
+f:
+	cbz	x0, .L1
+	pacibsp
+	mov	x17, #7
+	blraa	x8, x17
+	mov	x16, x1
+	movk	x16, #4660, lsl #48
+	blraa	x8, x16
+	movk	x9, #4660, lsl #48
+	blraa	x8, x9
+	autibsp
+.L1:
+	ret
+	.size	f, .-f
+	mov	x16, #7
+	braa	x17, x16
+	movk	x16, #4660, lsl #48
+	braa	x2, x16
+
+// A goto, a change of architecture, and sections.
+	//APP
+	// xomvisor: a goto follows
+	.arch armv8-a
+	//NO_APP
+	b	.L2
+	mov	x16, x0
+.L2:
+	mov	x17, #9
+	braa	x8, x17
+	.section	.data.rel.ro,"aw",@progbits
+	.section	.constant,"aw",@progbits
+	.section	.variable,"aw",@progbits
+
+// Refused: x16 is live at a goto.
+	// xomvisor: a goto follows
+	mov	x16, x0
+	mov	x17, #9
+	braa	x8, x17
+
+// Refused: a modifier from memory.
+	ldr	x17, [sp]
+	blraa	x8, x17
+
+// Refused: a call with no type.
+	blraaz	x8
+
+// Refused: an initialiser with no type.
+	.xword	f@AUTH(ia,0)

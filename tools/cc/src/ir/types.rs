@@ -1,0 +1,110 @@
+//! The discriminator of each function, from the hash of its type that kCFI has given it.
+
+use std::collections::{HashMap, HashSet};
+
+use anyhow::{Context, Result};
+
+use super::text;
+
+const ANNOTATION: &str = " !kcfi_type ";
+const SIGNED: &str = "ptrauth (ptr ";
+
+/// A function of this name, with a member's constant in hexadecimal after it, has that member's type.
+const MEMBER: &str = "@__xom_member_0x";
+
+/// Folds a hash to the 16 bits that a relocation has room for. Zero stands for no type.
+pub fn discriminator(hash: &str) -> Option<u16> {
+    let hash = hash.parse::<i32>().ok()?.cast_unsigned();
+    Some((hash % u32::from(u16::MAX)) as u16 + 1)
+}
+
+/// A line without kCFI's annotation, which would put the hash before the function.
+pub fn without_annotation(line: &str) -> String {
+    match line.split_once(ANNOTATION).filter(|_| is_function(line)) {
+        Some((before, node)) => [before, &node[node.find(' ').unwrap_or(node.len())..]].concat(),
+        None => line.into(),
+    }
+}
+
+fn is_function(line: &str) -> bool {
+    line.starts_with("define ") || line.starts_with("declare ")
+}
+
+/// What one translation unit says of its symbols.
+#[derive(Default)]
+pub struct Types<'a> {
+    functions: HashMap<&'a str, u16>,
+    members: HashMap<u16, u16>,
+    weak: HashSet<&'a str>,
+}
+
+impl<'a> Types<'a> {
+    pub fn read(ir: &'a str) -> Self {
+        let hash = |line: &'a str| {
+            let (node, hash) = line.strip_suffix('}')?.split_once(" = !{i32 ")?;
+            Some((node, discriminator(hash)?))
+        };
+        let hashes: HashMap<_, _> =
+            ir.lines().filter(|line| line.starts_with('!')).filter_map(hash).collect();
+
+        let (mut types, mut aliases) = (Self::default(), Vec::new());
+        for line in ir.lines().filter(|line| is_function(line) || line.starts_with('@')) {
+            let Some(name) = text::first_symbol(line) else { continue };
+            if line.contains(" extern_weak ") {
+                types.weak.insert(name);
+            }
+            if !is_function(line) && line.contains(" alias ") {
+                let target = line.rsplit_once(", ptr ").and_then(|(_, rest)| text::symbol(rest));
+                aliases.extend(target.map(|target| (name, target)));
+            }
+            let node = line.split_once(ANNOTATION).and_then(|(_, rest)| rest.split(' ').next());
+            if let Some(&discriminator) = node.and_then(|node| hashes.get(node)) {
+                types.functions.insert(name, discriminator);
+                let member = name.strip_prefix(MEMBER).map(|hex| u16::from_str_radix(hex, 16));
+                if let Some(Ok(constant)) = member {
+                    types.members.insert(constant, discriminator);
+                }
+            }
+        }
+        for (alias, target) in aliases {
+            let discriminator = types.functions.get(target).copied();
+            types.functions.extend(discriminator.map(|discriminator| (alias, discriminator)));
+        }
+        types
+    }
+
+    /// The discriminator for the type of the member that has this constant.
+    pub fn of_member(&self, constant: u16) -> Result<u16> {
+        self.members.get(&constant).copied().with_context(|| {
+            format!(
+                "the member with the constant {constant:#x} has no type: declare a function {}{constant:x} of that type, and use it",
+                &MEMBER[1..]
+            )
+        })
+    }
+
+    /// Whether a symbol's address may be NULL.
+    pub fn is_weak(&self, symbol: &str) -> bool {
+        self.weak.contains(symbol)
+    }
+
+    /// Gives each function's address in a line that function's discriminator.
+    pub fn bind_addresses(&self, line: &str) -> Result<String> {
+        let (mut out, mut copied) = (String::new(), 0);
+        for (at, _) in line.match_indices(SIGNED) {
+            let start = at + SIGNED.len();
+            let Some(name) = text::symbol(&line[start..]) else { continue };
+            let end = start + name.len();
+            let is_in_string = line[..at].matches('"').count() % 2 == 1;
+            if is_in_string || !line[end..].starts_with(", i32 0)") {
+                continue;
+            }
+            let discriminator = self.functions.get(name).with_context(|| {
+                format!("the address of {} is taken, but it has no type", &name[1..])
+            })?;
+            out += &format!("{}, i32 0, i64 {discriminator}", &line[copied..end]);
+            copied = end + ", i32 0".len();
+        }
+        Ok(out + &line[copied..])
+    }
+}
