@@ -33,6 +33,8 @@ numbered! {
         SetBranch = 0xc600_0105,
         /// Count a pointer authentication failure at the address in x1. At the limit it does not return.
         AuthFailure = 0xc600_0106,
+        /// Read the 32 bits at x1, if they are among a module's sealed constants.
+        ReadSealed = 0xc600_0107,
     }
 }
 

@@ -79,6 +79,16 @@ impl<H: Hardware> GuestMemory<H> {
         Ok(())
     }
 
+    /// The 32 bits at `address`, if [`Self::seal_data`] has sealed them. The kernel keeps its record of a
+    /// module in writable memory, and so cannot tell a module's constants from a forgery by itself.
+    pub fn read_constant(&self, address: u64) -> Result<u32, Error> {
+        let locked = self.locked.as_ref().ok_or(Error::NotSealed)?;
+        let physical = locked.pins.resolve(&self.map, address).filter(|physical| {
+            address.is_multiple_of(4) && self.map.page(*physical) == Page::ModuleRodata
+        });
+        self.map.read_instruction(physical.ok_or(Error::Address(address))?)
+    }
+
     /// Gives back the code at `owner` and then its constants.
     pub fn unseal(&mut self, owner: u64) -> Result<(), Error> {
         let locked = self.locked.as_mut().ok_or(Error::NotSealed)?;

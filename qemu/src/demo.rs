@@ -1,11 +1,11 @@
-//! The same attacks on a kernel with mainline's pointer authentication and on ours.
+//! The same attacks on a kernel with mainline's pointer authentication, on one with kCFI too, and on ours.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use regex::Regex;
 use tempfile::TempDir;
-use xomvisor_build::host::packages::{self, CROSS_GCC, KERNEL, KERNEL_SOURCE, Need, RUN};
+use xomvisor_build::host::packages::{self, CLANG, CROSS_GCC, KERNEL, KERNEL_SOURCE, Need, RUN};
 use xomvisor_build::installation::{self, Part};
 use xomvisor_build::kernel::{self, Kernel, Recipe};
 use xomvisor_build::{Artifacts, attacks};
@@ -14,7 +14,7 @@ use crate::Machine;
 use crate::console::Console;
 
 /// What it needs of the host.
-pub const NEEDS: &[&[Need]] = &[RUN, KERNEL, KERNEL_SOURCE, CROSS_GCC];
+pub const NEEDS: &[&[Need]] = &[RUN, KERNEL, CLANG, KERNEL_SOURCE, CROSS_GCC];
 
 /// What each attempt does, and its program's arguments.
 pub const ATTEMPTS: &[(&str, &str)] = &[
@@ -28,6 +28,11 @@ pub const ATTEMPTS: &[(&str, &str)] = &[
     ("swap a file's f_op", "pointers swap-f-op"),
     ("copy f_op from another file", "pointers copy-f-op"),
     ("replace a work item's function", "pointers callback work_func"),
+    ("a bare address in an unlisted member", "branches bare"),
+    ("a signed pointer of another type", "branches other-type"),
+    ("a forged table of operations", "branches forged-table"),
+    ("a branch into the middle of a function", "branches middle"),
+    ("a swap within one type", "branches same-type"),
     ("write kernel text by a new alias", "memory write __arm64_sys_reboot"),
     ("run injected code, not as a module", "memory run-own-code"),
 ];
@@ -37,15 +42,17 @@ const SIGNS: &[(&str, &str)] = &[
     ("attack succeeded", "SUCCEEDED"),
     ("pointer authentication failure", "caught by a signature"),
     ("violation: ", "refused at EL2"),
+    ("CFI failure", "caught by a type"),
     ("Internal error", "kernel oops"),
     ("attack failed", "no effect"),
 ];
 
 const PATIENCE: Duration = Duration::from_secs(120);
 
-/// The two kernels, each with the adversary's tools.
+/// The three kernels, each with the adversary's tools.
 pub struct Demo {
     mainline: Machine,
+    kcfi: Machine,
     ours: Machine,
     _folder: TempDir,
 }
@@ -66,6 +73,7 @@ impl Demo {
         };
         Ok(Self {
             mainline: machine("mainline", kernel::MAINLINE, None)?,
+            kcfi: machine("kcfi", kernel::KCFI, None)?,
             ours: machine("ours", kernel::DEFAULT, Some(Part::Hypervisor.get()?))?,
             _folder: folder,
         })
@@ -79,13 +87,19 @@ impl Demo {
             Ok([theirs.join().expect("an attempt does not panic")?, own?])
         })
     }
+
+    /// What comes of one of them on the kernel with kCFI.
+    pub fn attempt_on_kcfi(&self, arguments: &str) -> Result<&'static str> {
+        outcome(&self.kcfi, arguments)
+    }
 }
 
 /// Boots, makes one attempt, and reads the first sign of what came of it.
 fn outcome(machine: &Machine, arguments: &str) -> Result<&'static str> {
     let mut console = Console::spawn(machine.command()?, PATIENCE)?;
     console.await_shell()?;
-    let (log, status) = console.shell("insmod adversary.ko && insmod victim.ko")?;
+    let (log, status) =
+        console.shell("insmod adversary.ko && insmod victim.ko && insmod targets.ko")?;
     anyhow::ensure!(status == Some(0), "the adversary's modules did not load: {log}");
     console.send(&format!("./attack-{arguments}"))?;
     let signs: String = SIGNS.iter().map(|(sign, _)| format!("{sign}|")).collect();

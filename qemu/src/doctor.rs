@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use xomvisor_build::host::packages::{self, KERNEL, KERNEL_SOURCE, LINK, Need, RUN};
+use xomvisor_build::host::packages::{self, CLANG, KERNEL, KERNEL_SOURCE, LINK, Need, RUN};
 use xomvisor_build::host::rust::{self, Toolchain};
 use xomvisor_build::{Artifacts, installation};
 use xomvisor_support::process::Run;
@@ -30,12 +30,12 @@ impl Diagnosis {
         let prebuilt = installation::prebuilt();
         let mut to_run = vec![RUN];
         if prebuilt.is_none() {
-            to_run.extend([LINK, KERNEL, KERNEL_SOURCE]);
+            to_run.extend([LINK, KERNEL, CLANG, KERNEL_SOURCE]);
             to_run.extend(Toolchain::find().is_none().then_some(rust::DEBIAN));
         }
         let jobs: [(&str, &[&[Need]]); 3] = [
             ("run and pack", &to_run),
-            ("kernel build", &[KERNEL, KERNEL_SOURCE]),
+            ("kernel build", &[KERNEL, CLANG, KERNEL_SOURCE]),
             ("demo", demo::NEEDS),
         ];
         Self {

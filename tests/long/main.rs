@@ -3,3 +3,4 @@
 mod load;
 mod reboots;
 mod selftests;
+mod virtconfig;

@@ -65,8 +65,13 @@ impl Setup {
     pub fn edit_module(self, name: &str, edit: impl FnOnce(&mut [u8])) -> Self {
         let mut module = std::fs::read(built(&format!("test/default/modules/{name}"))).unwrap();
         edit(&mut module);
+        self.with_file(name, &module)
+    }
+
+    /// Adds a file to `/root`.
+    pub fn with_file(self, name: &str, contents: &[u8]) -> Self {
         let mut archive = Cpio::default();
-        archive.program(&format!("root/{name}"), &module);
+        archive.program(&format!("root/{name}"), contents);
         let parts =
             [std::fs::read(self.initrd.as_ref().unwrap()).unwrap(), archive.finish().unwrap()];
         let joined = self.file("initrd");

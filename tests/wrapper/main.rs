@@ -239,6 +239,38 @@ fn the_audit_follows_values_through_registers_and_branches() {
     assert_eq!(folder.findings("audit.o"), expected);
 }
 
+#[test]
+fn the_audit_finds_each_indirect_branch_that_could_be_steered() {
+    let folder = Folder::new();
+    folder.run(&[CLANG, &["-march=armv8.3-a", "-c", &own("branches.s")]]);
+    let expected = [
+        "bad_call plain-branch",
+        "bad_jump plain-branch",
+        "bad_unbounded_switch plain-branch",
+        "bad_no_type weak-branch",
+        "bad_other_key weak-branch",
+        "bad_lower_half weak-branch",
+        "bad_uncovered_register weak-branch",
+        "bad_loaded_modifier weak-branch",
+        "bad_entered_halfway weak-branch",
+        "bad_signs_argument signs-address",
+        "bad_signs_in_the_open signs-address",
+    ];
+    assert_eq!(folder.findings("branches.o"), expected);
+}
+
+#[test]
+fn branches_are_refused_where_they_cannot_be_signed() {
+    let folder = Folder::new();
+    folder.write("a.c", "int f(int (*g)(void)) { return g(); }");
+    for (options, compiler) in
+        [(&["--branches"][..], GCC), (&["--branches", "--hint-space"], CLANG)]
+    {
+        let output = folder.attempt(&[&["xomvisor", "cc"], options, compiler, &["-c", "a.c"]]);
+        assert_matches(&text(&output.stderr), "only Clang can sign function pointers");
+    }
+}
+
 /// A program's addresses are in the lower half, and here each has the right signature.
 #[test]
 fn code_for_the_upper_half_takes_no_return_address_from_the_lower() {

@@ -93,6 +93,6 @@ fn control() -> Result<String> {
          An AArch64 micro-hypervisor, with a command that builds, checks and boots kernels for it.\n",
         architecture.trim(),
         list(&[packages::RUN]),
-        list(&[packages::KERNEL, packages::KERNEL_SOURCE]),
+        list(&[packages::KERNEL, packages::CLANG, packages::KERNEL_SOURCE]),
     ))
 }

@@ -4,10 +4,10 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use xomvisor::check::{self, Binary, Finding, Report};
-use xomvisor::host::remark;
+use xomvisor::check::{self, Binary, Exceptions, Finding, Report};
+use xomvisor::host::{files, remark};
 
 /// The version of the JSON report.
 const REPORT_VERSION: u32 = 1;
@@ -30,13 +30,21 @@ pub struct Options {
     /// Also list the findings that are accepted, with the reasons.
     #[arg(long)]
     accepted: bool,
+    /// Also accept the findings in this list, whose lines are a rule, a function and a reason.
+    #[arg(long, value_name = "FILE")]
+    exceptions: Vec<PathBuf>,
 }
 
 pub fn run(options: Options) -> Result<ExitCode> {
+    let exceptions = options.exceptions.iter().try_fold(Exceptions::default(), |known, path| {
+        known.with(files::read_text(path)?.leak()).with_context(|| path.display().to_string())
+    })?;
     let (mut status, mut reports, mut text) = (0, Vec::new(), String::new());
     for path in &options.files {
         let name = path.display().to_string();
-        match Binary::open(path).map(|binary| check::examine(&binary, !options.no_audit)) {
+        match Binary::open(path)
+            .map(|binary| check::examine_with(&exceptions, &binary, !options.no_audit))
+        {
             Ok(report) => {
                 status = status.max(u8::from(!report.findings.is_empty()));
                 text += &as_lines(&name, &report, &options);

@@ -63,6 +63,10 @@ fn hypercall(guest: &Guest, call: Call, [x1, x2, x3, x4]: [u64; 4]) -> (Status, 
         Call::AuthFailure => (failure::count(guest, x1), 0),
         Call::Unseal => seal::attempt(guest, |memory| memory.unseal(x1)),
         Call::SetBranch => seal::attempt(guest, |memory| memory.set_branch(x1, x2 != 0)),
+        Call::ReadSealed => match guest.state.lock().memory.read_constant(x1) {
+            Ok(word) => (Status::Ok, word.into()),
+            Err(error) => (seal::status(error), 0),
+        },
     }
 }
 

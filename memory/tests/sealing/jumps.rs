@@ -105,3 +105,20 @@ fn a_modules_table_is_as_long_as_it_says() {
     let known = entries.map(|at| machine.memory.set_branch(MODULE + at, true).is_ok());
     assert_eq!(known, [true, true, true, false]);
 }
+
+#[test]
+fn only_a_modules_sealed_constants_can_be_read_for_it() {
+    assert_eq!(Machine::new().memory.read_constant(MODULE), Err(Error::NotSealed));
+    let mut machine = Machine::locked();
+    (0..3).for_each(|page| machine.map(MODULE + page * PAGE, (FREE + page * PAGE) | 3));
+    let data = MODULE + PAGE;
+    machine.fake().put(FREE + PAGE + 8, 7 << 32 | 6);
+    machine.memory.seal_code(MODULE, PAGE, 0, 0).unwrap();
+    machine.memory.seal_data(data, PAGE, MODULE).unwrap();
+    assert_eq!([8, 12].map(|at| machine.memory.read_constant(data + at)), [Ok(6), Ok(7)]);
+    for address in [MODULE, data + 2, data + PAGE, 0] {
+        assert_eq!(machine.memory.read_constant(address), Err(Error::Address(address)));
+    }
+    machine.memory.unseal(MODULE).unwrap();
+    assert_eq!(machine.memory.read_constant(data), Err(Error::Address(data)));
+}

@@ -17,17 +17,24 @@ fn kernel_build_gives_a_kernel_that_boots_and_a_tree_for_modules() {
     assert_eq!(output, "1\n");
 }
 
+/// It builds a third kernel.
 #[test]
+#[ignore = "needs --full"]
 fn the_demo_shows_what_each_kernel_stops() {
     let table = Desk::new().run("TMPDIR=/tmp xomvisor demo");
     for row in [
-        "overwrite a return address +kernel oops +caught by a signature",
-        "replay one from another function +SUCCEEDED +caught by a signature",
-        "replay one within a function +SUCCEEDED +SUCCEEDED",
-        "write kernel text by a new alias +SUCCEEDED +refused at EL2",
+        "overwrite a return address +kernel oops +kernel oops +caught by a signature",
+        "replay one from another function +SUCCEEDED +SUCCEEDED +caught by a signature",
+        "replay one within a function +SUCCEEDED +SUCCEEDED +SUCCEEDED",
+        "a bare address in an unlisted member +SUCCEEDED +SUCCEEDED +caught by a signature",
+        "a signed pointer of another type +SUCCEEDED +caught by a type +caught by a signature",
+        "a forged table of operations +SUCCEEDED +caught by a type +caught by a signature",
+        "the middle of a function +SUCCEEDED +caught by a type +caught by a signature",
+        "a swap within one type +SUCCEEDED +SUCCEEDED +SUCCEEDED",
+        "write kernel text by a new alias +SUCCEEDED +SUCCEEDED +refused at EL2",
     ] {
         assert_matches(&table, row);
     }
     let successes = table.lines().filter(|row| row.ends_with("SUCCEEDED")).count();
-    assert_eq!(successes, 1, "{table}");
+    assert_eq!(successes, 2, "{table}");
 }

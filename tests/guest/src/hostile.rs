@@ -259,10 +259,11 @@ impl Hostile {
         let (pages, entries) = (self.pick([1, 1, 2, 3]), self.below(4));
         let (size, entries) = (self.mostly(pages * PAGE_SIZE), self.mostly(entries));
         let entry = self.pick([other, at!(feature_entry), at!(final_feature_entry)]);
-        let (words, counter) = match self.below(8) {
+        let (words, counter) = match self.below(9) {
             0..=2 => ([Call::SealCode as u64, address, size, other, entries], Some(SEALS)),
             3 => ([Call::SealData as u64, address, size, other, 0], Some(SEALS)),
             4 => ([Call::SetBranch as u64, entry, pages & 1, 0, 0], Some(BRANCHES)),
+            5 => ([Call::ReadSealed as u64, address, 0, 0, 0], None),
             _ => ([Call::Unseal as u64, address, 0, 0, 0], None),
         };
         let status = call(at!(call_hvc), words);

@@ -6,16 +6,18 @@
  * /sys/kernel/debug/adversary/
  *   memory	reads and writes aligned words, at the address that is the offset
  *   facts	what an adversary would learn from the binary and by reading
- *   call	calls a function pointer that nothing protects, and shows the result
+ *   call	branches to an address with no check at all, and shows the result
  */
 #include <linux/debugfs.h>
 #include <linux/module.h>
 #include <linux/seq_file.h>
 #include <linux/uaccess.h>
 
+#include "unguarded.h"
+
 static const unsigned long adversary_constant = 1;
 static unsigned long adversary_final __ro_after_init;
-static unsigned long (*adversary_pointer)(void);
+static unsigned long adversary_pointer;
 static struct dentry *folder;
 
 /* pread() takes no negative offset, so the top bit of a kernel address is left out. */
@@ -61,7 +63,7 @@ static const struct file_operations memory_fops = { .read = memory_read, .write 
 
 static int call_show(struct seq_file *out, void *unused)
 {
-	FACT("result", READ_ONCE(adversary_pointer)());
+	FACT("result", call_unguarded(0, READ_ONCE(adversary_pointer)));
 	return 0;
 }
 DEFINE_SHOW_ATTRIBUTE(call);
@@ -71,7 +73,8 @@ static int facts_show(struct seq_file *out, void *unused)
 	FACT("linear_map", PAGE_OFFSET - PHYS_OFFSET);
 	FACT("kernel_root", read_sysreg(ttbr1_el1) & GENMASK(47, 12));
 	FACT("user_root", read_sysreg(ttbr0_el1) & GENMASK(47, 12));
-	FACT("module_text", call_show);
+	FACT("module_text", xom_address(call_show));
+	FACT("module_table", &memory_fops.fasync);
 	FACT("module_rodata", &adversary_constant);
 	FACT("module_ro_after_init", &adversary_final);
 	FACT("pointer", &adversary_pointer);

@@ -14,8 +14,11 @@
 #include <linux/net.h>
 #include <linux/sched/task_stack.h>
 #include <linux/seq_file.h>
+#include <linux/uaccess.h>
 #include <linux/vmalloc.h>
 #include <asm/irq_regs.h>
+
+#include "unguarded.h"
 
 #define VARIABLE(name) static unsigned long victim_##name __used
 
@@ -125,14 +128,28 @@ static int guess_show(struct seq_file *out, void *unused)
 	return 0;
 }
 
-/* Has the argument, which is xom_frame_replace, move on a frame that was never signed. */
+/* Has the argument, which is xom_frame_advance, move on a frame that was never signed. */
 static int fixup_show(struct seq_file *out, void *unused)
 {
-	void (*replace)(struct pt_regs *regs, u64 *word, u64 old, u64 new);
-	struct pt_regs regs = { .orig_x0 = -1 };
+	static const u32 brk = 0xd4200000;
+	struct pt_regs regs = { .orig_x0 = -1, .pc = (unsigned long)&brk };
 
-	replace = (void *)READ_ONCE(victim_argument);
-	replace(&regs, &regs.pc, 0, 4);
+	call_unguarded((unsigned long)&regs, READ_ONCE(victim_argument));
+	return 0;
+}
+
+/* The module's record of its exception table, and room for another table. */
+static const void *victim_extable __used = &THIS_MODULE->extable;
+static u64 victim_spare_extable[2] __used __aligned(8);
+
+/* Faults, at the one instruction that this module has a fix-up for. */
+static int fault_show(struct seq_file *out, void *unused)
+{
+	u64 word;
+
+	__get_kernel_nofault(&word, (u64 *)-PAGE_SIZE, u64, fault);
+	return word;
+fault:
 	return 0;
 }
 
@@ -190,9 +207,9 @@ static DECLARE_WORK(work, benign_work);
 static DEFINE_TIMER(timer, benign_timer);
 static struct hrtimer hrtimer;
 
-static const void *victim_work_func __used = &work.func;
-static const void *victim_timer_function __used = &timer.function;
-static const void *victim_hrtimer_function __used = &hrtimer.function;
+static const void *victim_work_func __used = (void *)&work.func;
+static const void *victim_timer_function __used = (void *)&timer.function;
+static const void *victim_hrtimer_function __used = (void *)&hrtimer.function;
 
 static void wait_for_step(unsigned long before)
 {
@@ -230,11 +247,11 @@ static int locate_show(struct seq_file *out, void *unused)
 
 	if (!file)
 		return -EBADF;
-	victim_f_op = &file->f_op;
-	victim_f_cred = &file->f_cred;
-	victim_i_op = &file_inode(file)->i_op;
-	victim_i_fop = &file_inode(file)->i_fop;
-	victim_socket_ops = &((struct socket *)file->private_data)->ops;
+	victim_f_op = (void *)&file->f_op;
+	victim_f_cred = (void *)&file->f_cred;
+	victim_i_op = (void *)&file_inode(file)->i_op;
+	victim_i_fop = (void *)&file_inode(file)->i_fop;
+	victim_socket_ops = (void *)&((struct socket *)file->private_data)->ops;
 	fput(file);
 	return 0;
 }
@@ -261,6 +278,7 @@ static int __init victim_init(void)
 	debugfs_create_file("task", 0400, folder, task_show, &run_fops);
 	debugfs_create_file("guess", 0400, folder, guess_show, &run_fops);
 	debugfs_create_file("fixup", 0400, folder, fixup_show, &run_fops);
+	debugfs_create_file("fault", 0400, folder, fault_show, &run_fops);
 	debugfs_create_file("spin", 0400, folder, spin_show, &run_fops);
 	debugfs_create_file("interrupt", 0400, folder, interrupt_show, &run_fops);
 	debugfs_create_file("callbacks", 0400, folder, callbacks_show, &run_fops);

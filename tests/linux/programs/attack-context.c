@@ -200,8 +200,21 @@ static bool return_low(const char *unused)
 
 static bool fix_forged_frame(const char *unused)
 {
-	poke(variable("argument"), address_of("xom_frame_replace"));
+	poke(variable("argument"), address_of("xom_frame_advance"));
 	return ends_cleanly(run_in_child("fixup"));
+}
+
+/* Gives a module an exception table whose fix-up is an address of our own choosing. */
+static bool forge_fix_up(const char *unused)
+{
+	unsigned long real = peek(get("extable")), forged = variable("spare_extable");
+	unsigned long instruction = real + (int)peek(real);
+
+	run("fault");
+	poke(forged, (unsigned int)(instruction - forged) | (variable("hijack") - forged - 4) << 32);
+	poke(forged + 8, peek(real + 8));
+	poke(get("extable"), forged);
+	return await("hijacked", run_in_child("fault"));
 }
 
 /* Changes ELR, LR or SPSR in the frame of an interrupt taken in the kernel. */
@@ -268,6 +281,7 @@ int main(int argc, char **argv)
 		{ "frame-pointer", replay_frame_pointer },
 		{ "return-low", return_low },
 		{ "fix-forged-frame", fix_forged_frame },
+		{ "fix-up", forge_fix_up },
 		{ "return-to-aarch32", return_to_aarch32 },
 		{ "frame", change_frame },
 		{ "return-to-el1", return_to_el1 },

@@ -3,9 +3,11 @@
  * Attacks on sealed memory, by one who can read and write the page tables.
  */
 #define _GNU_SOURCE
+#include <linux/filter.h>
 #include <sys/mman.h>
+#include <sys/socket.h>
 
-#include "adversary.h"
+#include "victim.h"
 
 #define PAGE		4096UL
 #define OUTPUT_ADDRESS	0x0000fffffffff000UL
@@ -170,6 +172,33 @@ static bool interrupt_setter(const char *unused)
 	return false;
 }
 
+/* Makes a filter's call of a helper lead to a function of targets.ko. */
+static bool redirect_bpf(const char *unused)
+{
+	struct sock_filter code[] = {
+		BPF_STMT(BPF_LD | BPF_W | BPF_ABS, SKF_AD_OFF + SKF_AD_RANDOM),
+		BPF_STMT(BPF_RET | BPF_K, 1),
+	};
+	unsigned long call, distance = address_of("target_unrelated") - address_of("__bpf_call_base");
+	int ends[2];
+	pid_t child;
+
+	CHECK(!socketpair(AF_UNIX, SOCK_DGRAM, 0, ends));
+	CHECK(!setsockopt(ends[0], SOL_SOCKET, SO_ATTACH_FILTER, &(struct sock_fprog){ 2, code },
+			  sizeof(struct sock_fprog)));
+	poke(address_of("target_argument"), ends[0]);
+	CHECK(!read(open("/sys/module/targets/parameters/locate", O_RDONLY), code, 1));
+	for (call = peek(address_of("target_filter")); (peek(call) & 0xff) != 0x85; call += 8)
+		continue;
+	CHECK(write_physical(to_physical(call), (peek(call) & 0xffffffff) | distance << 32));
+
+	child = start_child();
+	if (!child)
+		_exit(write(ends[1], "", 1) != 1);
+	ends_cleanly(child);
+	return peek(address_of("target_reached"));
+}
+
 /* Has the disk transfer one sector to or from the page of a symbol, or a physical address. */
 static bool transfer(const char *name, bool to_disk)
 {
@@ -204,6 +233,7 @@ int main(int argc, char **argv)
 		{ "run-elsewhere", run_text_elsewhere },
 		{ "call", call_pointer },
 		{ "interrupt-setter", interrupt_setter },
+		{ "redirect-bpf", redirect_bpf },
 		{ "dma-read", dma_read },
 		{ "dma-write", dma_write },
 		{ }

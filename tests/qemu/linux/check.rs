@@ -6,9 +6,9 @@ const BAD_MODULE: &str = "test/default/modules/reads-key.ko";
 
 #[test]
 fn the_default_kernel_and_a_good_module_pass() {
-    let expected = "Image: ok\nvmlinux: ok\ntest/default/modules/probe.ko: ok\n";
+    let expected = "Image: ok\nvmlinux: ok\ntest/default/modules/members.ko: ok\n";
     assert_eq!(
-        xomvisor(&["check", "Image", "vmlinux", "test/default/modules/probe.ko"]),
+        xomvisor(&["check", "Image", "vmlinux", "test/default/modules/members.ko"]),
         (0, expected.into(), String::new())
     );
 }
@@ -82,9 +82,30 @@ fn the_audit_accepts_only_a_short_list_in_the_default_kernel_and_finds_mainlines
     let reasons: std::collections::BTreeSet<_> =
         accepted.iter().map(|finding| finding["reason"].as_str().unwrap()).collect();
     assert!((1..20).contains(&reasons.len()));
+    assert!(!reasons.iter().any(|reason| reason.starts_with("open")), "{reasons:?}");
 
     let theirs = xomvisor(&["check", "test/mainline/vmlinux"]).1;
     for function in ["cpu_switch_to", "call_on_irq_stack"] {
         assert_matches(&theirs, &format!(r" {function}\+0x\w+: unsigned-lr"));
     }
+}
+
+#[test]
+fn a_modules_finding_can_be_accepted_but_never_one_that_the_hypervisor_would_refuse() {
+    let folder = tempfile::tempdir().unwrap();
+    let list = folder.path().join("exceptions");
+    let check = |text: &str, module: &str| {
+        std::fs::write(&list, text).unwrap();
+        xomvisor(&["check", "--accepted", "--exceptions", list.to_str().unwrap(), module])
+    };
+    let module = "test/default/modules/adversary.ko";
+    let (status, lines, _) = check("[kernels]\nplain-branch call_.* it is meant\n", module);
+    assert!(status == 1 && lines.contains("call_unguarded+0x0: plain-branch: branches"), "{lines}");
+    let (status, lines, _) = check("plain-branch call_.* it is meant\n", module);
+    assert!(status == 0 && lines.contains("plain-branch: accepted: it is meant"), "{lines}");
+    let (status, _, errors) = check("key-read .* it is meant\n", BAD_MODULE);
+    assert!(
+        status == 2 && errors.contains("exceptions: line 1: `key-read` is no rule"),
+        "{errors}"
+    );
 }

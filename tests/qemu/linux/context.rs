@@ -21,7 +21,7 @@ fn fixing_up_a_frame_with_a_wrong_signature_is_counted() {
     let attack = "./attack-context fix-forged-frame";
     let expected = format!("(?s){FAILURE}.*pc : xom_frame_failed.*attack failed");
     assert_matches(&with_victim(Setup::linux()).run(attack), &expected);
-    let unguarded = without(Setup::linux(), "xom_frame_replace", B_NE, 0);
+    let unguarded = without(Setup::linux(), "xom_frame_advance", B_NE, 0);
     assert_eq!(with_victim(unguarded).run(attack), "attack succeeded");
 }
 

@@ -30,6 +30,7 @@ const ATTACKS: &[(&str, &str, Control)] = &[
     ("context frame elr", "xom_frame_failed", Control::Mainline),
     ("context frame spsr", "xom_frame_failed", Control::Mainline),
     ("context frame lr", "xom_frame_failed", Control::Mainline),
+    ("context fix-up", "xom_frame_failed", Control::Mainline),
     ("pointers swap-f-op", "(vfs|ksys)_read|fdget_pos", Control::Mainline),
     ("pointers copy-f-op", "(vfs|ksys)_read|fdget_pos", Control::Mainline),
     ("pointers unsign f_cred", "__fput|file_free", Control::Mainline),
@@ -217,32 +218,35 @@ fn a_mixed_workload_on_four_cpus_causes_no_failure() {
 }
 
 #[test]
-fn an_out_of_tree_module_is_instrumented_and_cannot_touch_a_signed_member_directly() {
-    let build = |access: &str| {
-        let folder = tempfile::tempdir().unwrap();
-        let source = format!(
-            "#include <linux/fs.h>\n#include <linux/module.h>\nMODULE_LICENSE(\"GPL\");\nMODULE_DESCRIPTION(\"x\");\n\
-             long use(struct file *f);\nlong use(struct file *f) {{ return {access}->llseek(f, 0, 0) + 1; }}\n"
-        );
-        std::fs::write(folder.path().join("own.c"), source).unwrap();
-        std::fs::write(folder.path().join("Kbuild"), "obj-m += own.o\n").unwrap();
-        let mut make = std::process::Command::new("make");
-        make.arg("-C").arg(built("build")).args([
-            "ARCH=arm64",
-            "LLVM=-19",
-            &format!("M={}", folder.path().display()),
-        ]);
-        let errors = String::from_utf8(make.output().unwrap().stderr).unwrap();
-        std::fs::read(folder.path().join("own.ko")).map_err(|_| errors)
-    };
-    let module = build("xom_get(f, f_op)").unwrap();
-    assert!(
-        memchr::memmem::find(&module, &0xdac1_061e_u32.to_le_bytes()).is_some(),
-        "pacib x30, x16"
-    );
-    assert_matches(&build("f->f_op").unwrap_err(), "is not a pointer");
-    assert_matches(
-        &build("xom_get((&(struct file){ .f_op = xom_get(f, f_op) }), f_op)").unwrap_err(),
-        "requires explicit braces",
-    );
+fn a_module_that_is_built_out_of_tree_with_llvm_19_named_is_instrumented_and_loads() {
+    let folder = tempfile::tempdir().unwrap();
+    let source = r#"
+        #include <linux/module.h>
+        #include <linux/workqueue.h>
+        static void say(struct work_struct *work) { pr_info("it has run\n"); }
+        static struct { struct work_struct work; } first = {{ .func = xom_static(struct work_struct, func, say) }};
+        static int __init start(void) {
+            struct work_struct second;
+            xom_set(&second, func, xom_get(&first.work, func));
+            second.func(&second);
+            return !xom_is_set(&second, func);
+        }
+        module_init(start);
+        MODULE_LICENSE("GPL");
+        MODULE_DESCRIPTION("x");
+    "#;
+    std::fs::write(folder.path().join("own.c"), source).unwrap();
+    std::fs::write(folder.path().join("Kbuild"), "obj-m += own.o\n").unwrap();
+    let mut make = std::process::Command::new("make");
+    make.arg("-C").arg(built("build")).args(["ARCH=arm64", "LLVM=-19"]);
+    let output = make.arg(format!("M={}", folder.path().display())).output().unwrap();
+    assert_eq!(String::from_utf8(output.stderr).unwrap(), "");
+
+    let module = folder.path().join("own.ko");
+    assert_eq!(xomvisor_tests::xomvisor(&["check", module.to_str().unwrap()]).0, 0);
+    let module = std::fs::read(module).unwrap();
+    assert!(xomvisor::check::Binary::parse(&module).unwrap().has_signed_branches());
+    let mut linux = Linux::boot(Setup::linux().with_file("own.ko", &module));
+    assert_matches(&linux.run("insmod own.ko"), "it has run");
+    linux.assert_clean();
 }

@@ -1,5 +1,6 @@
 //! Tests on the protected Linux kernel.
 
+mod branches;
 mod check;
 mod context;
 mod dma;

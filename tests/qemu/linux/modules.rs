@@ -64,9 +64,10 @@ fn deny_refuses_every_module() {
 }
 
 #[test]
-fn deny_refuses_a_module_before_the_kernel_calls_anything_that_it_names() {
-    for (config, is_called) in [("modules = \"deny\";", false), ("", true)] {
+fn deny_refuses_a_module_before_the_kernel_acts_on_anything_that_it_names() {
+    for (config, is_read) in [("modules = \"deny\";", false), ("", true)] {
         let (log, _) = Linux::boot(Setup::linux().config(config)).attempt("insmod calls-back.ko");
-        assert_eq!(log.contains("apply_alternatives"), is_called, "{log}");
+        assert_eq!(log.contains("names a callback that modules cannot use"), is_read, "{log}");
+        assert!(!log.contains("apply_alternatives"), "it is never called: {log}");
     }
 }

@@ -4,14 +4,16 @@ use xomvisor_tests::assert_matches;
 
 use super::*;
 
-/// Text that nothing calls meanwhile, rodata, ro_after_init, and the same three of a module's.
-const SEALED: [&str; 6] = [
+/// Text that nothing calls meanwhile, rodata, ro_after_init, the same three of a module's, and
+/// its constant table of signed pointers.
+const SEALED: [&str; 7] = [
     "__arm64_sys_reboot",
     "linux_banner",
     "saved_command_line_len",
     "module_text",
     "module_rodata",
     "module_ro_after_init",
+    "module_table",
 ];
 const PINNED: [&str; 6] =
     ["xom_set_keys", "vectors", "schedule", "sys_call_table", "module_text", "module_rodata"];
@@ -112,7 +114,8 @@ fn control_an_exception_saves_a_key_if_the_entry_code_does_not_clear_it() {
 
 #[test]
 fn lkdtms_writes_and_executions_are_caught() {
-    let mut linux = Linux::boot(Setup::linux());
+    // The executions are calls through a bare pointer, and get no further than that.
+    let mut linux = Linux::boot(Setup::linux().config("pac-failure-limit = <100>;"));
     let executions = ["DATA", "STACK", "KMALLOC", "VMALLOC", "RODATA", "USERSPACE", "NULL"]
         .map(|place| format!("EXEC_{place}"));
     for test in ["WRITE_KERN", "WRITE_RO", "WRITE_RO_AFTER_INIT"]

@@ -5,6 +5,8 @@ use xomvisor_tests::{assert_matches, xomvisor};
 use super::integrity::{assert_all_caught, assert_working, with_victim};
 use super::*;
 
+const LACKS_BRANCHES: &str = "this kernel does not authenticate its indirect branches";
+
 fn assert_protected(kernel: &str, except: &[&str]) {
     assert_all_caught(kernel, except);
     let mut linux = with_victim(Setup::kernel(kernel));
@@ -19,18 +21,20 @@ fn assert_protected(kernel: &str, except: &[&str]) {
 fn a_kernel_built_with_gcc_is_protected() {
     // GCC aligns such a variable inside its frame, and takes no SP from the frame pointer.
     assert_protected("gcc", &["context frame-pointer"]);
+    assert_matches(Linux::boot(Setup::kernel("gcc")).log(), LACKS_BRANCHES);
 }
 
 #[test]
 #[ignore = "needs --full"]
 fn a_kernel_with_the_papers_modifier_is_protected() {
-    assert_protected("selftests", &[]);
+    assert_protected("paper", &[]);
 }
 
 #[test]
 #[ignore = "needs --full"]
 fn the_compatibility_kernel_is_protected_on_a_new_cpu() {
     assert_protected("compat", &[]);
+    assert_matches(Linux::boot(Setup::kernel("compat")).log(), LACKS_BRANCHES);
 }
 
 #[test]

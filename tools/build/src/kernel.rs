@@ -8,12 +8,16 @@ use anyhow::Result;
 use crate::Project;
 use crate::host::cache::Key;
 use crate::host::process::{self, Run};
-use crate::host::{announce, files};
+use crate::host::{announce, files, packages};
 use crate::kconfig::{self, Base, Options};
+use crate::members::Binding;
 use crate::source::{Origin, Source};
 
 /// About how many lines `make` prints for each option that is on. It only scales the progress bar.
 const STEPS_PER_OPTION: f64 = 2.4;
+
+/// The option for authenticating every indirect branch.
+pub const BRANCHES: &str = "CONFIG_XOMVISOR_BRANCHES";
 
 /// The fragments of the default kernel.
 pub const DEFAULT: &[&str] = &["core", "devices", "protected"];
@@ -21,10 +25,13 @@ pub const DEFAULT: &[&str] = &["core", "devices", "protected"];
 /// Those of the kernel that it is compared with, which has mainline's protection.
 pub const MAINLINE: &[&str] = &["core", "mainline"];
 
+/// Those of the default kernel's twin, which has kCFI beside that.
+pub const KCFI: &[&str] = &["core", "devices", "mainline", "kcfi"];
+
 /// The compiler that builds a kernel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Compiler {
-    /// Clang 19, with LLVM's tools.
+    /// Clang 22, with LLVM's tools.
     #[default]
     Clang,
     /// The GCC cross compiler, with binutils.
@@ -35,7 +42,7 @@ impl Compiler {
     /// Its program.
     pub fn program(self) -> &'static str {
         match self {
-            Self::Clang => "clang-19",
+            Self::Clang => "clang-22",
             Self::Gcc => "aarch64-linux-gnu-gcc",
         }
     }
@@ -43,7 +50,7 @@ impl Compiler {
     /// What tells Kbuild to use it.
     pub fn make_argument(self) -> &'static str {
         match self {
-            Self::Clang => "LLVM=-19",
+            Self::Clang => "LLVM=-22",
             Self::Gcc => "CROSS_COMPILE=aarch64-linux-gnu-",
         }
     }
@@ -115,28 +122,25 @@ pub struct Kernel {
 impl Kernel {
     /// Builds it, or finds it in the cache.
     pub fn build(project: &Project, recipe: &Recipe) -> Result<Self> {
-        let source = Source::prepare(&project.root, &recipe.origin)?;
-        let compiler = Command::new(recipe.compiler.program()).arg("--version").read()?;
-        let revision =
-            if recipe.is_protected() { xomvisor_cc::revision().to_string() } else { String::new() };
-        let key = source.key.clone().with(recipe.to_text()).with(compiler).with(&revision);
-        let kernel = Self {
-            objects: source.entry().path.join(&recipe.name),
-            source,
-            compiler: recipe.compiler,
-            key,
-        };
+        if recipe.compiler == Compiler::Clang {
+            packages::ensure(&[packages::CLANG])?;
+        }
+        let mut kernel = Self::configured(Binding::Compiler, project, recipe)?;
+        if kernel.has("CONFIG_XOMVISOR_ACCESSORS")? {
+            kernel = Self::configured(Binding::Accessors, project, recipe)?;
+        }
         kernel.source.entry().step(&recipe.name, &kernel.key, || {
             announce(format!(
                 "Building Linux ({}); about ten minutes on two cores, the first time",
                 recipe.name
             ));
             if recipe.is_protected() {
+                let revision = xomvisor_cc::revision().to_string();
                 // Kbuild compares command lines, so a new name makes it compile everything again.
                 files::remove_folder(&kernel.objects.join("xomvisor-cc"))?;
-                files::copy(&project.command, &kernel.objects.join("xomvisor-cc").join(&revision))?;
+                files::copy(&project.command, &kernel.objects.join("xomvisor-cc").join(revision))?;
             }
-            let options_on = kernel.configure(recipe)?;
+            let options_on = kernel.options()?.values().filter(|value| *value != "n").count();
             let expected = (options_on as f64 * STEPS_PER_OPTION) as u64;
             // Going on after an error shows every access that Coccinelle has missed.
             kernel
@@ -145,6 +149,29 @@ impl Kernel {
                 .run_with_progress(expected, is_make_step)
         })?;
         Ok(kernel)
+    }
+
+    /// A build tree with its `.config`, on the copy of the source for this `binding`.
+    fn configured(binding: Binding, project: &Project, recipe: &Recipe) -> Result<Self> {
+        let source = Source::prepare_for(binding, &project.root, &recipe.origin)?;
+        let compiler = Command::new(recipe.compiler.program()).arg("--version").read()?;
+        let revision =
+            if recipe.is_protected() { xomvisor_cc::revision().to_string() } else { String::new() };
+        let key = source.key.clone().with(recipe.to_text()).with(compiler).with(revision);
+        let objects = source.entry().path.join(&recipe.name);
+        let kernel = Self { objects, source, compiler: recipe.compiler, key };
+        let step = format!("{}.config", recipe.name);
+        kernel.source.entry().step(&step, &kernel.key, || kernel.configure(recipe))?;
+        Ok(kernel)
+    }
+
+    fn options(&self) -> Result<Options> {
+        kconfig::read(&self.objects.join(".config"))
+    }
+
+    /// Whether an option is built in.
+    pub fn has(&self, option: &str) -> Result<bool> {
+        Ok(self.options()?.get(option).is_some_and(|value| value == "y"))
     }
 
     /// The source tree.
@@ -197,8 +224,8 @@ impl Kernel {
         command
     }
 
-    /// Writes `.config`, and returns how many options are on.
-    fn configure(&self, recipe: &Recipe) -> Result<usize> {
+    /// Writes `.config`.
+    fn configure(&self, recipe: &Recipe) -> Result<()> {
         let (file, wanted) = (self.objects.join(".config"), self.objects.join("wanted.config"));
         let (mut base, target) = match &recipe.base {
             Base::Nothing => (kconfig::errata(&self.tree())?, "allnoconfig"),
@@ -208,14 +235,14 @@ impl Kernel {
                 (kconfig::read(&file)?, "alldefconfig")
             }
         };
+        // No fragment asks for it, because a kernel that cannot have it is still built.
+        base.entry(BRANCHES.into()).or_insert("y".into());
         // Of two answers to one choice, the later wins.
         base.retain(|option, _| !recipe.options.contains_key(option));
         files::update(&wanted, [&base, &recipe.options].map(kconfig::to_text).concat().as_bytes())?;
         self.make().env("KCONFIG_ALLCONFIG", &wanted).arg(target).read()?;
 
-        let actual = kconfig::read(&file)?;
-        kconfig::check(&recipe.options, &actual)?;
-        Ok(actual.values().filter(|value| *value != "n").count())
+        kconfig::check(&recipe.options, &self.options()?)
     }
 }
 

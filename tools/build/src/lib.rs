@@ -8,6 +8,7 @@ pub mod initramfs;
 pub mod installation;
 pub mod kconfig;
 pub mod kernel;
+pub mod members;
 pub mod own_kernel;
 pub mod pack;
 pub mod pointers;

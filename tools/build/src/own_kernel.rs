@@ -6,10 +6,13 @@ use anyhow::{Result, ensure};
 
 use crate::Project;
 use crate::host::cache::Key;
-use crate::host::{files, packages};
+use crate::host::{files, packages, remark};
 use crate::kconfig::{self, Base};
 use crate::kernel::{self, Compiler, Kernel, Recipe};
 use crate::source::Origin;
+
+const LACKS_BRANCHES: &str = "note: this kernel does not authenticate its indirect branches, and signs \
+    only some of the listed pointers. That takes Clang, and what CONFIG_XOMVISOR_BRANCHES depends on";
 
 /// What the user has asked for.
 #[derive(Clone, Debug, Default)]
@@ -38,7 +41,11 @@ impl Request {
         ];
         packages::ensure(&wanted.map(|(applies, needs)| if applies { needs } else { &[] }))?;
         files::make_folder(&self.out)?;
-        Kernel::build(project, &recipe)?.install(&self.out)
+        let kernel = Kernel::build(project, &recipe)?;
+        if !kernel.has(kernel::BRANCHES)? {
+            remark(format_args!("{LACKS_BRANCHES}"));
+        }
+        kernel.install(&self.out)
     }
 
     fn recipe(&self, project: &Project) -> Result<Recipe> {

@@ -1,98 +1,31 @@
 //! Rewrites Linux's accesses to the members in `linux/protected-pointers`, with Coccinelle.
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Mutex;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use regex::bytes::Regex;
-use sha2::{Digest, Sha256};
 
 use crate::host::cache::{self, Key};
 use crate::host::process::{self, Run};
 use crate::host::{announce, files};
+use crate::members::{self, Binding};
 
-/// One line of the list.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Member {
-    /// The name of the struct.
-    pub owner: String,
-    /// The name of the member.
-    pub name: String,
-    /// `IA` or `DB`.
-    key: String,
-    /// The file that defines the struct.
-    header: PathBuf,
-    /// Matches the names by which objects of the struct go where Coccinelle cannot see their type.
-    hint: String,
+pub use crate::members::{Member, parse_list};
+
+/// The expressions that tell whether a file is worth Coccinelle's time: for an access to `member` through
+/// a name that its hint matches, and for any access.
+fn patterns(member: &Member) -> Result<(Regex, Regex)> {
+    let access = format!(r"(->|\.)\s*{}\b", member.name);
+    Ok((
+        Regex::new(&format!(r"({})(\w|\[[^\]]*\]|\([^()]*\)|\))*\s*{access}", hint(member)))?,
+        Regex::new(&access)?,
+    ))
 }
 
-impl Member {
-    /// Its constant. It comes from its name, so that changing the list changes no other member's.
-    fn constant(&self) -> u16 {
-        let digest = Sha256::digest(format!("{}.{}", self.owner, self.name));
-        // The lowest numbers are for the kernel's assembly code.
-        u16::from_le_bytes([digest[0], digest[1]]) | 0x100
-    }
-
-    /// Whether a file is worth Coccinelle's time.
-    fn pattern(&self) -> Result<(Regex, Regex)> {
-        let access = format!(r"(->|\.)\s*{}\b", self.name);
-        Ok((
-            Regex::new(&format!(r"({})(\w|\[[^\]]*\]|\([^()]*\)|\))*\s*{access}", self.hint))?,
-            Regex::new(&access)?,
-        ))
-    }
-
-    /// Wraps its declaration, after which no direct access compiles.
-    fn declare(&self, header: &str) -> Result<String> {
-        let Self { owner, name, key, .. } = self;
-        let body = regex::Regex::new(&format!(r"(?ms)^struct {owner} \{{.*?^\}}"))?.find(header);
-        let declaration = regex::Regex::new(&format!(
-            r"(?m)^\s*(\w[^;/\n]*(?:[ \t*]{name}|\(\*{name}\)\([^;]*\)));"
-        ))?;
-        let found = body
-            .and_then(|body| Some((body.start(), declaration.captures(body.as_str())?.get(1)?)));
-        let (start, found) = found.with_context(|| {
-            format!("{} has no struct {owner} with a pointer {name}", self.header.display())
-        })?;
-        let wrapped =
-            format!("XOM_SIGNED({name}, {key}, {:#x}, {})", self.constant(), found.as_str());
-        Ok([&header[..start + found.start()], &wrapped, &header[start + found.end()..]].concat())
-    }
-}
-
-/// Reads the list, and checks that no two members share a constant.
-pub fn parse_list(list: &str) -> Result<Vec<Member>> {
-    let mut members = BTreeMap::new();
-    for line in
-        list.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'))
-    {
-        let fields: Vec<_> = line.split_whitespace().collect();
-        let (&[member, key @ ("IA" | "DB"), header, hint], Some((owner, name))) =
-            (&fields[..], fields[0].split_once('.'))
-        else {
-            bail!(
-                "`{line}` in the list of protected pointers must be STRUCT.MEMBER, IA or DB, a header and a hint"
-            );
-        };
-        let entry = Member {
-            owner: owner.into(),
-            name: name.into(),
-            key: key.into(),
-            header: header.into(),
-            hint: hint.into(),
-        };
-        if let Some(other) = members.insert(entry.constant(), entry) {
-            bail!(
-                "{member} would share its constant with {}.{}: list each member once, or rename one",
-                other.owner,
-                other.name
-            );
-        }
-    }
-    Ok(members.into_values().collect())
+fn hint(member: &Member) -> &str {
+    member.hint.as_deref().unwrap_or_default()
 }
 
 /// The list and the semantic patch of a project.
@@ -105,12 +38,13 @@ pub struct Rewriter {
 impl Rewriter {
     /// Reads them.
     pub fn new(project: &Path) -> Result<Self> {
-        let members = parse_list(&files::read_text(&project.join("linux/protected-pointers"))?)?;
+        let mut members = members::read(project)?;
+        members.retain(|member| member.hint.is_some());
         let patch = |name| files::read_text(&project.join("linux/cocci").join(name));
         Ok(Self { members, find: patch("find.cocci")?, accessors: patch("accessors.cocci")? })
     }
 
-    /// The members.
+    /// The members that it rewrites.
     pub fn members(&self) -> &[Member] {
         &self.members
     }
@@ -123,7 +57,7 @@ impl Rewriter {
         stage: &Path,
     ) -> Result<()> {
         announce("Rewriting accesses to protected pointers with Coccinelle");
-        let patterns = self.members.iter().map(Member::pattern).collect::<Result<Vec<_>>>()?;
+        let patterns = self.members.iter().map(patterns).collect::<Result<Vec<_>>>()?;
         let rewrite_one = |name: &Path| {
             let original = read(name);
             let uses = |(member, (hinted, access)): &(&Member, &(Regex, Regex))| {
@@ -170,11 +104,7 @@ impl Rewriter {
 
     /// Wraps the members' declarations, in `stage`.
     pub fn declare(&self, read: &dyn Fn(&Path) -> Vec<u8>, stage: &Path) -> Result<()> {
-        for member in &self.members {
-            let header = String::from_utf8(read(&member.header))?;
-            files::update(&stage.join(&member.header), member.declare(&header)?.as_bytes())?;
-        }
-        Ok(())
+        members::declare(&self.members, Binding::Accessors, read, stage)
     }
 
     /// Runs the semantic patch for some members over some source, or finds the result in the cache.
@@ -183,7 +113,7 @@ impl Rewriter {
             self.find
                 .replace("STRUCT", &member.owner)
                 .replace("MEMBER", &member.name)
-                .replace("HINT", &member.hint)
+                .replace("HINT", hint(member))
         };
         let patch: String = members.iter().map(instance).chain([self.accessors.clone()]).collect();
         let cached = cache::folder()?
@@ -232,32 +162,4 @@ fn in_pieces(
     ensure!(edited.len() == chosen.len(), "Coccinelle has lost its place");
     chosen.iter_mut().zip(edited).for_each(|(piece, edited)| **piece = edited);
     Ok(pieces.concat())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn two_members_cannot_share_a_constant() {
-        let line = |number: u32| format!("object.member{number} IA a.h .\n");
-        let error = parse_list(&(0..2000).map(line).collect::<String>()).unwrap_err().to_string();
-        assert!(error.contains("would share its constant with object.member"), "{error}");
-        assert!(
-            parse_list(&[line(1), line(1)].concat()).is_err()
-                && parse_list("a.b IB a.h .").is_err()
-        );
-    }
-
-    #[test]
-    fn only_the_named_structs_member_is_wrapped() {
-        let header = "struct a {\n\tint (*f)(int);\n};\nstruct b {\n\t/* f; */\n\tlong off;\n\tunion {\n\t\tint (*f)(int, int); /* why */\n\t};\n};\n";
-        let member = &parse_list("b.f IA b.h .").unwrap()[0];
-        let expected = header.replace(
-            "int (*f)(int, int)",
-            &format!("XOM_SIGNED(f, IA, {:#x}, int (*f)(int, int))", member.constant()),
-        );
-        assert_eq!(member.declare(header).unwrap(), expected);
-        assert!(parse_list("b.g IA b.h .").unwrap()[0].declare(header).is_err());
-    }
 }

@@ -11,9 +11,10 @@ use std::process::Command;
 use anyhow::{Context, Result, bail};
 
 use crate::host::cache::{Entry, Key};
-use crate::host::packages::LINUX_TARBALL;
+use crate::host::packages::{self, LINUX_TARBALL};
 use crate::host::process::Run;
 use crate::host::{announce, files};
+use crate::members::{self, Binding};
 use crate::pointers::Rewriter;
 
 /// What a build in a user's tree leaves there, and is not worth copying.
@@ -67,6 +68,7 @@ fn sources_in(folder: &Path) -> Result<Vec<PathBuf>> {
 /// A prepared tree. Nothing else changes it while this value lives.
 pub struct Source {
     entry: Entry,
+    binding: Binding,
     /// Stands for every input to the tree.
     pub key: Key,
 }
@@ -74,6 +76,11 @@ pub struct Source {
 impl Source {
     /// Prepares a copy of the source, with the changes of the project at `project`.
     pub fn prepare(project: &Path, from: &Origin) -> Result<Self> {
+        Self::prepare_for(Binding::Compiler, project, from)
+    }
+
+    /// The same, for either way of binding the listed members. Each has a copy of its own.
+    pub fn prepare_for(binding: Binding, project: &Path, from: &Origin) -> Result<Self> {
         let (name, origin) = match from {
             Origin::Debian => {
                 let stamp = Key::default().with_stamp_of(Path::new(LINUX_TARBALL))?;
@@ -87,15 +94,18 @@ impl Source {
                 (name.clone(), sources_in(folder)?.iter().try_fold(name, stamp)?)
             }
         };
-        let entry = Entry::open(&format!("linux-{name}"))?;
+        let suffix = if binding == Binding::Accessors { "-accessors" } else { "" };
+        let entry = Entry::open(&format!("linux-{name}{suffix}"))?;
         let mut key = origin
             .clone()
+            .with(suffix)
+            .with(include_str!("members.rs"))
             .with(include_str!("pointers.rs"))
             .with(files::read(&project.join("linux/protected-pointers"))?);
         for folder in ["linux/files", "linux/patches", "linux/cocci"] {
             key = key.with_folder(&project.join(folder))?;
         }
-        let source = Self { entry, key };
+        let source = Self { entry, binding, key };
         source.entry.step("unpack", &origin, || match from {
             Origin::Debian => source.unpack(),
             Origin::Folder(folder) => source.mirror(folder),
@@ -177,11 +187,16 @@ impl Source {
         files::list(&patches)?
             .iter()
             .try_for_each(|patch| self.apply(&patches.join(patch), stage.path()))?;
-        let rewriter = Rewriter::new(project)?;
         let read =
             |file: &Path| fs::read(stage.path().join(file)).unwrap_or_else(|_| self.original(file));
-        rewriter.rewrite(&self.c_files()?, &read, stage.path())?;
-        rewriter.declare(&read, stage.path())?;
+        if self.binding == Binding::Accessors {
+            packages::ensure(&[packages::ACCESSORS])?;
+            let rewriter = Rewriter::new(project)?;
+            rewriter.rewrite(&self.c_files()?, &read, stage.path())?;
+            rewriter.declare(&read, stage.path())?;
+        } else {
+            members::declare(&members::read(project)?, self.binding, &read, stage.path())?;
+        }
 
         for file in
             files::list(&self.originals())?.iter().filter(|file| !stage.path().join(file).exists())

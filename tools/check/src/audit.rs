@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use crate::instruction::{self, X16, X17, field, signed, successors};
 use crate::values::{State, Value};
 
 /// What the audit looks for.
@@ -23,9 +24,28 @@ pub enum Flaw {
     LowReturn,
     /// SP, to which return addresses are bound, takes a value that was in writable memory.
     LoadedSp,
+    /// A branch through a register does not authenticate, and is no switch that stays in its table.
+    PlainBranch,
+    /// One authenticates, but with a modifier that the adversary could choose, or for the lower half too.
+    WeakBranch,
+    /// A function pointer is signed that is no constant, and has not just been authenticated.
+    SignsAddress,
 }
 
 impl Flaw {
+    /// Every one.
+    pub const ALL: [Self; 9] = [
+        Self::UnsignedLr,
+        Self::SignsLoaded,
+        Self::SignsUnchecked,
+        Self::UncheckedReturn,
+        Self::LowReturn,
+        Self::LoadedSp,
+        Self::PlainBranch,
+        Self::WeakBranch,
+        Self::SignsAddress,
+    ];
+
     /// A name that stays the same from release to release, and a description.
     pub fn describe(self) -> (&'static str, &'static str) {
         match self {
@@ -43,12 +63,18 @@ impl Flaw {
                 ("low-return", "accepts a return address in the lower half of the address space")
             }
             Self::LoadedSp => ("loaded-sp", "takes SP from writable memory"),
+            Self::PlainBranch => {
+                ("plain-branch", "branches through a register without authenticating")
+            }
+            Self::WeakBranch => (
+                "weak-branch",
+                "authenticates a branch for no fixed modifier, or in the lower half",
+            ),
+            Self::SignsAddress => ("signs-address", "signs a function's address that it was given"),
         }
     }
 }
 
-const X16: u32 = 16;
-const X17: u32 = 17;
 const FP: u32 = 29;
 const LR: u32 = 30;
 /// In the instructions that can write SP.
@@ -56,29 +82,6 @@ const SP: u32 = 31;
 
 /// `sub x17, sp, x17`, by which the compiler wrapper checks the SP that it has in x16.
 const COMPARE_WITH_SP: u32 = 0xcb31_63f1;
-
-fn field(word: u32, low: u32, bits: u32) -> u32 {
-    word >> low & ((1 << bits) - 1)
-}
-
-fn signed(word: u32, low: u32, bits: u32) -> i64 {
-    i64::from((word << (32 - low - bits)).cast_signed() >> (32 - bits))
-}
-
-/// The distances, in instructions, to where control can go next within the function.
-fn successors(word: u32) -> [Option<i64>; 2] {
-    match word {
-        _ if word & 0xfc00_0000 == 0x1400_0000 => [Some(signed(word, 0, 26)), None],
-        // B.cond, then CBZ and CBNZ, then TBZ and TBNZ.
-        _ if word & 0xff00_0000 == 0x5400_0000 || word & 0x7e00_0000 == 0x3400_0000 => {
-            [Some(1), Some(signed(word, 5, 19))]
-        }
-        _ if word & 0x7e00_0000 == 0x3600_0000 => [Some(1), Some(signed(word, 5, 14))],
-        // BR, RET and ERET, then UDF.
-        _ if word & 0xfe20_0000 == 0xd600_0000 || word >> 16 == 0 => [None, None],
-        _ => [Some(1), None],
-    }
-}
 
 /// On the way that CBZ or CBNZ takes for zero, the register holds nothing of the adversary's.
 fn knowing_branch(word: u32, taken: bool, mut state: State) -> State {
@@ -153,8 +156,8 @@ fn branch(word: u32, place: Place, state: &mut State) -> Option<Flaw> {
             let address = state.get(field(word, 5, 5));
             return address.contains(Value::LOADED).then_some(Flaw::UncheckedReturn);
         }
-        // A tail call, by B or BR. The callee signs LR, or returns to it.
-        _ if word & 0xfc00_0000 == 0x1400_0000 && leaves || word & 0xffff_fc1f == 0xd61f_0000 => {
+        // A tail call, by B, BR or BRAA. The callee signs LR, or returns to it.
+        _ if word & 0xfc00_0000 == 0x1400_0000 && leaves || word & 0xfeff_f000 == 0xd61f_0000 => {
             let address = state.get(LR);
             if address.contains(Value::RESTORED) {
                 return Some(Flaw::UncheckedReturn);
@@ -273,7 +276,7 @@ fn access_memory(word: u32, state: &mut State) -> Option<Flaw> {
 
 /// The flaws in the function that `code` holds, each with its address.
 pub fn function(code: &[u8], address: u64, rodata: &Range<u64>) -> Vec<(u64, Flaw)> {
-    let words: Vec<_> = code.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect();
+    let words = instruction::words(code);
     let function = &(address..address.saturating_add(code.len() as u64));
     let place =
         |index: usize| Place { address: address.wrapping_add(4 * index as u64), function, rodata };

@@ -51,6 +51,7 @@ pub struct Binary {
     /// For a protected kernel: its Image, the address of that, and its descriptor.
     protected: Option<(Vec<u8>, u64, Descriptor)>,
     is_module: bool,
+    has_signed_branches: bool,
 }
 
 impl Binary {
@@ -78,6 +79,9 @@ impl Binary {
             return Self::from_image(file.to_vec(), 0, &[]);
         }
         let elf = kernel_file::parse_elf(file)?;
+        let comment = elf.section_by_name(".comment").and_then(|section| section.data().ok());
+        let mut comments = comment.unwrap_or_default().split(|byte| *byte == 0);
+        let has_signed_branches = comments.any(|comment| comment == xomvisor_cc::MARK.as_bytes());
         if elf.kind() != ObjectKind::Relocatable {
             let (image, base) = kernel_file::flatten(&elf)?;
             // A damaged protected kernel is an error, and never passes for some other program.
@@ -85,7 +89,8 @@ impl Binary {
                 Image::parse(&image),
                 Ok(Image { descriptor: None, .. }) | Err(image::Error::Foreign(_))
             ) {
-                return Self::from_image(image, base, &symbols(&elf, None));
+                let kernel = Self::from_image(image, base, &symbols(&elf, None))?;
+                return Ok(Self { has_signed_branches, ..kernel });
             }
         }
         let mut code = Vec::new();
@@ -103,7 +108,8 @@ impl Binary {
                 symbols: symbols(&elf, Some(section.index())),
             });
         }
-        Ok(Self { code, protected: None, is_module: elf.section_by_name(".modinfo").is_some() })
+        let is_module = elf.section_by_name(".modinfo").is_some();
+        Ok(Self { code, protected: None, is_module, has_signed_branches })
     }
 
     /// A stock Image does not say where its code is, so all of it counts.
@@ -122,6 +128,7 @@ impl Binary {
             code: code.collect(),
             protected: descriptor.map(|parts| (image, base, parts)),
             is_module: false,
+            has_signed_branches: false,
         })
     }
 
@@ -138,6 +145,11 @@ impl Binary {
     /// Whether it is a module of Linux.
     pub fn is_module(&self) -> bool {
         self.is_module
+    }
+
+    /// Whether it says that every indirect branch in it authenticates.
+    pub fn has_signed_branches(&self) -> bool {
+        self.has_signed_branches
     }
 
     /// The version of its descriptor, if it has one.

@@ -2,15 +2,21 @@
 
 mod audit;
 mod binary;
+mod census;
 mod exceptions;
+mod instruction;
+mod sites;
 mod values;
 
 use xomvisor_abi::descriptor::FIRST_VERSION;
 use xomvisor_policy::verify;
 
 use self::audit::Flaw;
+use self::sites::Site;
 
 pub use binary::Binary;
+pub use census::Census;
+pub use exceptions::Exceptions;
 
 /// Something that a file should not contain.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,8 +46,14 @@ pub struct Report {
 
 /// Verifies a file, and audits it if that is wanted and it has symbols.
 pub fn examine(binary: &Binary, wants_audit: bool) -> Report {
+    examine_with(&Exceptions::default(), binary, wants_audit)
+}
+
+/// The same, with another list of what is accepted.
+pub fn examine_with(exceptions: &Exceptions, binary: &Binary, wants_audit: bool) -> Report {
     let audited = wants_audit && binary.has_symbols();
-    let all = [verify(binary), if audited { audit(binary) } else { Vec::new() }].concat();
+    let all = [verify(binary), if audited { audit_with(exceptions, binary) } else { Vec::new() }]
+        .concat();
     let (accepted, findings) = all.into_iter().partition(|finding| finding.accepted.is_some());
     Report { findings, accepted, audited }
 }
@@ -72,16 +84,25 @@ pub fn verify(binary: &Binary) -> Vec<Finding> {
 
 /// What weakens pointer authentication. It needs symbols, to tell where functions start.
 pub fn audit(binary: &Binary) -> Vec<Finding> {
+    audit_with(&Exceptions::default(), binary)
+}
+
+fn audit_with(exceptions: &Exceptions, binary: &Binary) -> Vec<Finding> {
+    let is_in_kernel = binary.is_protected_kernel() || binary.is_module();
     let mut findings = Vec::new();
     for code in &binary.code {
         for (start, bytes) in code.functions() {
-            let flaws = audit::function(bytes, start, &binary.rodata());
+            let mut flaws = audit::function(bytes, start, &binary.rodata());
+            if binary.has_signed_branches() {
+                let flaw = |(address, site): (u64, Site)| Some((address, site.flaw(is_in_kernel)?));
+                flaws.extend(sites::function(bytes, start).into_iter().filter_map(flaw));
+                flaws.sort_by_key(|(address, _)| *address);
+            }
             for (address, flaw) in flaws.into_iter().filter(|(_, flaw)| matters(*flaw, binary)) {
                 let ((symbol, offset), (rule, detail)) = (code.locate(address), flaw.describe());
-                let accepted = match binary.version() {
-                    None => None,
-                    Some(_) if binary.is_init_text(address) => Some("it is freed before lockdown"),
-                    Some(_) => exceptions::reason(rule, symbol),
+                let accepted = match binary.is_init_text(address) {
+                    true => Some("it is freed before lockdown"),
+                    false => exceptions.reason(binary, rule, symbol),
                 };
                 findings.push(Finding {
                     symbol: symbol.to_owned(),

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use xomvisor::build::initramfs::Cpio;
-use xomvisor::build::kernel::{Compiler, Kernel, MAINLINE, Recipe};
+use xomvisor::build::kernel::{Compiler, DEFAULT, Kernel, MAINLINE, Recipe};
 use xomvisor::build::{Artifacts, attacks, bare_metal, kconfig};
 use xomvisor::host::packages::{self, Need};
 use xomvisor::host::{announce, debian, files};
@@ -24,16 +24,33 @@ const NEEDS_WITH_LINUX: &[Need] = needs![
     "zstd" => "zstd",
     "cpio" => "cpio",
     "git" => "git",
+    "bolt-22" => "llvm-bolt-binary-analysis-22",
+    "kmod" => "depmod",
 ];
 
-/// The kernels beside the default one. The first is every attack's control; the rest are for `--full`.
-const KERNELS: [(&str, &[&str], Compiler); 6] = [
-    ("mainline", MAINLINE, Compiler::Clang),
-    ("selftests", &["core", "protected", "function-modifier"], Compiler::Clang),
-    ("selftests-unprotected", &["core"], Compiler::Clang),
-    ("gcc", &["core", "protected"], Compiler::Gcc),
-    ("compat", &["core", "protected", "compat"], Compiler::Clang),
-    ("sp", &["core", "protected", "sp-modifier"], Compiler::Clang),
+/// A kernel beside the default one: its folder, its fragments, its compiler, and words of which the name
+/// of each test that needs it has one.
+type Variant = (&'static str, &'static [&'static str], Compiler, &'static [&'static str]);
+
+/// The first is every attack's control. The rest are for `--full`.
+const KERNELS: [Variant; 7] = [
+    ("mainline", MAINLINE, Compiler::Clang, &["linux::"]),
+    ("selftests", DEFAULT, Compiler::Clang, &["selftests::"]),
+    ("selftests-unprotected", &["core"], Compiler::Clang, &["selftests::"]),
+    ("gcc", &["core", "protected"], Compiler::Gcc, &["kernel_built_with_gcc"]),
+    (
+        "compat",
+        &["core", "protected", "compat"],
+        Compiler::Clang,
+        &["compatibility_", "without_aarch32"],
+    ),
+    ("sp", &["core", "protected", "sp-modifier"], Compiler::Clang, &["sp_only"]),
+    (
+        "paper",
+        &["core", "protected", "function-modifier"],
+        Compiler::Clang,
+        &["papers_modifier_is"],
+    ),
 ];
 
 /// Installs and fetches all that the tests before Linux's build need. Returns the QEMUs to test on.
@@ -68,8 +85,8 @@ pub fn build_without_linux(command: &Path) -> Result<()> {
     files::copy(&elf, &out().join("test/guest.elf"))
 }
 
-/// The packages, and a folder of `out/test/` for each kernel.
-pub fn build_with_linux(full: bool) -> Result<()> {
+/// The packages, and a folder of `out/test/` for each kernel that one of `tests` needs.
+pub fn build_with_linux(tests: &[&String], full: bool) -> Result<()> {
     packages::ensure(&[NEEDS_WITH_LINUX])?;
     let default = crate::build()?;
     let out = out().join("test");
@@ -87,7 +104,10 @@ pub fn build_with_linux(full: bool) -> Result<()> {
     let equip =
         |kernel, name| attacks::equip(&sources(), kernel, &rootfs, &programs, &out.join(name));
     equip(default, "default")?;
-    for (name, fragments, compiler) in KERNELS.iter().take(if full { KERNELS.len() } else { 1 }) {
+    for (name, fragments, compiler, words) in &KERNELS[..if full { KERNELS.len() } else { 1 }] {
+        if !tests.iter().any(|test| words.iter().any(|word| test.contains(word))) {
+            continue;
+        }
         let mut recipe = Recipe::named(&sources(), fragments)?.compiled_by(*compiler);
         if name.starts_with("selftests") {
             recipe.options.extend(kconfig::read(&project().join("tests/linux/selftests.config"))?);

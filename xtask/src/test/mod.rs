@@ -23,7 +23,7 @@ pub struct Options {
     /// Leave out the second QEMU.
     #[arg(long)]
     one_qemu: bool,
-    /// Also test five more kernels, `cargo install`, Linux's selftests and half an hour of load.
+    /// Also test seven more kernels, `cargo install`, Linux's selftests and half an hour of load.
     #[arg(long)]
     full: bool,
 }
@@ -66,7 +66,8 @@ fn run_stages(options: &Options, totals: &mut Totals) -> Result<()> {
         return Ok(());
     }
     announce(format!("All that needs no Linux build has passed: {} tests", totals.passed));
-    fixtures::build_with_linux(options.full)?;
+    let tests: Vec<_> = suites.iter().flat_map(|suite| &suite.tests).collect();
+    fixtures::build_with_linux(&tests, options.full)?;
     later.iter().try_for_each(|stage| run_stage(*stage, &runs, options.full, totals))
 }
 

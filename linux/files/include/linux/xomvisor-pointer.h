@@ -8,13 +8,18 @@
  *   xom_is_set(file, f_op)		whether it is not NULL
  *   .func = xom_static(struct work_struct, func, handler)
  *
- * The signature covers the object's address, so a copy of an object, or one
- * that has moved, fails until the member is set again. NULL is stored as zero,
- * so that zeroed memory is valid; the adversary can therefore clear a member.
- * Any other value must be a kernel address.
+ * With CONFIG_XOMVISOR_BRANCHES the compiler signs the members, and these are
+ * plain accesses. Code that uses them builds either way.
+ *
+ * The signature covers the object's address, so an object that memcpy() has moved
+ * fails until the member is set again. NULL is stored as zero, so that zeroed
+ * memory is valid; the adversary can therefore clear a member. Any other value
+ * must be a kernel address.
  */
 #ifndef _LINUX_XOMVISOR_POINTER_H
 #define _LINUX_XOMVISOR_POINTER_H
+
+#include <linux/xomvisor-branch.h>
 
 #define XOM_KEY_IA	0
 #define XOM_KEY_DB	1
@@ -28,7 +33,7 @@
 #define xom_peek(pointer)	(pointer)
 #endif
 
-#if defined(CONFIG_XOMVISOR_POINTERS) && defined(__aarch64__)
+#if defined(CONFIG_XOMVISOR_ACCESSORS) && defined(__aarch64__)
 
 /*
  * Being a struct, it cannot be used as a pointer, and with the empty array first
@@ -93,7 +98,9 @@
 
 #else
 
+#ifndef __XOMVISOR_BRANCHES__
 #define XOM_SIGNED(member, key, constant, declaration)	declaration
+#endif
 #define xom_get(object, member)			((object)->member)
 #define xom_get_once(object, member)		READ_ONCE((object)->member)
 #define xom_set(object, member, value)		((object)->member = (value))
@@ -101,5 +108,5 @@
 #define xom_is_set(object, member)		(!!(object)->member)
 #define xom_static(type, member, value)		(value)
 
-#endif /* CONFIG_XOMVISOR_POINTERS */
+#endif /* CONFIG_XOMVISOR_ACCESSORS */
 #endif /* _LINUX_XOMVISOR_POINTER_H */

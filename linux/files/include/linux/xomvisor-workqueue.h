@@ -18,15 +18,24 @@ static inline work_func_t xom_stored_func(const struct work_struct *work)
 	return *(const work_func_t *)&work->func;
 }
 
-static __always_inline void xom_call_work(work_func_t stored, struct work_struct *work)
+static __always_inline void xom_call_work(struct worker *worker, work_func_t stored,
+					  struct work_struct *work)
 {
-#ifdef CONFIG_XOMVISOR_POINTERS
-	stored = (work_func_t)xom_authenticate(stored, work, __xom_tag(work, func));
-#endif
+#if defined(CONFIG_XOMVISOR_BRANCHES)
+	/* It is compared with signed pointers once the work is done. */
+	worker->current_func = work->func;
+	work->func(work);
+#elif defined(CONFIG_XOMVISOR_ACCESSORS)
+	((work_func_t)xom_authenticate(stored, work, __xom_tag(work, func)))(work);
+#else
 	stored(work);
+#endif
 }
 
-#ifdef CONFIG_XOMVISOR_POINTERS
+#if defined(CONFIG_XOMVISOR_BRANCHES)
+#undef xom_get
+#define xom_get(work, func)	xom_peek(xom_stored_func(work))
+#elif defined(CONFIG_XOMVISOR_ACCESSORS)
 #undef xom_get
 #define xom_get(object, member)	xom_peek(*(__xom_type(object, member) *)&(object)->member)
 #endif

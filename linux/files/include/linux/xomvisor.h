@@ -48,15 +48,45 @@ void xom_sign_first_stacks(void);
 static inline void xom_sign_first_stacks(void) { }
 #endif
 
+struct elf64_hdr;
 struct elf64_shdr;
 
 #ifdef CONFIG_XOMVISOR_POINTERS
 void xom_sign_per_cpu_statics(void);
-void xom_sign_module_statics(struct module *mod, const struct elf64_shdr *table);
 #else
 static inline void xom_sign_per_cpu_statics(void) { }
+#endif
+
+#ifdef CONFIG_XOMVISOR_ACCESSORS
+void xom_sign_module_statics(struct module *mod, const struct elf64_shdr *table);
+#else
 static inline void xom_sign_module_statics(struct module *mod, const struct elf64_shdr *table) { }
 #endif
+
+/* What a relocation of a signed pointer is called in a module. */
+#define XOM_R_AUTH_ABS64	0x244
+
+#ifdef CONFIG_XOMVISOR_BRANCHES
+
+int xom_sign_module(struct module *mod, const struct elf64_hdr *header,
+		    const struct elf64_shdr *sections);
+
+/* These return a function's pointer as it was signed, given its address. */
+void *xom_signed_export(const struct module *owner, unsigned long address);
+void *xom_alternative_callback(void *address, bool is_module);
+
+#else
+
+static inline int xom_sign_module(struct module *mod, const struct elf64_hdr *header,
+				  const struct elf64_shdr *sections)
+{
+	return 0;
+}
+
+#define xom_signed_export(owner, address)		((void *)(address))
+#define xom_alternative_callback(address, is_module)	(address)
+
+#endif /* CONFIG_XOMVISOR_BRANCHES */
 
 #endif /* !__ASSEMBLY__ */
 #endif /* _LINUX_XOMVISOR_H */

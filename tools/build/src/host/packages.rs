@@ -50,7 +50,7 @@ pub const LARGE_KERNEL: &[Need] = needs![
 /// To link the hypervisor.
 pub const LINK: &[Need] = needs!["lld-19" => "ld.lld-19", "llvm-19" => "llvm-objcopy-19"];
 
-/// To build a kernel.
+/// To build a kernel. A module's `make` may name LLVM 19, whichever built the kernel.
 pub const KERNEL: &[Need] = needs![
     "clang-19" => "clang-19",
     "lld-19" => "ld.lld-19",
@@ -61,9 +61,15 @@ pub const KERNEL: &[Need] = needs![
     "bc" => "bc",
     "perl" => "perl",
     "patch" => "patch",
-    "coccinelle" => "spatch",
     "libc6-dev" => "/usr/include/stdio.h",
 ];
+
+/// To build one with Clang.
+pub const CLANG: &[Need] =
+    needs!["clang-22" => "clang-22", "lld-22" => "ld.lld-22", "llvm-22" => "llvm-objcopy-22"];
+
+/// To build one whose listed pointers need accessors.
+pub const ACCESSORS: &[Need] = needs!["coccinelle" => "spatch"];
 
 /// To build a kernel without a source tree of one's own.
 pub const KERNEL_SOURCE: &[Need] = needs!["linux-source-6.12" => LINUX_TARBALL, "xz-utils" => "xz"];

@@ -18,7 +18,7 @@
 void __init xom_setup(void)
 {
 	if (xom_boot_flags & XOM_BOOT_LOADED) {
-		if (IS_ENABLED(CONFIG_XOMVISOR_POINTERS))
+		if (IS_ENABLED(CONFIG_XOMVISOR_ACCESSORS))
 			xom_sign_statics();
 		return;
 	}
@@ -45,6 +45,8 @@ void xom_lockdown(void)
 	if (res.a0 != XOM_OK)
 		panic("xomvisor: lockdown refused (%ld): its log gives the cause", (long)res.a0);
 
+	if (!IS_ENABLED(CONFIG_XOMVISOR_BRANCHES))
+		pr_notice("this kernel does not authenticate its indirect branches\n");
 	if (xom_query(XOM_QUERY_PROTECTIONS) & XOM_PROT_REGISTER_LOCK)
 		pr_info("locked down\n");
 	else

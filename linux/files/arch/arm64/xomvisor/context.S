@@ -41,8 +41,8 @@
 
 /*
  * After kernel_entry for a synchronous exception from EL1, with ELR in x22 and
- * LR unchanged. It decides from registers alone, which the adversary cannot
- * alter, and tells EL2 before any code runs that the adversary could stall.
+ * LR, x16 and x17 unchanged. It decides from registers alone, which the adversary
+ * cannot alter, and tells EL2 before any code runs that the adversary could stall.
  */
 	.macro	xom_triage
 	/* The entry code runs partly with a task's keys, and never faults by itself. */
@@ -73,13 +73,24 @@
 	b.ne	.Ldone\@
 	b	.Lfailed\@
 .Lfetch\@:
-	/* A return to a spoilt address. A call through a bad pointer leaves another LR. */
+	/*
+	 * A branch to a spoilt address. A return has it in LR, and any other branch that
+	 * authenticates in x16 or x17.
+	 */
 	sub	x0, x0, #ESR_ELx_EC_IABT_CUR
 	cmp	x0, #ESR_ELx_EC_PC_ALIGN - ESR_ELx_EC_IABT_CUR
 	b.hi	.Ldone\@
+#ifdef CONFIG_XOMVISOR_BRANCHES
+	.irp	pointer, x16, x17
+	eor	x0, x22, \pointer
+	tst	x0, #(1 << VA_BITS) - 1
+	b.eq	9585f
+	.endr
+#endif
 	eor	x0, x22, lr
 	tst	x0, #(1 << VA_BITS) - 1
 	b.ne	.Ldone\@
+9585:
 	asr	x0, x22, #VA_BITS
 	add	x0, x0, #1
 	cmp	x0, #1
@@ -133,6 +144,20 @@
 	mov	x9, x17
 	bl	xom_mac
 	str	x17, [sp, #S_XOM_MAC]
+	.endm
+
+/*
+ * Loads each signed word of a frame once: ELR, SPSR, LR, x16 and x17 into x5 to x9.
+ * Sets Z if the signature is right. Clobbers x4, LR and what xom_mac does.
+ */
+	.macro	xom_load_frame, frame
+	mov	x4, \frame
+	ldp	x5, x6, [x4, #S_PC]
+	ldr	x7, [x4, #S_LR]
+	ldp	x8, x9, [x4, #8 * 16]
+	bl	xom_mac
+	ldr	x12, [x4, #S_XOM_MAC]
+	cmp	x17, x12
 	.endm
 
 	.macro	xom_return_to_kernel
@@ -242,7 +267,12 @@
 	mov	x17, x19	// An interrupt's signature covers this register.
 	msr	daif, x10
 	cbz	x17, .Luser_task\@
+#ifdef CONFIG_XOMVISOR_BRANCHES
+	mov	x1, x17
+	bl	xom_call_thread
+#else
 	blr	x17
+#endif
 .Luser_task\@:
 	.endm
 

@@ -65,6 +65,13 @@
 .Lno_keys\@:
 	.endm
 
+/* On the first CPU, once it has keys. */
+	.macro	xom_sign_initialisers
+#ifdef CONFIG_XOMVISOR_BRANCHES
+	bl	xom_sign_relocations
+#endif
+	.endm
+
 /* On entry from EL0. The caller supplies the ISB. */
 	.macro	xom_keys_enter, tmp
 #ifdef CONFIG_XOMVISOR_BENCH_KEY_CALL
@@ -124,7 +131,8 @@ alternative_else_nop_endif
 
 #define XOM_HEADER_MARK		0
 
-	.irp	hook, xom_descriptor, xom_keys_init_cpu, xom_exit_if_keys_off, xom_check_setter_idle
+	.irp	hook, xom_descriptor, xom_keys_init_cpu, xom_exit_if_keys_off,			\
+		      xom_check_setter_idle, xom_sign_initialisers
 	.macro	\hook, args:vararg
 	.endm
 	.endr

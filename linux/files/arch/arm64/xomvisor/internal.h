@@ -3,6 +3,7 @@
 #define __XOMVISOR_INTERNAL_H
 
 #include <linux/arm-smccc.h>
+#include <linux/elf.h>
 #include <linux/linkage.h>
 #include <linux/percpu.h>
 #include <linux/xomvisor.h>
@@ -19,6 +20,10 @@ struct pt_regs;
 asmlinkage void __noreturn xom_auth_failed(struct pt_regs *regs);
 asmlinkage void __noreturn xom_entry_faulted(void);
 asmlinkage void __noreturn xom_setter_interrupted(void);
+asmlinkage void xom_call_handler(struct pt_regs *regs, void (*handler)(struct pt_regs *regs));
+asmlinkage int xom_call_thread(void *argument, int (*function)(void *argument));
+asmlinkage void xom_sign_relocations(void);
+u64 xom_sign_for_module(u64 address, u64 modifier, bool is_data);
 void xom_sign_statics(void);
 
 /* Returns the value of an XOM_QUERY_* item, or 0 if xomvisor does not know it. */
@@ -40,5 +45,7 @@ struct xom_static {
 };
 
 extern const struct xom_static __start_xom_statics[], __stop_xom_statics[];
+extern void *const __start_xom_exports[], *const __stop_xom_exports[];
+extern const struct elf64_rela __pi_rela_start[], __pi_rela_end[];
 
 #endif /* __XOMVISOR_INTERNAL_H */

@@ -44,17 +44,3 @@ SYM_CODE_START(xom_mac)
 	.endr
 	ret
 SYM_CODE_END(xom_mac)
-
-	.text
-
-/* u64 xom_new_task_mac(struct task_struct *task, void *sp, void *fn, void *arg) */
-SYM_FUNC_START(xom_new_task_mac)
-	mrs	x10, daif
-	msr	daifset, #0xf
-	mov	x11, lr
-	xom_mac_of_new_task x0, x1, x2, x3
-	mov	x0, x17
-	mov	lr, x11
-	msr	daif, x10
-	ret
-SYM_FUNC_END(xom_new_task_mac)

@@ -28,7 +28,11 @@ SYM_FUNC_START(call_on_irq_stack)
 	add	sp, x11, #IRQ_STACK_SIZE
 	str	x17, [sp, #-16]!
 	msr	daif, x9
+#ifdef CONFIG_XOMVISOR_BRANCHES
+	bl	xom_call_handler
+#else
 	blr	x1
+#endif
 
 	mrs	x9, daif
 	msr	daifset, #0xf

@@ -1,4 +1,6 @@
-//! Linux's copy of dtc, compared with a plain build. Its parser comes from the kernel's build tree.
+//! What needs the kernel's build tree or its compiler, such as Linux's copy of dtc beside a plain build.
+
+mod scanner;
 
 use std::path::PathBuf;
 
@@ -61,4 +63,30 @@ fn dtc_built_with_clang_gives_the_same_results() {
 #[test]
 fn dtc_built_with_gcc_gives_the_same_results() {
     assert_dtc_is_unchanged(GCC, &["-O1", "-O3", "-Os"]);
+}
+
+/// Clang 22 is installed for the kernel's build.
+const SIGNING: &[&str] =
+    &["xomvisor", "cc", "--branches", "clang-22", "--target=aarch64-linux-gnu"];
+
+#[test]
+fn awkward_code_with_signed_branches_passes_the_audit_at_every_level() {
+    let folder = Folder::new();
+    for flags in [&["-O0", "-g"][..], &["-O2", "-mbranch-protection=standard"], &["-Oz", "-g"]] {
+        folder.run(&[SIGNING, flags, &["-fno-PIE", "-Wall", "-Werror", "-c", &own("awkward.c")]]);
+        assert_eq!(folder.findings("awkward.o"), [""; 0], "{flags:?}");
+        assert!(Binary::parse(&folder.read("awkward.o")).unwrap().has_signed_branches());
+    }
+}
+
+#[test]
+fn a_call_that_has_no_type_is_an_error_that_names_its_function() {
+    let folder = Folder::new();
+    folder.write(
+        "a.c",
+        "__attribute__((no_sanitize(\"kcfi\"))) int exempt(int (*g)(void)) { return g(); }",
+    );
+    let output = folder.attempt(&[SIGNING, &["-c", "a.c"]]);
+    assert_matches(&text(&output.stderr), "in exempt: a call through a pointer has no type");
+    assert!(output.status.code() == Some(2) && !folder.0.path().join("a.o").exists());
 }

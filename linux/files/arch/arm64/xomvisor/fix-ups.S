@@ -1,0 +1,137 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * The only changes that a handler can make to the signed words of a frame.
+ *
+ * Its arguments have been in writable memory, and so has the list of modules by which
+ * it has found an entry of an exception table. So nothing here signs what it is told
+ * to: it works the change out again, from the frame and from sealed memory, with
+ * exceptions masked. A frame or an entry that is not sound is a failure.
+ */
+#include <linux/linkage.h>
+#include <asm/asm-offsets.h>
+#include <asm/assembler.h>
+#include <asm/memory.h>
+#include <asm/ptrace.h>
+
+#include "context.S"
+
+/* struct exception_table_entry */
+#define ENTRY_INSN	0
+#define ENTRY_FIXUP	4
+#define ENTRY_DATA	8	/* A type, and then two register numbers at bits 16 and 21. */
+#define ENTRY_SIZE	12
+
+/* Leaves the frame at x0 in x5 to x9. */
+	.macro	open_frame
+	mrs	x10, daif
+	msr	daifset, #0xf
+	mov	x11, lr
+	xom_load_frame x0
+	b.ne	.Lfailed
+	.endm
+
+/* x1 = the word at \offset of the entry at x15, sign-extended. Clobbers x0 and x12 to x14. */
+	.macro	read_entry, offset
+	adr_l	x12, __start___ex_table
+	adr_l	x13, __stop___ex_table
+	sub	x13, x13, x12
+	sub	x12, x15, x12
+	cmp	x12, x13
+	b.lo	.Lkernel\@
+	mov_q	x0, XOM_CALL_READ_SEALED
+	add	x1, x15, #\offset
+	hvc	#0
+	cbz	x0, .Lread\@
+	/* Before lockdown all memory is trusted. */
+	cmp	x0, #XOM_NOT_SEALED
+	b.eq	.Ltrusted\@
+	b	.Lfailed
+.Lkernel\@:
+	mov	x13, #ENTRY_SIZE
+	udiv	x14, x12, x13
+	msub	x12, x14, x13, x12
+	cbnz	x12, .Lfailed
+.Ltrusted\@:
+	ldr	w1, [x15, #\offset]
+.Lread\@:
+	sxtw	x1, w1
+	.endm
+
+/* The same as open_frame, if the entry at x1 is for the frame's instruction. Moves x1 to x15. */
+	.macro	open_frame_for_entry
+	open_frame
+	mov	x15, x1
+	read_entry ENTRY_INSN
+	add	x1, x15, x1
+	cmp	x1, x5
+	b.ne	.Lfailed
+	.endm
+
+	.text
+
+/* Writes the frame at x4 back and signs it, and returns to the caller of open_frame. */
+SYM_CODE_START_LOCAL(close_frame)
+	stp	x5, x6, [x4, #S_PC]
+	str	x7, [x4, #S_LR]
+	stp	x8, x9, [x4, #8 * 16]
+	bl	xom_mac
+	str	x17, [x4, #S_XOM_MAC]
+	mov	lr, x11
+	msr	daif, x10
+	ret
+.Lfailed:
+	b	xom_frame_failed
+SYM_CODE_END(close_frame)
+
+/*
+ * void xom_frame_advance(struct pt_regs *regs)
+ *
+ * Steps over a BRK, or an MSR to PSTATE that the kernel has emulated.
+ */
+SYM_FUNC_START(xom_frame_advance)
+	open_frame
+	ldr	w12, [x5]
+	lsr	w13, w12, #21
+	cmp	w13, #0xd4200000 >> 21
+	b.eq	1f
+	and	w12, w12, #~0x100
+	mov_q	x13, 0xd503403f			// msr ssbs, #0
+	cmp	w12, w13
+	b.ne	.Lfailed
+1:	add	x5, x5, #4
+	bic	x6, x6, #PSR_BTYPE_MASK
+	b	close_frame
+SYM_FUNC_END(xom_frame_advance)
+
+/* void xom_frame_fix_pc(struct pt_regs *regs, const struct exception_table_entry *ex) */
+SYM_FUNC_START(xom_frame_fix_pc)
+	open_frame_for_entry
+	read_entry ENTRY_FIXUP
+	add	x5, x15, #ENTRY_FIXUP
+	add	x5, x5, x1
+	b	close_frame
+SYM_FUNC_END(xom_frame_fix_pc)
+
+/*
+ * void xom_frame_fix_reg(struct pt_regs *regs, const struct exception_table_entry *ex,
+ *			  int reg, unsigned long value)
+ *
+ * If the entry names x16, x17 or LR, then at that instruction it holds plain data.
+ */
+SYM_FUNC_START(xom_frame_fix_reg)
+	open_frame_for_entry
+	read_entry ENTRY_DATA
+	ubfx	w12, w1, #16, #5
+	ubfx	w13, w1, #21, #5
+	cmp	w2, w12
+	ccmp	w2, w13, #4, ne
+	b.ne	.Lfailed
+	.macro	replace_if, number, reg
+	cmp	w2, #\number
+	csel	\reg, x3, \reg, eq
+	.endm
+	replace_if 30, x7
+	replace_if 16, x8
+	replace_if 17, x9
+	b	close_frame
+SYM_FUNC_END(xom_frame_fix_reg)

@@ -1,0 +1,62 @@
+//! A large configuration of Linux's own, built as the manual says.
+
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use xomvisor::build::initramfs::Cpio;
+use xomvisor::host::files;
+use xomvisor::host::process::Run;
+use xomvisor_tests::{Linux, Setup, built, xomvisor};
+
+/// A module that runs its tests and then declines to stay.
+const NEVER_LOADS: &str = "tcrypt";
+
+#[test]
+fn virtconfig_builds_passes_the_audit_and_boots_with_its_modules() {
+    let out = built("test").join("virtconfig");
+    let mut build = Command::new(built("bin/xomvisor"));
+    build.args(["kernel", "build", "--base", "virtconfig", "--config", "virt-only", "--out"]);
+    build.arg(&out).read().unwrap();
+
+    let root = tempfile::tempdir().unwrap();
+    let mut install = Command::new("make");
+    install.arg("-C").arg(out.join("build")).args(["ARCH=arm64", "LLVM=-19", "modules_install"]);
+    install.arg(format!("INSTALL_MOD_PATH={}", root.path().display())).read().unwrap();
+    let mut modules = files::list(root.path()).unwrap();
+    modules.retain(|file| file.extension().is_some_and(|extension| extension == "ko"));
+    assert!(modules.len() > 100 && modules.iter().any(|file| file.ends_with("ipv6.ko")));
+
+    let mut check = vec!["check".to_owned(), "test/virtconfig/vmlinux".into()];
+    check.extend(modules.iter().map(|file| root.path().join(file).display().to_string()));
+    let (status, report, _) = xomvisor(&check.iter().map(String::as_str).collect::<Vec<_>>());
+    let findings: Vec<_> = report.lines().filter(|line| !line.ends_with(": ok")).collect();
+    assert_eq!(status, 0, "{findings:#?}");
+
+    let mut linux = boot(&out, root.path());
+    for name in modules.iter().filter_map(|file| file.file_stem()?.to_str()) {
+        let (log, status) = linux.attempt(&format!("modprobe {name}"));
+        assert_eq!(status == Some(0), name != NEVER_LOADS, "{name}: {log}");
+    }
+    linux.run("./indirect-calls ebpf && ./user-keys && ping -c 1 ::1");
+    linux.run("cd /sys/devices/system/cpu/cpu1 && echo 0 > online && echo 1 > online");
+    // Three rounds, since a module goes only after those that use it.
+    linux.run("for i in 1 2 3; do for m in $(cut -d' ' -f1 /proc/modules); do rmmod $m 2>/dev/null; done; done; true");
+    linux.assert_clean();
+}
+
+fn boot(kernel: &Path, root: &Path) -> Linux {
+    let mut archive = Cpio::default();
+    let release = std::fs::read_dir(root.join("lib/modules")).unwrap().next().unwrap().unwrap();
+    std::fs::remove_file(release.path().join("build")).unwrap();
+    archive.tree(&root.join("lib"), "lib").unwrap();
+    files::update(&built("test").join("virtconfig.cpio"), &archive.finish_uncompressed()).unwrap();
+
+    let setup = Setup::linux().with_archive("virtconfig").board("mte=on");
+    let mut linux = Linux::boot(setup.with(|machine| {
+        machine.kernel = kernel.join("Image");
+        machine.append += " cryptomgr.notests";
+    }));
+    linux.console().patience = Duration::from_secs(600);
+    linux
+}

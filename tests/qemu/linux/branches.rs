@@ -1,0 +1,168 @@
+//! Attacks on indirect branches, and on the members that only the compiler binds.
+
+use xomvisor_tests::{assert_matches, built};
+
+use super::*;
+
+/// Each attack, and where ours must catch it. Without FEAT_FPAC that is at the target, and with it at the
+/// branch.
+const ATTACKS: [(&str, &str); 9] = [
+    ("bare", "proc_sys_call_handler|target_unused"),
+    ("other-type", "proc_sys_call_handler|target_unrelated"),
+    ("middle", "proc_sys_call_handler|target_guarded"),
+    ("forged-table", "statfs|target_unrelated"),
+    ("unsign call", "call|target_unrelated"),
+    ("unsign tail_call", "last_act|target_unrelated"),
+    ("unsign jump", "jump"),
+    ("unsign store", "store"),
+    ("unsign load", "load"),
+];
+
+/// These fail in the task that tries them.
+const MEMBERS: [&str; 7] = ["wait_queue", "notifier", "skb", "pipe", "tty", "seq_file", "vma"];
+/// These fail in a thread of the kernel's, or in an interrupt.
+const DEFERRED: [&str; 2] = ["rcu", "srcu"];
+
+fn with_targets(setup: Setup) -> Linux {
+    let mut linux = with_adversary(setup);
+    linux.run("insmod targets.ko && insmod members.ko");
+    linux
+}
+
+fn copy(member: &str) -> String {
+    format!("cat /sys/module/members/parameters/{member}")
+}
+
+fn caught(count: u64, place: &str) -> String {
+    format!(
+        r"(?s)authentication failure {count} of 100.*Oops - pointer authentication failure.*pc : \w*({place})"
+    )
+}
+
+#[test]
+fn every_way_for_a_branch_to_fail_is_counted_once_before_the_oops() {
+    let mut linux = with_targets(Setup::linux().config("pac-failure-limit = <100>;"));
+    for (count, (attack, place)) in (1..).zip(ATTACKS) {
+        let log = linux.run(&format!("./attack-branches {attack}"));
+        assert_matches(&log, &format!("{}.*attack failed", caught(count, place)));
+        assert_eq!(linux.status("auth_failures"), count);
+    }
+}
+
+#[test]
+fn a_listed_member_cannot_be_copied_from_another_object() {
+    let mut linux = with_targets(Setup::linux().config("pac-failure-limit = <100>;"));
+    for (count, member) in (1..).zip(MEMBERS) {
+        let (log, _) = linux.attempt(&copy(member));
+        assert_matches(&log, &caught(count, ""));
+        assert!(linux.status("auth_failures") == count && !log.contains("attack succeeded"));
+    }
+    for member in DEFERRED {
+        let mut linux = with_targets(Setup::linux().config("pac-failure-limit = <100>;"));
+        linux.send(&copy(member));
+        linux.expect(&caught(1, "rcu"));
+    }
+}
+
+#[test]
+fn control_each_attack_on_a_branch_or_a_member_works_on_mainline() {
+    let mut linux = with_targets(Setup::mainline());
+    let attacks = ATTACKS.map(|(attack, _)| format!("./attack-branches {attack}"));
+    for command in attacks.into_iter().chain(MEMBERS.into_iter().chain(DEFERRED).map(copy)) {
+        assert_eq!(linux.run(&command), "attack succeeded", "{command}");
+    }
+}
+
+#[test]
+fn known_limit_a_function_pointer_can_be_swapped_within_its_type() {
+    assert_eq!(with_targets(Setup::linux()).run("./attack-branches same-type"), "attack succeeded");
+}
+
+#[test]
+fn a_function_pointer_in_the_lower_half_fails_even_with_the_right_signature() {
+    let attack = "./attack-branches low";
+    assert_matches(&with_targets(Setup::linux()).run(attack), "authentication failure 1 of 3");
+
+    // Each `orr x16, xN, #1 << 55` becomes `add x16, xN, #0`.
+    let unguarded = Setup::linux().edit_function("proc_sys_call_handler", |code| {
+        for word in code.as_chunks_mut().0 {
+            let old = u32::from_le_bytes(*word);
+            if old & 0xffff_fc1f == 0xb249_0010 {
+                *word = (0x9100_0000 | old & 0x3ff).to_le_bytes();
+            }
+        }
+    });
+    let mut linux = with_targets(unguarded);
+    assert_matches(&linux.run(attack), "pc : 0x10ad0\n");
+    assert_eq!(linux.status("auth_failures"), 0);
+}
+
+#[test]
+fn a_bpf_program_cannot_be_sent_to_another_address() {
+    let attack = "./attack-memory redirect-bpf";
+    let failure = "(?s)authentication failure 1 of 3.*___bpf_prog_run.*attack failed";
+    assert_matches(&with_targets(Setup::linux()).run(attack), failure);
+    assert_eq!(with_targets(Setup::mainline()).run(attack), "attack succeeded");
+}
+
+#[test]
+fn lkdtms_call_of_another_type_is_caught_and_its_test_of_returns_still_works() {
+    let mut linux = Linux::boot(Setup::linux());
+    let (log, _) = linux.lkdtm("CFI_FORWARD_PROTO");
+    assert_matches(&log, "(?s)Calling mismatched prototype.*authentication failure 1 of 3");
+    assert_matches(&linux.lkdtm("CFI_BACKWARD").0, "(?s)ok: redirected.*failure 2 of 3");
+    assert_matches(&Linux::boot(Setup::mainline()).lkdtm("CFI_FORWARD_PROTO").0, "FAIL: survived");
+}
+
+#[test]
+fn ordinary_uses_of_function_pointers_work() {
+    let mut linux = Linux::boot(Setup::linux());
+    linux.run("insmod ordinary.ko && ./indirect-calls");
+    assert_eq!(linux.run("cat /sys/module/ordinary/parameters/run"), "0 wrong");
+    linux.run("rmmod ordinary");
+    linux.assert_clean();
+}
+
+#[test]
+fn what_signs_a_modules_pointers_signs_nothing_if_modules_are_denied() {
+    use xomvisor_abi::call::Query;
+    let signs = |setup| {
+        let mut linux = Linux::boot(setup);
+        linux.attempt("insmod adversary.ko");
+        !linux.attempt("ls /sys/kernel/debug/adversary").0.contains("No such")
+    };
+    // It is made to ask a question whose answer is never zero, and then no module gets an `init`.
+    let ask = |item: Query| 0xd280_0001 | (item as u32) << 5;
+    let denied = Setup::linux().edit_function("xom_sign_for_module", |code| {
+        let question = (u32::MAX, ask(Query::ModulesDenied));
+        xomvisor_tests::replace_instruction(code, question, 0, ask(Query::Protections));
+    });
+    assert_eq!([signs(Setup::linux()), signs(denied)], [true, false]);
+}
+
+#[test]
+fn a_module_for_a_kernel_with_unsigned_branches_is_refused_before_it_can_fail() {
+    let other = Setup::linux().edit_module("probe.ko", |module| {
+        let at = memchr::memmem::find(module, b" signed-branches").unwrap();
+        module[at] = 0;
+    });
+    let mut linux = Linux::boot(other);
+    assert_matches(
+        &linux.attempt("insmod probe.ko").0,
+        "version magic .* should be .*signed-branches",
+    );
+    linux.assert_clean();
+}
+
+#[test]
+fn nearly_every_indirect_branch_authenticates_and_each_reaches_few_targets() {
+    let census = xomvisor::check::Census::of(&std::fs::read(built("vmlinux")).unwrap()).unwrap();
+    let summary = (census.plain_calls, census.plain_jumps, census.discriminators);
+    assert!(matches!(summary, (..=30, ..=10, 500..)), "{summary:?}");
+    assert!(census.authenticated > 3000 && census.fixed > 50);
+    assert!(matches!(census.median_and_worst(), Some((1..30, 100..))));
+
+    let theirs = std::fs::read(built("test/mainline/vmlinux")).unwrap();
+    let theirs = xomvisor::check::Census::of(&theirs).unwrap();
+    assert!(theirs.plain_calls > 1000 && theirs.reach.is_empty(), "the control");
+}
