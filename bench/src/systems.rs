@@ -116,7 +116,9 @@ fn start_from(kernel: &Kernel, name: &str) -> Result<()> {
         return Ok(());
     }
     files::remove_folder(&tree)?;
-    files::update(&tree.with_added_extension("done"), b"")?;
+    for step in ["config.done", "done"] {
+        files::update(&tree.with_added_extension(step), b"")?;
+    }
     Command::new("cp").arg("--archive").args([&kernel.objects, &tree]).read()?;
     files::update(&stamp, key.as_bytes())
 }

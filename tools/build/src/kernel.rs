@@ -131,7 +131,7 @@ impl Kernel {
         }
         kernel.source.entry().step(&recipe.name, &kernel.key, || {
             announce(format!(
-                "Building Linux ({}); about ten minutes on two cores, the first time",
+                "Building Linux ({}); about twelve minutes on two cores, the first time",
                 recipe.name
             ));
             if recipe.is_protected() {

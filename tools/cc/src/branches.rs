@@ -37,6 +37,8 @@ pub fn confine(assembly: &str, facts: &Facts, addresses: Addresses) -> Result<St
             line.directive(".section").filter(|_| addresses == Addresses::UpperHalf)
         {
             out.push(format!("\t.section {}\n", read_only_if_constant(section, facts)));
+        } else if skips_only_a_comment(line, &lines[index + 1..]) {
+            out.push(String::new());
         } else if [".arch", ".cpu"].contains(&line.head) {
             out.push(format!("{}\n{ENABLE_PAUTH}", line.text));
         } else {
@@ -61,6 +63,18 @@ fn is_x16_free_at_goto(lines: &[Line], start: usize) -> bool {
         };
     }
     true
+}
+
+/// Whether a line branches over the comment of a goto that the compiler has made direct, and nothing else.
+/// It is there only because of that comment, and LKDTM relies on a label that directly follows a call.
+fn skips_only_a_comment(line: &Line, after: &[Line]) -> bool {
+    if !line.is_instruction() || line.head != "b" {
+        return false;
+    }
+    let is_empty = |it: &&Line| it.head.is_empty() || it.head == ".loc" || it.label().is_some();
+    let mut skipped = after.iter().take_while(is_empty);
+    skipped.any(|it| it.text.ends_with(X16_IS_FREE))
+        && skipped.any(|it| it.label() == Some(line.operands))
 }
 
 /// The operands of one of the compiler's instructions, if it is of this kind and writes `register`.

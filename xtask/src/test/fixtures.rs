@@ -96,7 +96,9 @@ pub fn build_with_linux(tests: &[&String], full: bool) -> Result<()> {
     let programs = out.join("programs");
     attacks::build_programs(&sources(), &programs)?;
     selftests::build(&default, &selftests::ALL[..1], &programs)?;
-    if full {
+    let is_needed =
+        |words: &[&str]| tests.iter().any(|it| words.iter().any(|word| it.contains(word)));
+    if full && is_needed(&["selftests::", "load::"]) {
         prepare_long_tests(&default, &out)?;
     }
 
@@ -105,7 +107,7 @@ pub fn build_with_linux(tests: &[&String], full: bool) -> Result<()> {
         |kernel, name| attacks::equip(&sources(), kernel, &rootfs, &programs, &out.join(name));
     equip(default, "default")?;
     for (name, fragments, compiler, words) in &KERNELS[..if full { KERNELS.len() } else { 1 }] {
-        if !tests.iter().any(|test| words.iter().any(|word| test.contains(word))) {
+        if !is_needed(words) {
             continue;
         }
         let mut recipe = Recipe::named(&sources(), fragments)?.compiled_by(*compiler);
