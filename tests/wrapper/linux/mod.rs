@@ -65,7 +65,6 @@ fn dtc_built_with_gcc_gives_the_same_results() {
     assert_dtc_is_unchanged(GCC, &["-O1", "-O3", "-Os"]);
 }
 
-/// Clang 22 is installed for the kernel's build.
 const SIGNING: &[&str] =
     &["xomvisor", "cc", "--branches", "clang-22", "--target=aarch64-linux-gnu"];
 

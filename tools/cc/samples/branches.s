@@ -33,6 +33,15 @@ f:
 	.section	.constant,"aw",@progbits
 	.section	.variable,"aw",@progbits
 
+// A goto that the compiler has made direct.
+	b	.L4
+.L3:
+	//APP
+	// xomvisor: a goto follows
+	//NO_APP
+.L4:
+	ret
+
 // Refused: x16 is live at a goto.
 	// xomvisor: a goto follows
 	mov	x16, x0

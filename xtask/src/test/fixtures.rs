@@ -55,7 +55,7 @@ const KERNELS: [Variant; 7] = [
 
 /// Installs and fetches all that the tests before Linux's build need. Returns the QEMUs to test on.
 pub fn fetch(one_qemu: bool) -> Result<Vec<PathBuf>> {
-    use packages::{CROSS_GCC, KERNEL, KERNEL_SOURCE, LINK, RUN};
+    use packages::{CLANG, CROSS_GCC, KERNEL, KERNEL_SOURCE, LINK, RUN};
     // Debian's kernels and QEMU are only unpacked, so they need not wait for apt's lock.
     std::thread::scope(|scope| {
         let unpacked = scope.spawn(|| {
@@ -63,7 +63,16 @@ pub fn fetch(one_qemu: bool) -> Result<Vec<PathBuf>> {
             Artifacts(out()).build_initramfs(&sources())?;
             qemus(one_qemu)
         });
-        packages::ensure(&[NEEDS, lint::NEEDS, RUN, LINK, KERNEL, KERNEL_SOURCE, CROSS_GCC])?;
+        packages::ensure(&[
+            NEEDS,
+            lint::NEEDS,
+            RUN,
+            LINK,
+            KERNEL,
+            CLANG,
+            KERNEL_SOURCE,
+            CROSS_GCC,
+        ])?;
         unpacked.join().expect("fetching does not panic")
     })
 }
