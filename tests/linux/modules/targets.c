@@ -59,7 +59,10 @@ static long (*target_other_type)(void) __used = target_unrelated;
 
 static int number;
 static struct ctl_table table[] = {
-	{ "target", &number, sizeof(number), 0444, proc_dointvec },
+	{
+		.procname = "target", .mode = 0444, .proc_handler = proc_dointvec,
+		.data = &number, .maxlen = sizeof(number),
+	},
 };
 
 static const void *target_sysctl __used = &table[0].proc_handler;
