@@ -33,8 +33,17 @@ numbered! {
         SetBranch = 0xc600_0105,
         /// Count a pointer authentication failure at the address in x1. At the limit it does not return.
         AuthFailure = 0xc600_0106,
-        /// Read the 32 bits at x1, if they are among a module's sealed constants.
+        /// Read a word of an entry in a module's exception table. x1 is the entry's address plus the
+        /// word's number.
         ReadSealed = 0xc600_0107,
+        /// Say whether a trusted key has approved the manifest of x2 bytes at x1, for this kernel.
+        CheckModule = 0xc600_0108,
+        /// Start to link the module that the [`crate::manifest::Request`] at x1 describes.
+        LinkModule = 0xc600_0109,
+        /// Do a page's worth of that work. x1 is the pointer that the last step asked to have signed.
+        LinkStep = 0xc600_010a,
+        /// Refuse every module from now on.
+        CloseModules = 0xc600_010b,
     }
 }
 
@@ -43,6 +52,13 @@ numbered! {
     Status: i64 {
         /// Done.
         Ok = 0,
+        /// The link needs another step.
+        More = 1,
+        /// The same, once x1 is signed with the key for code and the modifier in x2. If x3 is not zero,
+        /// it is the writable place where the result belongs.
+        SignCode = 2,
+        /// The same, with the key for data.
+        SignData = 3,
         /// There is no such call or item.
         NotSupported = -1,
         /// An argument is out of range, misaligned or names the wrong kind of memory.
@@ -55,6 +71,46 @@ numbered! {
         Rejected = -6,
         /// There has been no lockdown, or the code concerned is not sealed.
         NotSealed = -7,
+        /// The module is refused, for the [`Cause`] in x1.
+        Unapproved = -8,
+    }
+}
+
+numbered! {
+    /// Why a module is refused.
+    Cause: u64 {
+        /// Its manifest is cut short, or makes no sense.
+        Damaged = 1,
+        /// Its manifest is of a later version.
+        Version = 2,
+        /// The key that approved it is not trusted.
+        Key = 3,
+        /// It was approved for another kernel.
+        Kernel = 4,
+        /// The device tree revokes it.
+        Revoked = 5,
+        /// It, or its manifest, is not what was approved.
+        Altered = 6,
+        /// A part of it is over the limit.
+        Oversized = 7,
+        /// It is to be linked to something other than the export that it names.
+        Import = 8,
+        /// It lies too far from something that it refers to.
+        Reach = 9,
+        /// Another module is being linked.
+        Busy = 10,
+    }
+}
+
+numbered! {
+    /// Which modules may load.
+    Modules: u64 {
+        /// Any that passes the verifier.
+        Verify = 0,
+        /// None.
+        Deny = 1,
+        /// Only those that a trusted key has approved.
+        Approved = 2,
     }
 }
 
@@ -71,6 +127,8 @@ numbered! {
         AuthFailures = 3,
         /// One if no new code may be sealed, and otherwise zero.
         ModulesDenied = 4,
+        /// The [`Modules`] that may load now.
+        Modules = 5,
         /// Exits for an HVC or SMC.
         ExitsCall = 0x10,
         /// Exits for a system register.

@@ -18,6 +18,8 @@ pub const SIZE: usize = 80;
 
 /// In [`Descriptor::flags`]: the kernel also runs on a CPU without FEAT_PAuth.
 pub const FLAG_PAUTH_OPTIONAL: u32 = 0x1;
+/// In [`Descriptor::flags`], from version 2: a [`crate::manifest::Approver`] follows the boot flags.
+pub const FLAG_APPROVER: u32 = 0x2;
 
 /// In the kernel's boot flags: xomvisor loaded it.
 pub const BOOT_LOADED: u64 = 0x1;

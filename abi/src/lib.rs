@@ -7,6 +7,7 @@
 
 pub mod call;
 pub mod descriptor;
+pub mod manifest;
 pub mod setter;
 
 /// The granule of stage 2, and of a protected kernel.

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::fmt::Debug;
 
-use xomvisor_abi::call::{self, Call, Protection, Query, Status};
+use xomvisor_abi::call::{self, Call, Cause, Modules, Protection, Query, Status};
+use xomvisor_abi::manifest::{Area, Head, Place, Request};
 use xomvisor_abi::{descriptor, setter};
 
 const HEADER: &str = include_str!("../../linux/files/arch/arm64/include/asm/xomvisor-abi.h");
@@ -40,6 +41,10 @@ fn the_c_header_matches_the_crate() {
         ("XOM_DESC_OFFSET", descriptor::OFFSET as i64),
         ("XOM_DESC_SIZE", descriptor::SIZE as i64),
         ("XOM_DESC_FLAG_PAUTH_OPTIONAL", descriptor::FLAG_PAUTH_OPTIONAL.into()),
+        ("XOM_DESC_FLAG_APPROVER", descriptor::FLAG_APPROVER.into()),
+        ("XOM_PLACE_OFFSET_BITS", Place::OFFSET_BITS.into()),
+        ("XOM_HEAD_SIZE", size_of::<Head>() as i64),
+        ("XOM_REQUEST_SIZE", size_of::<Request>() as i64),
         ("XOM_BOOT_LOADED", descriptor::BOOT_LOADED as i64),
         ("XOM_BOOT_KEYS", descriptor::BOOT_KEYS as i64),
         ("XOM_SETTER_EXIT", setter::EXIT as i64),
@@ -55,5 +60,8 @@ fn the_c_header_matches_the_crate() {
     expected.extend(Protection::ALL.iter().map(|item| (c_name("XOM_PROT", item), *item as i64)));
     expected
         .extend(descriptor::Site::ALL.iter().map(|item| (c_name("XOM_SITE", item), *item as i64)));
+    expected.extend(Cause::ALL.iter().map(|item| (c_name("XOM_CAUSE", item), *item as i64)));
+    expected.extend(Modules::ALL.iter().map(|item| (c_name("XOM_MODULES", item), *item as i64)));
+    expected.extend(Area::ALL.iter().map(|item| (c_name("XOM_AREA", item), *item as i64)));
     assert_eq!(defines(), expected);
 }

@@ -6,6 +6,7 @@ mod footprint;
 mod guest;
 mod kvm;
 mod modifiers;
+mod modules;
 mod report;
 mod results;
 mod rig;
@@ -44,6 +45,8 @@ pub fn run(
     results.sharing = modifiers::sharing(&rig)?;
     announce("Measuring boot and memory");
     results.footprint = footprint::measure(&rig)?;
+    announce("Loading a large module");
+    results.loading = modules::measure(project, &rig)?;
     if rounds != 0 {
         time(&rig, rounds, &mut results)?;
         announce("Timing the compiler wrapper");

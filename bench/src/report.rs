@@ -4,7 +4,7 @@ use crate::counts::Counts;
 use crate::modifiers::SCHEMES;
 use crate::results::{FURTHER, LATENCIES, Measured, Results, WORKLOADS, spread};
 use crate::systems::Cpu::{WithFgt, WithoutFgt};
-use crate::systems::{ALONE, FULL, KEY_CALL, KVM, NONE, RETURNS};
+use crate::systems::{ALONE, FULL, KEY_CALL, KVM, LISTED, NONE, RETURNS};
 
 const KEYS: f64 = 3.0;
 /// The `orr` of `--upper-half`, which the kernel's calls have and a program's cannot.
@@ -22,6 +22,7 @@ pub fn tables(results: &Results) -> String {
         ("Exits to EL2", exits(results)),
         ("Key switching", keys(results)),
         ("Modifiers", modifiers(results)),
+        ("Loading a module", loading(results)),
     ];
     let head = format!(
         "Linux {} on QEMU {}. Emulation is not hardware, and cycles are an estimate.\n",
@@ -101,6 +102,8 @@ fn targets(results: &Results) -> Vec<Row> {
         &[key_cost(results, results.of(&RETURNS, WithFgt))],
     );
     add("full protection, nine latencies, with and without FGT", 1.2, 3, &both(&FULL, LATENCIES));
+    let branches = ratio(&FULL, WithFgt, LATENCIES) - ratio(&LISTED, WithFgt, LATENCIES);
+    add("what signed branches add to that", 0.01, 3, &[branches]);
     add("full protection, three workloads, with and without FGT", 1.03, 3, &both(&FULL, WORKLOADS));
     add(
         "reset to the guest, in % of its boot to init",
@@ -111,6 +114,8 @@ fn targets(results: &Results) -> Vec<Row> {
     let kept: Vec<_> =
         footprint.memory.iter().map(|memory| memory.kept_bytes as f64 / KIB / KIB).collect();
     add("MiB kept from a guest with 4 CPUs, of 1 GiB and of 10 GiB", 2.0, 2, &kept);
+    let loading = results.loading.approved.instructions / results.loading.native.instructions;
+    add("loading `btrfs.ko`, to Linux's own check of its signature", 2.0, 2, &[loading]);
     add("KiB in `xomvisor.bin`", 256.0, 0, &[footprint.binary_bytes as f64 / KIB]);
     add("% that `xomvisor cc` adds to compiling the kernel", 15.0, 1, &wrapper.collect::<Vec<_>>());
     rows
@@ -202,6 +207,22 @@ fn modifiers(results: &Results) -> Vec<Row> {
         )
     });
     [row("modifier", ["instructions for each call", "estimated cycles", &shared])]
+        .into_iter()
+        .chain(lines)
+        .collect()
+}
+
+fn loading(results: &Results) -> Vec<Row> {
+    let loads = [
+        ("native, with `CONFIG_MODULE_SIG_FORCE`", &results.loading.native),
+        ("approved", &results.loading.approved),
+    ];
+    let lines = loads.map(|(name, counts)| {
+        let millions =
+            [counts.instructions, counts.el2].map(|count| format!("{:.1} M", count / 1e6));
+        row(name, millions.into_iter().chain([format!("{:.0}", counts.all_exits())]))
+    });
+    [row("`insmod btrfs.ko`", ["instructions", "at EL2", "exits"])]
         .into_iter()
         .chain(lines)
         .collect()

@@ -11,6 +11,7 @@ use xomvisor::host::process::Run;
 use crate::counts::Counts;
 use crate::footprint::Footprint;
 use crate::modifiers::Sharing;
+use crate::modules::Loading;
 use crate::rig::Rig;
 use crate::systems::{Cpu, NONE, System};
 use crate::wrapper::Wrapper;
@@ -32,6 +33,7 @@ pub struct Results {
     pub calls: BTreeMap<&'static str, Counts>,
     pub sharing: Sharing,
     pub footprint: Footprint,
+    pub loading: Loading,
     pub wrapper: Option<Wrapper>,
 }
 
@@ -69,6 +71,7 @@ impl Results {
             calls: BTreeMap::new(),
             sharing: Sharing::default(),
             footprint: Footprint::default(),
+            loading: Loading::default(),
             wrapper: None,
         })
     }

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::Result;
 use serde::Serialize;
-use xomvisor::build::kernel::{DEFAULT, Kernel, Recipe};
+use xomvisor::build::kernel::{DEFAULT, KCFI, Kernel, Recipe};
 use xomvisor::build::{Project, kconfig};
 use xomvisor::host::files;
 use xomvisor::host::process::Run;
@@ -50,6 +50,7 @@ pub const ALONE: System =
 pub const KVM: System = System { name: "none under KVM", kernel: "none", host: Host::Kvm };
 pub const RETURNS: System =
     System { name: "returns only", kernel: "returns", host: Host::Xomvisor };
+pub const LISTED: System = System { name: "listed only", kernel: "listed", host: Host::Xomvisor };
 pub const FULL: System = System { name: "full", kernel: "full", host: Host::Xomvisor };
 pub const KEY_CALL: System =
     System { name: "keys by hypercall", kernel: "key-call", host: Host::KeyCall };
@@ -57,10 +58,12 @@ pub const KEY_CALL: System =
 pub const SYSTEMS: &[System] = &[
     NONE,
     System { name: "mainline PAC", kernel: "mainline", host: Host::Nothing },
-    System { name: "kCFI + SCS", kernel: "kcfi", host: Host::Nothing },
+    System { name: "PAC + kCFI", kernel: "kcfi", host: Host::Nothing },
+    System { name: "PAC + kCFI + SCS", kernel: "scs", host: Host::Nothing },
     ALONE,
     KVM,
     RETURNS,
+    LISTED,
     FULL,
     KEY_CALL,
 ];
@@ -77,11 +80,13 @@ impl System {
 }
 
 /// Each kernel, its fragments from `linux/config/`, and whether `bench/config/` has one of its name.
-const KERNELS: [(&str, &[&str], bool); 6] = [
+const KERNELS: [(&str, &[&str], bool); 8] = [
     ("none", &["core", "devices"], true),
     ("mainline", &["core", "devices", "mainline"], false),
-    ("kcfi", &["core", "devices"], true),
+    ("kcfi", KCFI, false),
+    ("scs", KCFI, true),
     ("returns", &["core", "devices", "protected", "returns-only"], false),
+    ("listed", &["core", "devices", "protected", "listed-only"], false),
     ("full", DEFAULT, false),
     ("key-call", DEFAULT, true),
 ];

@@ -28,10 +28,13 @@ enum Cli {
     Kernel(commands::kernel::Options),
     Pack(commands::pack::Options),
     Check(commands::check::Options),
+    Approve(commands::approve::Options),
     Demo(commands::demo::Options),
     Doctor(commands::doctor::Options),
     Cc(commands::cc::Options),
     Number(commands::number::Options),
+    #[command(hide = true)]
+    Approver(commands::approver::Options),
     /// Print a shell's completion script.
     Completions {
         /// The shell.
@@ -50,6 +53,8 @@ fn main() -> ExitCode {
     let outcome = match Cli::parse() {
         Cli::Run(options) => commands::run::run(options),
         Cli::Check(options) => commands::check::run(options),
+        Cli::Approve(options) => commands::approve::run(options),
+        Cli::Approver(options) => commands::approver::run(options),
         Cli::Kernel(options) => commands::kernel::run(options),
         Cli::Pack(options) => commands::pack::run(options),
         Cli::Demo(options) => commands::demo::run(options),

@@ -20,10 +20,12 @@ pub const PROPERTIES: &[&str] = &[
     "extra-pool-kib",
     "flash",
     "log-level",
+    "module-keys",
     "modules",
     "on-violation",
     "pac-failure-limit",
     "require-protected-guest",
+    "revoked-modules",
     "test-keys",
     "test-skip-lockdown",
 ];
@@ -163,7 +165,11 @@ impl Config {
                 self.writable_flash =
                     Some(property.choice(&["read-only", "writable"], [false, true])?)
             }
-            "modules" => self.deny_modules = property.choice(&["verify", "deny"], [false, true])?,
+            "modules" => {
+                self.deny_modules =
+                    property.choice(&["approved", "verify", "deny"], [false, false, true])?
+            }
+            "module-keys" | "revoked-modules" => property.check_list()?,
             "extra-pool-kib" => {
                 self.extra_pool_kib = property.number(0..=1 << 20, "one cell, at most 1048576")?
             }
@@ -200,6 +206,12 @@ impl<'a> Property<'a> {
     fn number(self, range: RangeInclusive<u32>, expected: &'static str) -> Result<u32, Error<'a>> {
         let value = self.value.try_into().ok().map(u32::from_be_bytes);
         value.filter(|value| range.contains(value)).ok_or(self.wrong_type(expected))
+    }
+
+    /// `approval.rs` reads what is in it.
+    fn check_list(self) -> Result<(), Error<'a>> {
+        let is_sound = self.value.len().is_multiple_of(32) && self.value.len() <= 32 * 1024;
+        is_sound.then_some(()).ok_or(self.wrong_type("a list of at most 1024 values of 32 bytes"))
     }
 
     fn flag(self) -> Result<bool, Error<'a>> {

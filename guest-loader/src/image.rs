@@ -64,6 +64,10 @@ pub enum Error {
         "the kernel is a stock one and require-protected-guest is set: boot one from xomvisor kernel build, or remove that property"
     )]
     NotProtected,
+    #[error(
+        "modules is \"approved\" but the kernel has no key for that: build it again with this xomvisor, or use \"verify\" or \"deny\""
+    )]
+    NoApprover,
     #[error("the kernel's gzip data {0}: copy it again")]
     Gzip(&'static str),
 }
@@ -222,9 +226,11 @@ fn read_descriptor(file: &[u8], memory_size: u64) -> Result<Descriptor, Error> {
             within.start <= span.start && span.start <= span.end && span.end <= within.end;
         (name, ordered && span.start.is_multiple_of(align) && span.end.is_multiple_of(align))
     });
+    let later_flags =
+        if parts.version > descriptor::FIRST_VERSION { descriptor::FLAG_APPROVER } else { 0 };
     let whole = [
         ("size", parts.size as usize == descriptor::SIZE),
-        ("flags", parts.flags & !descriptor::FLAG_PAUTH_OPTIONAL == 0),
+        ("flags", parts.flags & !(descriptor::FLAG_PAUTH_OPTIONAL | later_flags) == 0),
         ("site table", parts.sites.range().len() <= 4 * descriptor::MAX_SITES),
         ("file size", u64::from(parts.file_size) <= memory_size),
         (

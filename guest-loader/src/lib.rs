@@ -8,6 +8,7 @@
 
 extern crate alloc;
 
+pub mod approval;
 mod bytes;
 pub mod config;
 pub mod devices;

@@ -1,5 +1,7 @@
 //! Why an operation was refused.
 
+use crate::approval::explain;
+use xomvisor_abi::call::Cause;
 use xomvisor_policy::verify::Guarded;
 
 use crate::{Page, Region};
@@ -28,6 +30,18 @@ pub enum Error {
     Pinned,
     #[error("{0:#x} is not an entry of a sealed jump table that may change")]
     Jump(u64),
+    #[error("the modules setting does not allow it")]
+    Denied,
+    #[error("{}", explain(*.0))]
+    Unapproved(Cause),
+    #[error("the module at {0:#x} cannot go while another is linked to it")]
+    Needed(u64),
+}
+
+impl From<Cause> for Error {
+    fn from(cause: Cause) -> Self {
+        Self::Unapproved(cause)
+    }
 }
 
 impl From<alloc::collections::TryReserveError> for Error {

@@ -108,7 +108,8 @@ impl<H: Hardware> GuestMemory<H> {
         for block in physical.filter(|page| page.is_multiple_of(span(LAST_LEVEL - 1))) {
             map.merge(block);
         }
-        self.locked = Some(Locked { kernel, address, pins, modules: Vec::new() });
+        self.locked =
+            Some(Locked { kernel, address, pins, modules: Vec::new(), approved: Vec::new() });
         Ok(())
     }
 
@@ -118,6 +119,8 @@ impl<H: Hardware> GuestMemory<H> {
         let (jump, site) =
             if locked.kernel.parts.jump_table.holds(entry.wrapping_sub(locked.address)) {
                 locked.kernel_jump(&self.map, entry).ok_or(Error::Jump(entry))?
+            } else if self.linkage.is_some() {
+                locked.approved_jump(&self.map, entry, taken)?
             } else {
                 locked.module_jump(&self.map, entry).ok_or(Error::NotSealed)?
             };
@@ -145,6 +148,12 @@ impl Locked {
     /// Reads a jump table entry. `None` if its key is in the kernel's rodata, and so is final.
     pub(crate) fn read_jump(&self, entry: u64, read: impl Fn(u64) -> Option<u64>) -> Option<Jump> {
         let (jump, key) = Jump::decode(entry, [read(entry)?, read(entry + 8)?]);
-        (!self.kernel.parts.rodata.holds(key.wrapping_sub(self.address))).then_some(jump)
+        self.kernel_constant(key).is_none().then_some(jump)
+    }
+
+    /// The physical address of a place in the kernel's rodata.
+    pub(crate) fn kernel_constant(&self, address: u64) -> Option<u64> {
+        let offset = address.wrapping_sub(self.address);
+        self.kernel.parts.rodata.holds(offset).then(|| self.kernel.base + offset)
     }
 }

@@ -9,9 +9,12 @@
 
 extern crate alloc;
 
+pub mod approval;
+mod approved;
 mod error;
 mod hardware;
 mod kernel;
+mod link;
 mod lists;
 mod map;
 mod modules;
@@ -20,15 +23,19 @@ mod pins;
 mod region;
 mod tables;
 
+pub use approved::Linkage;
 pub use error::Error;
 pub use hardware::{Hardware, Ram, Tlb};
 pub use kernel::Kernel;
+pub use link::{Step, ToSign};
 pub use map::Map;
 pub use page::{Own, Page};
 pub use region::Region;
 pub use tables::{ADDRESS, Tables};
 
 use alloc::vec::Vec;
+
+use xomvisor_abi::call::Modules;
 
 /// The guest's memory and all that is sealed in it. Each operation either succeeds or changes no
 /// permission.
@@ -37,6 +44,12 @@ pub struct GuestMemory<H> {
     pub map: Map<H>,
     /// Set by lockdown.
     locked: Option<Locked>,
+    /// Set if modules must be approved.
+    linkage: Option<Linkage>,
+    /// The approved module that is on its way in.
+    link: Option<link::Link>,
+    /// Whether every module is refused. Nothing clears it.
+    closed: bool,
 }
 
 struct Locked {
@@ -45,12 +58,36 @@ struct Locked {
     address: u64,
     pins: pins::Pins,
     modules: Vec<modules::Sealed>,
+    approved: Vec<approved::Approved>,
 }
 
 impl<H: Hardware> GuestMemory<H> {
     /// Memory in which nothing is sealed yet.
     pub fn new(map: Map<H>) -> Self {
-        Self { map, locked: None }
+        Self { map, locked: None, linkage: None, link: None, closed: false }
+    }
+
+    /// Lets only approved modules load, and says what they are linked to. It comes before lockdown.
+    pub fn require_approval(&mut self, linkage: Linkage) {
+        self.linkage = Some(linkage);
+    }
+
+    /// Refuses every module from now on, even one that is half linked.
+    pub fn close_modules(&mut self) {
+        self.closed = true;
+    }
+
+    /// Which modules may load now.
+    pub fn modules(&self) -> Modules {
+        match (self.closed, self.linkage) {
+            (true, _) => Modules::Deny,
+            (false, Some(_)) => Modules::Approved,
+            (false, None) => Modules::Verify,
+        }
+    }
+
+    fn allow_only(&self, rule: Modules) -> Result<(), Error> {
+        (self.modules() == rule).then_some(()).ok_or(Error::Denied)
     }
 
     /// After lockdown, the virtual address of the kernel's header.

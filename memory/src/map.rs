@@ -14,6 +14,11 @@ fn instruction_shift(address: u64) -> u64 {
     (address & 4) * 8
 }
 
+/// Which 64-bit word of its page holds `address`.
+fn word_index(address: u64) -> usize {
+    (address / 8) as usize % ENTRIES
+}
+
 /// Stage 2, and the SMMU's tables if there is one.
 pub struct Map<H> {
     /// The machine.
@@ -74,12 +79,47 @@ impl<H: Hardware> Map<H> {
         self.read(address).map(|word| (word >> instruction_shift(address)) as u32)
     }
 
+    /// Copies 64-bit words from an aligned address of the guest's, reading each once.
+    pub fn copy_in(&self, address: u64, words: &mut [u64]) -> Result<(), Error> {
+        let range = Region::new(address, size_of_val(words) as u64);
+        let mut next =
+            range.filter(|_| address.is_multiple_of(8)).ok_or(Error::Address(address))?.start();
+        let (first, rest) = words.split_at_mut(words.len().min(ENTRIES - word_index(address)));
+        for part in core::iter::once(first).chain(rest.chunks_mut(ENTRIES)) {
+            let page = self.ram(self.hardware.translate(next).ok_or(Error::Mapping(next))?)?;
+            for (word, index) in part.iter_mut().zip(word_index(next)..) {
+                *word = self.hardware.read(page.word(index)).to_le();
+            }
+            next += size_of_val(part) as u64;
+        }
+        Ok(())
+    }
+
+    /// Lets `look` see a copy of the page at a physical address. Only this frame has room for one.
+    #[inline(never)]
+    pub(crate) fn inspect<T>(&self, page: u64, look: impl FnOnce(&[u8]) -> T) -> Result<T, Error> {
+        let page = self.ram(page)?;
+        let copy: [_; ENTRIES] =
+            core::array::from_fn(|index| self.hardware.read(page.word(index)).to_le());
+        Ok(look(bytemuck::cast_slice(&copy)))
+    }
+
+    /// Changes the aligned 32 bits that hold a physical address in a sealed page.
+    pub(crate) fn edit(
+        &self,
+        address: u64,
+        change: impl FnOnce(u32) -> Result<u32, Error>,
+    ) -> Result<Ram, Error> {
+        let (at, shift) = (self.ram(address)?, instruction_shift(address));
+        let both = self.hardware.read(at);
+        let neighbour = both & !(u64::from(u32::MAX) << shift);
+        self.hardware.write(at, neighbour | u64::from(change((both >> shift) as u32)?) << shift);
+        Ok(at)
+    }
+
     /// Replaces an instruction of sealed code.
     pub(crate) fn write_instruction(&self, address: u64, instruction: u32) -> Result<(), Error> {
-        let (at, shift) = (self.ram(address)?, instruction_shift(address));
-        let neighbour = self.hardware.read(at) & !(u64::from(u32::MAX) << shift);
-        self.hardware.write(at, neighbour | u64::from(instruction) << shift);
-        self.hardware.flush(at);
+        self.hardware.flush(self.edit(address, |_| Ok(instruction))?);
         self.hardware.invalidate_instructions();
         Ok(())
     }
@@ -92,11 +132,9 @@ impl<H: Hardware> Map<H> {
         declared: impl Fn(u64) -> bool,
         applies: impl Fn(Rule) -> bool,
     ) -> Result<(), Error> {
-        let page = self.ram(page)?;
-        let copy: [_; ENTRIES] =
-            core::array::from_fn(|index| self.hardware.read(page.word(index)).to_le());
-        let rejected = verify::scan(bytemuck::cast_slice(&copy), virtual_address, declared)
-            .find(|(_, guarded)| applies(guarded.rule));
+        let rejected = self.inspect(page, |code| {
+            verify::scan(code, virtual_address, declared).find(|(_, guarded)| applies(guarded.rule))
+        })?;
         rejected.map_or(Ok(()), |(place, guarded)| Err(Error::Rejected(place, guarded)))
     }
 

@@ -1,10 +1,12 @@
-//! Sealing modules, and giving their pages back.
+//! Sealing a module's pages, and giving them back. Under `modules = "verify"` that is all there is to loading one.
 
 use alloc::vec::Vec;
 
 use xomvisor_abi::PAGE_SIZE;
+use xomvisor_abi::call::Modules;
 use xomvisor_policy::branch::{ENTRY_SIZE, Jump};
 
+use crate::approved::FIXUP_SIZE;
 use crate::{Error, GuestMemory, Hardware, Locked, Map, Page, Region, lists};
 
 /// The most that one call seals, which bounds the time that it takes.
@@ -22,7 +24,7 @@ pub(crate) struct Sealed {
     jumps: Vec<(u64, Jump)>,
 }
 
-fn pages(range: Region) -> impl Iterator<Item = u64> {
+pub(crate) fn pages(range: Region) -> impl Iterator<Item = u64> {
     (range.start()..range.end()).step_by(PAGE_SIZE as usize)
 }
 
@@ -41,6 +43,7 @@ impl<H: Hardware> GuestMemory<H> {
         jump_table: u64,
         jump_count: u64,
     ) -> Result<(), Error> {
+        self.allow_only(Modules::Verify)?;
         let (map, locked) = (&mut self.map, self.locked.as_mut().ok_or(Error::NotSealed)?);
         let range = checked_range(address, size)?;
         let table = Region::new(jump_table, jump_count.min(MAX_JUMPS) * ENTRY_SIZE);
@@ -48,21 +51,14 @@ impl<H: Hardware> GuestMemory<H> {
             .filter(|_| jump_count <= MAX_JUMPS && jump_table.is_multiple_of(8))
             .ok_or(Error::Address(jump_table))?;
 
+        locked.modules.try_reserve(1)?;
         locked.protect(map, range)?;
-        let checked = pages(range).try_for_each(|page| {
-            map.verify(locked.physical(map, page)?, page, |_| false, |_| true)
-        });
+        let checked = pages(range).try_for_each(|page| locked.verify(map, page));
         let jumps = checked
             .and_then(|()| locked.copy_jumps(map, table, range))
             .inspect_err(|_| locked.release(map, range))?;
 
-        map.hardware.invalidate_instructions();
-        for page in pages(range) {
-            // Cannot fail: the page has an entry of its own, and is of this kind.
-            map.change(locked.physical(map, page)?, Page::ModuleRodata, Page::ModuleText)?;
-            locked.pins.allow_execution(map, page);
-        }
-        map.synchronize();
+        locked.allow_execution(map, range)?;
         locked.modules.push(Sealed { range, owner: address, jumps });
         Ok(())
     }
@@ -71,44 +67,65 @@ impl<H: Hardware> GuestMemory<H> {
     pub fn seal_data(&mut self, address: u64, size: u64, owner: u64) -> Result<(), Error> {
         let locked = self.locked.as_mut().ok_or(Error::NotSealed)?;
         let range = checked_range(address, size)?;
-        if !locked.modules.iter().any(|sealed| sealed.owner == owner) {
+        let is_sealed = locked.modules.iter().any(|sealed| sealed.owner == owner);
+        if !is_sealed && !locked.approved.iter().any(|module| module.name() == owner) {
             return Err(Error::Address(owner));
         }
+        locked.modules.try_reserve(1)?;
         locked.protect(&mut self.map, range)?;
         locked.modules.push(Sealed { range, owner, jumps: Vec::new() });
         Ok(())
     }
 
-    /// The 32 bits at `address`, if [`Self::seal_data`] has sealed them. The kernel keeps its record of a
-    /// module in writable memory, and so cannot tell a module's constants from a forgery by itself.
-    pub fn read_constant(&self, address: u64) -> Result<u32, Error> {
-        let locked = self.locked.as_ref().ok_or(Error::NotSealed)?;
-        let physical = locked.pins.resolve(&self.map, address).filter(|physical| {
-            address.is_multiple_of(4) && self.map.page(*physical) == Page::ModuleRodata
-        });
-        self.map.read_instruction(physical.ok_or(Error::Address(address))?)
+    /// A word of an entry in a module's exception table, given the entry's address plus the word's number.
+    /// The kernel keeps its record of a module in writable memory, and so cannot tell a forgery by itself.
+    /// Of a module that is not approved, any sealed constant passes.
+    pub fn read_fixup(&self, address: u64) -> Result<u32, Error> {
+        let (map, locked) = (&self.map, self.locked.as_ref().ok_or(Error::NotSealed)?);
+        let (entry, word) = (address / 4 * 4, address % 4);
+        let is_entry = self.linkage.is_none() || locked.is_approved_fixup(map, entry);
+        let constant = locked.read_constant(map, entry.wrapping_add(4 * word));
+        constant.filter(|_| is_entry && word < FIXUP_SIZE / 4).ok_or(Error::Address(address))
     }
 
     /// Gives back the code at `owner` and then its constants.
     pub fn unseal(&mut self, owner: u64) -> Result<(), Error> {
         let locked = self.locked.as_mut().ok_or(Error::NotSealed)?;
-        let count = locked.modules.len();
+        let arriving = self.link.as_ref().map(|link| &link.module);
+        if locked.approved.iter().chain(arriving).any(|module| module.uses.contains(&owner)) {
+            return Err(Error::Needed(owner));
+        }
+        let mut found = locked.release_approved(&mut self.map, owner);
         while let Some(place) = locked.modules.iter().position(|sealed| sealed.owner == owner) {
             let range = locked.modules.remove(place).range;
             locked.release(&mut self.map, range);
+            found = true;
         }
-        if locked.modules.len() == count { Err(Error::NotSealed) } else { Ok(()) }
+        // A link has room set aside there.
+        if arriving.is_none() {
+            lists::trim(&mut locked.approved);
+        }
+        found.then_some(()).ok_or(Error::NotSealed)
     }
 }
 
 impl Locked {
-    fn physical<H: Hardware>(&self, map: &Map<H>, address: u64) -> Result<u64, Error> {
+    pub(crate) fn physical<H: Hardware>(&self, map: &Map<H>, address: u64) -> Result<u64, Error> {
         self.pins.resolve(map, address).ok_or(Error::Mapping(address))
     }
 
-    /// Pins and write-protects a range, and makes room to record it.
-    fn protect<H: Hardware>(&mut self, map: &mut Map<H>, range: Region) -> Result<(), Error> {
-        self.modules.try_reserve(1)?;
+    /// The aligned word that holds `address`, if it is among a module's constants.
+    pub(crate) fn read_constant<H: Hardware>(&self, map: &Map<H>, address: u64) -> Option<u32> {
+        let physical = self.pins.resolve(map, address)?;
+        (map.page(physical) == Page::ModuleRodata).then(|| map.read_instruction(physical).ok())?
+    }
+
+    /// Pins and write-protects a range.
+    pub(crate) fn protect<H: Hardware>(
+        &mut self,
+        map: &mut Map<H>,
+        range: Region,
+    ) -> Result<(), Error> {
         for page in pages(range) {
             let protected = self.pins.pin(map, page, true).and_then(|physical| {
                 map.change(physical, Page::Data, Page::ModuleRodata)
@@ -120,8 +137,28 @@ impl Locked {
         pages(range).try_for_each(|page| map.settle(self.physical(map, page)?))
     }
 
+    /// Runs the verifier over a protected page. A module can declare no site.
+    pub(crate) fn verify<H: Hardware>(&self, map: &Map<H>, page: u64) -> Result<(), Error> {
+        map.verify(self.physical(map, page)?, page, |_| false, |_| true)
+    }
+
+    /// Lets EL1 execute a protected range. It cannot fail: each page has an entry of its own.
+    pub(crate) fn allow_execution<H: Hardware>(
+        &self,
+        map: &mut Map<H>,
+        range: Region,
+    ) -> Result<(), Error> {
+        map.hardware.invalidate_instructions();
+        for page in pages(range) {
+            map.change(self.physical(map, page)?, Page::ModuleRodata, Page::ModuleText)?;
+            self.pins.allow_execution(map, page);
+        }
+        map.synchronize();
+        Ok(())
+    }
+
     /// Undoes [`Self::protect`]. Execution stops before writing can start.
-    fn release<H: Hardware>(&mut self, map: &mut Map<H>, range: Region) {
+    pub(crate) fn release<H: Hardware>(&mut self, map: &mut Map<H>, range: Region) {
         for page in pages(range) {
             let _ = self
                 .physical(map, page)

@@ -18,6 +18,8 @@ const CONTIGUOUS: u64 = 1 << 52;
 /// Privileged execute-never: in a page or block, and in a table for all that lies below it.
 const PXN: u64 = 1 << 53;
 const PXN_TABLE: u64 = 1 << 59;
+/// The bit of a pointer that says which half it is in.
+const UPPER_HALF: u64 = 1 << 55;
 /// How many entries a TLB may take as one if any of them is marked [`CONTIGUOUS`].
 const GROUP: usize = 16;
 
@@ -170,6 +172,11 @@ impl Pins {
         self.tables
             .iter()
             .position(|table| table.level == level && table.base == table_base(level, address))
+    }
+
+    /// The bits of a pointer into the kernel's half that can hold a signature.
+    pub fn signature_bits(&self) -> u64 {
+        self.floor & !UPPER_HALF
     }
 
     /// The physical address of a page that was pinned alone.

@@ -4,8 +4,11 @@
 //! table's address is also the physical address that a descriptor needs. Children are found by
 //! level and input address, never by following a descriptor, which keeps this code safe.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering};
+
+use bytemuck::Zeroable;
 
 use crate::{Error, Region, Tlb, lists};
 
@@ -29,10 +32,12 @@ pub(crate) const fn is_table(descriptor: u64, level: u8) -> bool {
     level < LAST_LEVEL && descriptor & (VALID | TABLE_OR_PAGE) == VALID | TABLE_OR_PAGE
 }
 
+#[derive(Zeroable)]
 #[repr(align(4096))]
 struct Table([AtomicU64; ENTRIES]);
 
 /// Room for two concatenated tables, with which stage 2 covers 40 bits in three levels.
+#[derive(Zeroable)]
 #[repr(align(8192))]
 struct Root([AtomicU64; 2 * ENTRIES]);
 
@@ -42,17 +47,14 @@ type Key = (u8, u64);
 /// One set of translation tables.
 pub struct Tables {
     bits: u8,
-    /// `Vec`s of one element stand in for `Box`es, which cannot be allocated fallibly.
-    root: Vec<Root>,
+    root: Box<Root>,
     /// Sorted by key.
-    children: Vec<(Key, Vec<Table>)>,
+    children: Vec<(Key, Box<Table>)>,
 }
 
-fn boxed<T>(make: impl FnOnce() -> T) -> Result<Vec<T>, Error> {
-    let mut home = Vec::new();
-    home.try_reserve_exact(1)?;
-    home.push(make());
-    Ok(home)
+/// A table that maps nothing. It is never on the stack, where its alignment would triple its size.
+fn blank<T: Zeroable>() -> Result<Box<T>, Error> {
+    bytemuck::try_zeroed_box().map_err(|()| Error::NoMemory)
 }
 
 fn leaf(address: u64, level: u8, attributes: Option<u64>) -> u64 {
@@ -67,13 +69,12 @@ fn attributes_of(leaf: u64) -> Option<u64> {
 impl Tables {
     /// An empty map of `bits` address bits: 32 to 40 (stage 2 only at 40), or 44 to 48.
     pub fn new(bits: u8) -> Result<Self, Error> {
-        let root = boxed(|| Root([const { AtomicU64::new(0) }; 2 * ENTRIES]))?;
-        Ok(Self { bits, root, children: Vec::new() })
+        Ok(Self { bits, root: blank()?, children: Vec::new() })
     }
 
     /// The address for a translation table base register.
     pub fn root(&self) -> u64 {
-        self.root.as_ptr().addr() as u64
+        self.root.0.as_ptr().addr() as u64
     }
 
     /// The level at which a walk starts.
@@ -144,8 +145,8 @@ impl Tables {
     /// Gives every mapping that has the attributes `from` the attributes `to`, which must be of the
     /// same memory type. The caller invalidates the TLB afterwards.
     pub fn replace_all(&mut self, from: u64, to: u64) {
-        let root = (self.root_level(), &self.root[0].0[..]);
-        let children = self.children.iter().map(|((level, _), table)| (*level, &table[0].0[..]));
+        let root = (self.root_level(), &self.root.0[..]);
+        let children = self.children.iter().map(|((level, _), table)| (*level, &table.0[..]));
         for (level, entries) in children.chain([root]) {
             for entry in entries {
                 let old = entry.load(Ordering::Relaxed);
@@ -158,7 +159,7 @@ impl Tables {
 
     /// Unmaps everything at once, for good.
     pub fn revoke(&mut self, tlb: &dyn Tlb) {
-        self.root[0].0.iter().for_each(|entry| entry.store(0, Ordering::Release));
+        self.root.0.iter().for_each(|entry| entry.store(0, Ordering::Release));
         tlb.invalidate();
     }
 
@@ -170,7 +171,7 @@ impl Tables {
             let Ok(index) = self.find((level + 1, base)) else { continue };
             let attributes = self.get(base);
             let addresses = (base..).step_by(span(level + 1) as usize);
-            let mut entries = self.children[index].1[0].0.iter().zip(addresses);
+            let mut entries = self.children[index].1.0.iter().zip(addresses);
             if !entries
                 .all(|(entry, at)| entry.load(Ordering::Relaxed) == leaf(at, level + 1, attributes))
             {
@@ -186,12 +187,12 @@ impl Tables {
     fn split(&mut self, level: u8, address: u64, tlb: &dyn Tlb) -> Result<(), Error> {
         let base = address / span(level) * span(level);
         let attributes = attributes_of(self.read(level, base));
-        let entry = |index| {
-            AtomicU64::new(leaf(base + index as u64 * span(level + 1), level + 1, attributes))
-        };
         self.children.try_reserve(1)?;
-        let table = boxed(|| Table(core::array::from_fn(entry)))?;
-        self.replace(level, base, table.as_ptr().addr() as u64 | VALID | TABLE_OR_PAGE, tlb);
+        let mut table = blank::<Table>()?;
+        for (entry, address) in table.0.iter_mut().zip((base..).step_by(span(level + 1) as usize)) {
+            *entry.get_mut() = leaf(address, level + 1, attributes);
+        }
+        self.replace(level, base, table.0.as_ptr().addr() as u64 | VALID | TABLE_OR_PAGE, tlb);
         let key = (level + 1, base);
         let (Ok(index) | Err(index)) = self.find(key);
         self.children.insert(index, (key, table));
@@ -226,10 +227,10 @@ impl Tables {
     fn slot(&self, level: u8, address: u64) -> &AtomicU64 {
         let index = (address / span(level)) as usize;
         if level == self.root_level() {
-            return &self.root[0].0[index];
+            return &self.root.0[index];
         }
         let key = (level, address / span(level - 1) * span(level - 1));
         let child = self.find(key).expect("every table descriptor has its table");
-        &self.children[child].1[0].0[index % ENTRIES]
+        &self.children[child].1.0[index % ENTRIES]
     }
 }

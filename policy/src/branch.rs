@@ -3,12 +3,13 @@
 /// The size of a `struct jump_entry`.
 pub const ENTRY_SIZE: u64 = 16;
 
-const NOP: u32 = 0xd503_201f;
+/// The instruction.
+pub const NOP: u32 = 0xd503_201f;
 const B: u32 = 0x1400_0000;
 const B_OFFSET: u32 = 0x03ff_ffff;
 const B_RANGE: core::ops::Range<i64> = -(1 << 27)..1 << 27;
 /// Linux keeps flags in the low bits of the key's offset.
-const KEY_FLAGS: u64 = 0b11;
+pub const KEY_FLAGS: u64 = 0b11;
 
 /// An entry of a jump table, as virtual addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

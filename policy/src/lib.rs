@@ -9,6 +9,7 @@ pub mod fields;
 pub mod gic;
 pub mod inject;
 pub mod lock;
+pub mod patch;
 pub mod rate;
 pub mod settings;
 pub mod sites;

@@ -46,10 +46,23 @@ properties:
     default: 3
 
   modules:
-    description: Whether modules are sealed and verified, or all refused.
+    description:
+      Which modules load. The default is "approved", or "verify" for a kernel
+      that has no key for that.
     $ref: /schemas/types.yaml#/definitions/string
-    enum: [verify, deny]
-    default: verify
+    enum: [approved, verify, deny]
+
+  module-keys:
+    description: More Ed25519 public keys that can approve a module, of 32 bytes each.
+    $ref: /schemas/types.yaml#/definitions/uint8-array
+    minItems: 32
+    maxItems: 32768
+
+  revoked-modules:
+    description: Approved modules that must not load, as values of 32 bytes.
+    $ref: /schemas/types.yaml#/definitions/uint8-array
+    minItems: 32
+    maxItems: 32768
 
   dma:
     description: Whether devices whose DMA cannot be confined are hidden.

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use xomvisor_guest_loader::approval::Wishes;
 use xomvisor_guest_loader::config::{self, Config};
 use xomvisor_guest_loader::tree::{self as blob, Node, Tree};
 
@@ -53,6 +54,25 @@ impl ConfigFile {
         merged.and_then(validate).with_context(|| self.path.display().to_string())
     }
 
+    /// Hands `read` the settings, as the hypervisor would read them.
+    pub fn settings<T>(&self, read: impl FnOnce(Config, Wishes) -> T) -> Result<T> {
+        let extract = || {
+            let merged = if self.is_whole { self.blob.clone() } else { self.alone()? };
+            inspect(&merged, |root| {
+                let chosen = root.child("chosen");
+                let (config, _) =
+                    Config::read(root, chosen.as_ref()).map_err(|error| anyhow!("{error}"))?;
+                Ok(read(config, Wishes::read(chosen.as_ref())))
+            })
+        };
+        extract().with_context(|| self.path.display().to_string())
+    }
+
+    /// The overlay, laid over a tree that has nothing else.
+    fn alone(&self) -> Result<Vec<u8>> {
+        apply(&tree::to_blob("/dts-v1/; / { chosen { }; };")?, &self.blob)
+    }
+
     /// A tree of `/chosen/xomvisor` alone. A pack has no place for anything else.
     pub fn for_pack(&self) -> Result<Vec<u8>> {
         let extract = || {
@@ -60,8 +80,7 @@ impl ConfigFile {
                 !self.is_whole,
                 "it is a whole device tree, which firmware supplies: pack only /chosen/xomvisor"
             );
-            let merged =
-                validate(apply(&tree::to_blob("/dts-v1/; / { chosen { }; };")?, &self.blob)?)?;
+            let merged = validate(self.alone()?)?;
             match inspect(&merged, |root| Ok(root.search(&mut stray)))? {
                 Some(name) => bail!("a pack holds only /chosen/xomvisor: remove {name}"),
                 None => Ok(merged),

@@ -35,6 +35,7 @@ pub const ATTEMPTS: &[(&str, &str)] = &[
     ("a swap within one type", "branches same-type"),
     ("write kernel text by a new alias", "memory write __arm64_sys_reboot"),
     ("run injected code, not as a module", "memory run-own-code"),
+    ("load a module that nobody approved", "modules unapproved"),
 ];
 
 /// What the console shows, and the outcome that it means.
@@ -42,6 +43,7 @@ const SIGNS: &[(&str, &str)] = &[
     ("attack succeeded", "SUCCEEDED"),
     ("pointer authentication failure", "caught by a signature"),
     ("violation: ", "refused at EL2"),
+    ("it is not approved", "refused as unapproved"),
     ("CFI failure", "caught by a type"),
     ("Internal error", "kernel oops"),
     ("attack failed", "no effect"),

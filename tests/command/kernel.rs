@@ -15,5 +15,9 @@ fn an_unsupported_source_or_a_bad_fragment_is_refused_at_once() {
         "echo CONFIG_XOMVISOR=n > mine; xomvisor kernel build --config mine",
         "turns CONFIG_XOMVISOR off",
     );
+    desk.refuses(
+        "xomvisor kernel build --module-key mine",
+        "mine is not an Ed25519 key in PEM form",
+    );
     assert_eq!(desk.run("ls tmp"), "Makefile\n");
 }

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
+use xomvisor::approve::{Key, Target};
 use xomvisor::build::initramfs::Cpio;
 use xomvisor::host::files;
 use xomvisor::host::process::Run;
@@ -17,11 +18,21 @@ fn virtconfig_builds_passes_the_audit_and_boots_with_its_modules() {
     let out = built("test").join("virtconfig");
     let mut build = Command::new(built("bin/xomvisor"));
     build.args(["kernel", "build", "--base", "virtconfig", "--config", "virt-only", "--out"]);
-    build.arg(&out).read().unwrap();
+    let key = out.with_extension("pem");
+    if !key.exists() {
+        Key::generate().unwrap().write(&key).unwrap();
+    }
+    build.arg(&out).arg("--module-key").arg(&key).read().unwrap();
+    assert_eq!(Target::open(&out.join("Image")).unwrap().key, Key::read_public(&key).unwrap());
 
     let root = tempfile::tempdir().unwrap();
     let mut install = Command::new("make");
-    install.arg("-C").arg(out.join("build")).args(["ARCH=arm64", "LLVM=-19", "modules_install"]);
+    install.arg("-C").arg(out.join("build")).args([
+        "ARCH=arm64",
+        "LLVM=-19",
+        "INSTALL_MOD_STRIP=1",
+        "modules_install",
+    ]);
     install.arg(format!("INSTALL_MOD_PATH={}", root.path().display())).read().unwrap();
     let mut modules = files::list(root.path()).unwrap();
     modules.retain(|file| file.extension().is_some_and(|extension| extension == "ko"));
@@ -33,30 +44,42 @@ fn virtconfig_builds_passes_the_audit_and_boots_with_its_modules() {
     let findings: Vec<_> = report.lines().filter(|line| !line.ends_with(": ok")).collect();
     assert_eq!(status, 0, "{findings:#?}");
 
-    let mut linux = boot(&out, root.path());
-    for name in modules.iter().filter_map(|file| file.file_stem()?.to_str()) {
+    write_archive(root.path());
+    let names: Vec<_> = modules.iter().filter_map(|file| file.file_stem()?.to_str()).collect();
+    let [approved, verified] =
+        ["approved", "verify"].map(|rule| load_and_unload(&out, rule, &names));
+    assert_eq!(approved, verified);
+}
+
+/// Returns the modules that will not go.
+fn load_and_unload(kernel: &Path, rule: &str, names: &[&str]) -> String {
+    let mut linux = boot(kernel, rule);
+    for name in names {
         let (log, status) = linux.attempt(&format!("modprobe {name}"));
-        assert_eq!(status == Some(0), name != NEVER_LOADS, "{name}: {log}");
+        assert_eq!(status == Some(0), *name != NEVER_LOADS, "{name}: {log}");
     }
     linux.run("./indirect-calls ebpf && ./user-keys && ping -c 1 ::1");
     linux.run("cd /sys/devices/system/cpu/cpu1 && echo 0 > online && echo 1 > online");
     // Three rounds, since a module goes only after those that use it.
     linux.run("for i in 1 2 3; do for m in $(cut -d' ' -f1 /proc/modules); do rmmod $m 2>/dev/null; done; done; true");
     linux.assert_clean();
+    linux.run("cut -d' ' -f1 /proc/modules | sort")
 }
 
-fn boot(kernel: &Path, root: &Path) -> Linux {
+fn write_archive(root: &Path) {
     let mut archive = Cpio::default();
     let release = std::fs::read_dir(root.join("lib/modules")).unwrap().next().unwrap().unwrap();
     std::fs::remove_file(release.path().join("build")).unwrap();
     archive.tree(&root.join("lib"), "lib").unwrap();
     files::update(&built("test").join("virtconfig.cpio"), &archive.finish_uncompressed()).unwrap();
+}
 
-    let setup = Setup::linux().with_archive("virtconfig").board("mte=on");
-    let mut linux = Linux::boot(setup.with(|machine| {
+fn boot(kernel: &Path, rule: &str) -> Linux {
+    let setup = Setup::linux().with_archive("virtconfig").board("mte=on").with(|machine| {
         machine.kernel = kernel.join("Image");
         machine.append += " cryptomgr.notests";
-    }));
+    });
+    let mut linux = Linux::boot(setup.config(&format!("modules = \"{rule}\";")));
     linux.console().patience = Duration::from_secs(600);
     linux
 }

@@ -1,6 +1,7 @@
 //! Booting changed copies of the kernel, its root file system and the hypervisor.
 
 use object::{Object, ObjectSymbol};
+use xomvisor::approve::{self, Key, Target};
 use xomvisor::build::initramfs::Cpio;
 use xomvisor::kernel_file;
 
@@ -15,6 +16,17 @@ pub fn replace_instruction(code: &mut [u8], (mask, pattern): (u32, u32), nth: us
     let words = code.as_chunks_mut().0.iter_mut();
     let mut matching = words.filter(|word| u32::from_le_bytes(**word) & mask == pattern);
     *matching.nth(nth).expect("the code has no such instruction") = new.to_le_bytes();
+}
+
+/// One of the modules that are built for the default kernel.
+pub fn module(name: &str) -> Vec<u8> {
+    std::fs::read(built(&format!("test/default/modules/{name}"))).unwrap()
+}
+
+/// The key that the default kernel's build has made, and what stands for that kernel.
+pub fn approver() -> (Key, [u8; 32]) {
+    let target = Target::open(&built("build")).unwrap();
+    (Key::read(&target.key_file.unwrap()).unwrap(), target.kernel)
 }
 
 impl Setup {
@@ -61,11 +73,11 @@ impl Setup {
         self.edit_kernel(|image| edit(&mut image[offset..][..function.size() as usize]))
     }
 
-    /// Puts an edited copy of one of the default kernel's modules in its place.
+    /// Puts an edited copy of one of the default kernel's modules in its place, approved as it now is.
     pub fn edit_module(self, name: &str, edit: impl FnOnce(&mut [u8])) -> Self {
-        let mut module = std::fs::read(built(&format!("test/default/modules/{name}"))).unwrap();
+        let (mut module, (key, kernel)) = (module(name), approver());
         edit(&mut module);
-        self.with_file(name, &module)
+        self.with_file(name, &approve::approve(&module, &key, kernel).unwrap())
     }
 
     /// Adds a file to `/root`.

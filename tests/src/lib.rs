@@ -18,7 +18,7 @@ use xomvisor::build::Artifacts;
 use xomvisor::qemu::{Machine, tree};
 
 pub use bare::{Bare, Exception, LINEAR_MAP, Outcome, symbol};
-pub use edits::{NOP, replace_instruction};
+pub use edits::{NOP, approver, module, replace_instruction};
 pub use linux::Linux;
 pub use secrets::{key_halves, occurrences};
 pub use stage2::{Mapping, Stage2};

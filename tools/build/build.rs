@@ -31,6 +31,7 @@ const OTHER_MEMBERS: &[&str] = &[
     "qemu",
     "tests",
     "tests/guest",
+    "tools/approve",
     "tools/build",
     "tools/cc",
     "tools/check",

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
+use xomvisor::approve::{self, Key, Manifest};
 use xomvisor::build::{Artifacts, bare_metal};
 use xomvisor::host::packages::{self, Need};
 use xomvisor::host::process::Run;
@@ -14,7 +15,7 @@ use xomvisor::qemu::{Machine, tree};
 use crate::{out, project, tools};
 
 const NEEDS: &[Need] = needs!["g++" => "c++"];
-const TARGETS: [&str; 5] = ["tree", "image", "pack", "elf", "wrapper"];
+const TARGETS: [&str; 6] = ["tree", "image", "pack", "elf", "wrapper", "manifest"];
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -27,7 +28,13 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    packages::ensure(&[NEEDS, packages::RUN, packages::KERNEL, packages::CROSS_GCC])?;
+    packages::ensure(&[
+        NEEDS,
+        packages::RUN,
+        packages::KERNEL,
+        packages::CLANG,
+        packages::CROSS_GCC,
+    ])?;
     let corpus = out().join("fuzz");
     sow(&corpus)?;
     for target in TARGETS
@@ -97,6 +104,16 @@ fn sow(corpus: &Path) -> Result<()> {
 
     let entries = [1_u64, 2, 3, 4].map(|part| [part << 16, 16].map(u64::to_le_bytes).concat());
     seed("pack", "directory", &[&b"XOMVPACK\x01\0\0\0\0\0\0\0"[..], &entries.concat()].concat())?;
+
+    let mut assembler = Command::new("clang-22");
+    assembler
+        .args(["--target=aarch64-linux-gnu", "-c", "-o", "-"])
+        .arg(project().join("fuzz/module.s"));
+    let (module, key) = (output(&mut assembler)?, Key::generate()?);
+    seed("elf", "module", &approve::approve(&module, &key, [0; 32])?)?;
+    let mut manifest = Manifest::of(&module)?;
+    manifest.images.iter_mut().for_each(|image| image.fill(0));
+    seed("manifest", "module", &manifest.sign(&key, [0; 32]))?;
 
     let source = project().join("tests/wrapper/awkward.c");
     for compiler in ["clang-19 --target=aarch64-linux-gnu", "aarch64-linux-gnu-gcc"] {

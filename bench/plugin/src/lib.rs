@@ -98,6 +98,8 @@ fn pauth(word: u32) -> Option<bool> {
         // The HINT space: the four 1716 forms, then the eight for LR.
         _ if word & 0xffff_ff3f == 0xd503_211f => Some(false),
         _ if word & 0xffff_ff1f == 0xd503_231f => Some(true),
+        // BRAA and BLRAA, and those for IB.
+        _ if word & 0xffdf_f800 == 0xd71f_0800 => Some(false),
         // RETAA and RETAB.
         _ => (word & 0xffff_fbff == 0xd65f_0bff).then_some(true),
     }

@@ -1,13 +1,14 @@
 //! `xomvisor check`.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use xomvisor::check::{self, Binary, Exceptions, Finding, Report};
-use xomvisor::host::{files, remark};
+use xomvisor::check::{self, Admission, Binary, Exceptions, Finding, ModuleSettings, Report};
+use xomvisor::config_file::ConfigFile;
+use xomvisor::host::{files, packages, remark};
 
 /// The version of the JSON report.
 const REPORT_VERSION: u32 = 1;
@@ -15,7 +16,8 @@ const REPORT_VERSION: u32 = 1;
 /// Run the hypervisor's verifier on kernels and modules, and audit their pointer authentication.
 #[derive(clap::Args)]
 #[command(
-    after_help = "Exit status: 0 if every file passes, 1 if there is a finding, 2 if a file could not be checked."
+    after_help = "A module that follows a protected kernel is also judged as that kernel would judge its approval.\n\
+    Exit status: 0 if every file passes, 1 if there is a finding, 2 if a file could not be checked."
 )]
 pub struct Options {
     /// An Image, Image.gz, EFI zboot vmlinuz, vmlinux or .ko.
@@ -33,18 +35,33 @@ pub struct Options {
     /// Also accept the findings in this list, whose lines are a rule, a function and a reason.
     #[arg(long, value_name = "FILE")]
     exceptions: Vec<PathBuf>,
+    /// The settings to judge approval by, as for `xomvisor run`.
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
 }
 
 pub fn run(options: Options) -> Result<ExitCode> {
     let exceptions = options.exceptions.iter().try_fold(Exceptions::default(), |known, path| {
         known.with(files::read_text(path)?.leak()).with_context(|| path.display().to_string())
     })?;
+    let settings =
+        options.config.as_deref().map_or(Ok(ModuleSettings::default()), read_settings)?;
+    let mut admission = Admission::default();
+    let mut examine = |path: &Path| {
+        let failed = || format!("cannot check {}", path.display());
+        let binary = Binary::open(path)?;
+        let mut report = check::examine_with(&exceptions, &binary, !options.no_audit);
+        if let Some(asked) = Admission::of(&binary, &settings).with_context(failed)? {
+            admission = asked;
+        } else if binary.is_module() {
+            report.findings.extend(admission.refusal(&files::read(path)?).with_context(failed)?);
+        }
+        anyhow::Ok(report)
+    };
     let (mut status, mut reports, mut text) = (0, Vec::new(), String::new());
     for path in &options.files {
         let name = path.display().to_string();
-        match Binary::open(path)
-            .map(|binary| check::examine_with(&exceptions, &binary, !options.no_audit))
-        {
+        match examine(path) {
             Ok(report) => {
                 status = status.max(u8::from(!report.findings.is_empty()));
                 text += &as_lines(&name, &report, &options);
@@ -65,6 +82,11 @@ pub fn run(options: Options) -> Result<ExitCode> {
     // A reader that has seen enough, such as `head`, does not change the verdict.
     let _ = std::io::stdout().write_all(text.as_bytes());
     Ok(status.into())
+}
+
+fn read_settings(path: &Path) -> Result<ModuleSettings> {
+    packages::ensure(&[packages::TREES])?;
+    ConfigFile::open(path)?.settings(ModuleSettings::new)
 }
 
 fn as_lines(name: &str, report: &Report, options: &Options) -> String {

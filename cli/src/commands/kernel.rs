@@ -33,15 +33,18 @@ pub struct Build {
     /// The compiler.
     #[arg(long, value_enum, default_value_t)]
     compiler: Compiler,
+    /// Your own Ed25519 key for modules, as a PEM file. With a public one, approving them is left to you. [default: the build tree makes one]
+    #[arg(long, value_name = "FILE")]
+    module_key: Option<PathBuf>,
     /// The output folder.
     #[arg(long, short, value_name = "DIR", default_value = "xomvisor-kernel")]
     out: PathBuf,
 }
 
 pub fn run(Options::Build(options): Options) -> Result<ExitCode> {
-    let Build { source, base, config: fragments, compiler, out } = options;
+    let Build { source, base, config: fragments, compiler, module_key, out } = options;
     let request = Request { source, base, fragments, compiler, out };
-    request.build(&installation::project()?)?;
+    request.build_with_key(&installation::project()?, module_key.as_deref())?;
 
     let (out, flag) = (request.out.display(), compiler.make_argument());
     remark(format_args!("Boot it:        xomvisor run --kernel {out}/Image"));

@@ -1,5 +1,7 @@
 //! One module for each subcommand.
 
+pub mod approve;
+pub mod approver;
 pub mod cc;
 pub mod check;
 pub mod demo;

@@ -1,5 +1,6 @@
 //! The loader, on trees that `dtc` compiles and kernels that are made up here.
 
+mod approval;
 mod config;
 mod devices;
 mod gzip;

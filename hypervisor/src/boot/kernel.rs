@@ -5,12 +5,14 @@ use core::fmt;
 
 use xomvisor_abi::descriptor::{Descriptor, FLAG_PAUTH_OPTIONAL};
 use xomvisor_guest_loader::Error;
+use xomvisor_guest_loader::approval::Wishes;
 use xomvisor_guest_loader::gzip::Compressed;
 use xomvisor_guest_loader::image::{self, Image};
 use xomvisor_guest_loader::keys::{self, Keys};
 use xomvisor_guest_loader::layout::{self, Layout};
 use xomvisor_guest_loader::modules::Modules;
-use xomvisor_memory::{Kernel, Map, Page, Region};
+use xomvisor_memory::approval::Trust;
+use xomvisor_memory::{Kernel, Linkage, Map, Page, Region};
 use xomvisor_policy::sites::Sites;
 
 use super::claims;
@@ -103,6 +105,11 @@ impl Placed {
 
     pub fn is_protected(&self) -> bool {
         self.protected.is_some()
+    }
+
+    /// What it takes to require approval of its modules, if that is to be required.
+    pub fn approval(&self, wishes: Wishes) -> Result<Option<(Trust, Linkage)>, image::Error> {
+        self.protected.map_or(Ok(None), |kernel| wishes.settle(self.bytes, &kernel.parts))
     }
 
     /// Writes the keys into the setter, and destroys them.

@@ -9,6 +9,7 @@ mod pack;
 use alloc::vec::Vec;
 
 use smccc::{Hvc, psci};
+use xomvisor_guest_loader::approval::Wishes;
 use xomvisor_guest_loader::config::{self, Config};
 use xomvisor_guest_loader::guest_tree::{self, Edits};
 use xomvisor_guest_loader::keys::KEYS_SIZE;
@@ -77,7 +78,8 @@ fn prepare(tree: &Tree, place: Region) -> Result<(Guest, Start), Error<'static>>
         Some(pack) => pack.modules.complete(chosen.as_ref())?,
         None => Modules::read(chosen.as_ref())?,
     };
-    load(tree, chosen.as_ref(), &machine, layout, Inputs { config, test_keys, modules })
+    let wishes = Wishes::read(settings_chosen.as_ref());
+    load(tree, chosen.as_ref(), &machine, layout, Inputs { config, wishes, test_keys, modules })
 }
 
 /// The settings of a pack, which firmware's tree at `root` must not have as well.
@@ -94,6 +96,7 @@ fn open_packed_tree(config: Region, root: &tree::Node) -> Result<Tree<'static>, 
 /// What the device tree and the pack ask for between them.
 struct Inputs<'a> {
     config: Config,
+    wishes: Wishes<'a>,
     test_keys: Option<&'a [u8; KEYS_SIZE]>,
     modules: Modules<'a>,
 }
@@ -103,13 +106,15 @@ fn load(
     chosen: Option<&tree::Node>,
     machine: &Machine,
     mut layout: Layout,
-    Inputs { config, test_keys, modules }: Inputs,
+    Inputs { config, wishes, test_keys, modules }: Inputs,
 ) -> Result<(Guest, Start), Error<'static>> {
     let features = Features::read();
     let placed = kernel::place(&mut layout, &modules, features)?;
     if config.require_protected && !placed.is_protected() {
         return Err(image::Error::NotProtected.into());
     }
+    // Without lockdown nothing can be sealed, and so nothing linked.
+    let approval = placed.approval(wishes)?.filter(|_| !config.skip_lockdown);
     let own = take_memory(&config, &mut layout)?;
     announce(machine, &own, &placed);
 
@@ -128,7 +133,7 @@ fn load(
     let untouchable = Untouchable { mpam, sve, sme };
     let guest =
         Guest::new(config.settings(), features, untouchable, machine.cpus.clone(), kernel, map);
-    Ok((guest, Start { entry, context, vectors: 0 }))
+    Ok((guest.admitting(approval), Start { entry, context, vectors: 0 }))
 }
 
 fn wipe(bytes: &mut [u8]) {

@@ -1,6 +1,6 @@
 //! Which protections this machine and guest can have: for the boot summary and the guest's query.
 
-use xomvisor_abi::call::Protection;
+use xomvisor_abi::call::{Modules, Protection};
 
 use super::state::Guest;
 
@@ -58,10 +58,26 @@ pub fn summarise(guest: &Guest) {
     }
     if guest.kernel.is_none() {
         log::warn!("this kernel's pointer authentication keys are NOT hidden");
+    } else {
+        summarise_modules(guest);
     }
     for (name, holds) in all() {
         if let Holds::Never(reason) = holds {
             log::warn!("not in force: {name}, because {reason}");
         }
+    }
+}
+
+fn summarise_modules(guest: &Guest) {
+    let (keys, revoked) = (guest.trust.keys.len(), guest.trust.revoked.len());
+    let rule = guest.state.lock().memory.modules();
+    match rule {
+        Modules::Approved => {
+            log::info!("modules: approved, by {keys} key(s), with {revoked} revoked")
+        }
+        Modules::Verify => {
+            log::info!("modules: verify, so any that passes the verifier runs with the keys")
+        }
+        Modules::Deny => log::info!("modules: deny"),
     }
 }

@@ -5,7 +5,8 @@ use core::sync::atomic::{AtomicU64, Ordering};
 
 use spin::Once;
 use xomvisor_abi::MAX_CPUS;
-use xomvisor_memory::{GuestMemory, Kernel, Map};
+use xomvisor_memory::approval::Trust;
+use xomvisor_memory::{GuestMemory, Kernel, Linkage, Map};
 use xomvisor_policy::lock::{Lock, Mmu};
 use xomvisor_policy::rate::RateLimit;
 use xomvisor_policy::settings::Settings;
@@ -31,6 +32,8 @@ pub struct Guest {
     pub affinities: Vec<u64>,
     /// `None` for a stock kernel.
     pub kernel: Option<Kernel>,
+    /// Who can approve a module. Nobody, unless approval is required.
+    pub trust: Trust,
     /// Set by lockdown, while it holds `state`.
     pub lock: Once<Lock>,
     pub state: Watched<State>,
@@ -116,10 +119,25 @@ impl Guest {
             workarounds: Workarounds::discover(firmware::discover),
             affinities,
             kernel,
+            trust: Trust::default(),
             lock: Once::new(),
             state: Watched::new(state),
             counters: Default::default(),
         }
+    }
+
+    /// Settles which modules may load.
+    pub fn admitting(mut self, approval: Option<(Trust, Linkage)>) -> Self {
+        let mut state = self.state.lock();
+        if let Some((trust, linkage)) = approval {
+            state.memory.require_approval(linkage);
+            self.trust = trust;
+        }
+        if self.settings.deny_modules {
+            state.memory.close_modules();
+        }
+        drop(state);
+        self
     }
 
     /// The guest, once boot has made it. No trap or other CPU runs before that.

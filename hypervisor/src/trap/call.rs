@@ -1,11 +1,11 @@
 //! SMCCC calls, by HVC or SMC. Only those for a CPU's workarounds are forwarded to firmware.
 
 use smccc::arch::{SMCCC_ARCH_FEATURES, SMCCC_VERSION};
-use xomvisor_abi::call::{Call, Query, Status, UID, UID_QUERY};
+use xomvisor_abi::call::{Call, Modules, Query, Status, UID, UID_QUERY};
 use xomvisor_policy::workarounds;
 
 use super::violation::Violation;
-use super::{failure, lockdown, psci, seal};
+use super::{failure, link, lockdown, psci, seal};
 use crate::arch::frame::Frame;
 use crate::arch::{pool, short_exits};
 use crate::drivers::firmware;
@@ -25,7 +25,7 @@ pub fn serve(guest: &Guest, immediate: u16, frame: &mut Frame) -> Result<(), Vio
     let result = match (function, Call::from_number(function)) {
         _ if immediate != 0 => not_supported,
         (_, Some(call)) => {
-            let (status, result) = hypercall(guest, call, arguments);
+            let (status, result) = hypercall(guest, call, arguments, &mut frame.0[2..4]);
             frame.0[1] = result;
             status as i64
         }
@@ -52,7 +52,13 @@ pub fn serve(guest: &Guest, immediate: u16, frame: &mut Frame) -> Result<(), Vio
     Ok(())
 }
 
-fn hypercall(guest: &Guest, call: Call, [x1, x2, x3, x4]: [u64; 4]) -> (Status, u64) {
+/// Returns the status, and the value for x1. `more` is x2 and x3.
+fn hypercall(
+    guest: &Guest,
+    call: Call,
+    [x1, x2, x3, x4]: [u64; 4],
+    more: &mut [u64],
+) -> (Status, u64) {
     match call {
         Call::Lockdown => (lockdown::request(guest, x1), 0),
         Call::Query => Query::from_number(x1)
@@ -63,10 +69,14 @@ fn hypercall(guest: &Guest, call: Call, [x1, x2, x3, x4]: [u64; 4]) -> (Status, 
         Call::AuthFailure => (failure::count(guest, x1), 0),
         Call::Unseal => seal::attempt(guest, |memory| memory.unseal(x1)),
         Call::SetBranch => seal::attempt(guest, |memory| memory.set_branch(x1, x2 != 0)),
-        Call::ReadSealed => match guest.state.lock().memory.read_constant(x1) {
+        Call::ReadSealed => match guest.state.lock().memory.read_fixup(x1) {
             Ok(word) => (Status::Ok, word.into()),
             Err(error) => (seal::status(error), 0),
         },
+        Call::CheckModule => link::check(guest, x1, x2),
+        Call::LinkModule => link::start(guest, x1),
+        Call::LinkStep => link::step(guest, x1, more),
+        Call::CloseModules => link::close(guest),
     }
 }
 
@@ -75,7 +85,8 @@ fn query(guest: &Guest, item: Query) -> u64 {
         Query::Protections => protections::in_force(guest, guest.lock.is_completed()),
         Query::Violations => guest.total(|count| &count.violations),
         Query::AuthFailures => guest.state.lock().auth_failures.into(),
-        Query::ModulesDenied => guest.settings.deny_modules.into(),
+        Query::ModulesDenied => (guest.state.lock().memory.modules() == Modules::Deny).into(),
+        Query::Modules => guest.state.lock().memory.modules() as u64,
         Query::PoolUsed => pool::used(),
         Query::ExitsCall => guest.total(|count| &count.calls),
         Query::ExitsRegister => {

@@ -4,6 +4,7 @@
 mod abort;
 mod call;
 mod failure;
+mod link;
 mod lockdown;
 mod psci;
 mod register;

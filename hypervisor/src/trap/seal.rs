@@ -12,16 +12,27 @@ pub fn attempt(
     operation: impl FnOnce(&mut GuestMemory<Board>) -> Result<(), Error>,
 ) -> (Status, u64) {
     let outcome = operation(&mut guest.state.lock().memory);
+    answer(guest, outcome)
+}
+
+/// The same, for an operation that is over. The caller must not hold the lock.
+pub fn answer(guest: &Guest, outcome: Result<(), Error>) -> (Status, u64) {
     let Err(error) = outcome else { return (Status::Ok, 0) };
     match error {
-        Error::NotSealed => {}
+        Error::NotSealed | Error::Denied => {}
         Error::Jump(_) => {
             violation::report(guest, &format_args!("change of a static key: {error}"))
         }
+        Error::Needed(_) => violation::report(guest, &error),
         _ if violation::may_log(guest) => log::warn!("module refused: {error}"),
         _ => {}
     }
-    (status(error), if let Error::Rejected(address, _) = error { address } else { 0 })
+    let detail = match error {
+        Error::Rejected(address, _) => address,
+        Error::Unapproved(cause) => cause as u64,
+        _ => 0,
+    };
+    (status(error), detail)
 }
 
 pub fn status(error: Error) -> Status {
@@ -29,6 +40,8 @@ pub fn status(error: Error) -> Status {
         Error::NoMemory => Status::NoMemory,
         Error::Rejected(..) => Status::Rejected,
         Error::NotSealed => Status::NotSealed,
+        Error::Denied | Error::Needed(_) => Status::Denied,
+        Error::Unapproved(_) => Status::Unapproved,
         _ => Status::Invalid,
     }
 }

@@ -108,17 +108,20 @@ fn a_modules_table_is_as_long_as_it_says() {
 
 #[test]
 fn only_a_modules_sealed_constants_can_be_read_for_it() {
-    assert_eq!(Machine::new().memory.read_constant(MODULE), Err(Error::NotSealed));
+    assert_eq!(Machine::new().memory.read_fixup(MODULE), Err(Error::NotSealed));
     let mut machine = Machine::locked();
     (0..3).for_each(|page| machine.map(MODULE + page * PAGE, (FREE + page * PAGE) | 3));
     let data = MODULE + PAGE;
     machine.fake().put(FREE + PAGE + 8, 7 << 32 | 6);
     machine.memory.seal_code(MODULE, PAGE, 0, 0).unwrap();
     machine.memory.seal_data(data, PAGE, MODULE).unwrap();
-    assert_eq!([8, 12].map(|at| machine.memory.read_constant(data + at)), [Ok(6), Ok(7)]);
-    for address in [MODULE, data + 2, data + PAGE, 0] {
-        assert_eq!(machine.memory.read_constant(address), Err(Error::Address(address)));
+    assert_eq!(
+        [8, 12, 4 + 1, 4 + 2].map(|at| machine.memory.read_fixup(data + at)),
+        [Ok(6), Ok(7), Ok(6), Ok(7)]
+    );
+    for address in [MODULE, data + 3, data + PAGE, 0] {
+        assert_eq!(machine.memory.read_fixup(address), Err(Error::Address(address)));
     }
     machine.memory.unseal(MODULE).unwrap();
-    assert_eq!(machine.memory.read_constant(data), Err(Error::Address(data)));
+    assert_eq!(machine.memory.read_fixup(data), Err(Error::Address(data)));
 }

@@ -50,6 +50,7 @@ pub struct Fake {
     pub cpus: Counter,
     pub devices: Counter,
     pub instructions: Counter,
+    pub reads: Cell<u64>,
     next_table: Cell<u64>,
 }
 
@@ -102,6 +103,7 @@ impl Hardware for Fake {
 
     fn read(&self, at: Ram) -> u64 {
         assert!(![BASE + SETTER, HYPERVISOR].contains(&(at.address() & !0xfff)));
+        self.reads.update(|count| count + 1);
         self.get(at.address())
     }
 

@@ -1,6 +1,9 @@
 //! Lockdown and module sealing, on a made-up machine.
 
+mod approved;
 mod jumps;
+mod linking;
+mod loader;
 mod machine;
 mod pins;
 

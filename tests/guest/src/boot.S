@@ -192,6 +192,14 @@ export constant_page
 	.skip	4096
 export boot_flags
 	.quad	0
+// A test that sets the descriptor's flag for this also fills in a key.
+export approver
+	.skip	64
+	.long	exports - ., exports_end - ., constant_page - ., 8
+export exports
+	.quad	load, 1f, 0
+exports_end:
+1:	.asciz	"load"
 
 .section .data.pages, "aw"
 .balign 4096

@@ -9,7 +9,8 @@ use core::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use smccc::psci;
 use xomvisor_abi::PAGE_SIZE;
-use xomvisor_abi::call::Call;
+use xomvisor_abi::call::{Call, Status};
+use xomvisor_abi::manifest::Request;
 use xomvisor_policy::fields::{SCTLR, TCR};
 use xomvisor_policy::mask;
 
@@ -49,15 +50,16 @@ const OFF: u64 = 1;
 static LOCKED: AtomicBool = AtomicBool::new(false);
 
 /// What the test reads afterwards: the operations, the line that saw a wrong outcome, the faults, the seals and
-/// changes of a static key that succeeded, and the visits.
+/// changes of a static key that succeeded, the visits, and the links that were completed.
 #[unsafe(export_name = "tally")]
-static TALLY: [AtomicU64; 6] = [const { AtomicU64::new(0) }; 6];
+static TALLY: [AtomicU64; 7] = [const { AtomicU64::new(0) }; 7];
 const DONE: usize = 0;
 const WRONG: usize = 1;
 const FAULTS: usize = 2;
 const SEALS: usize = 3;
 const BRANCHES: usize = 4;
 const VISITS: usize = 5;
+const LINKS: usize = 6;
 
 fn tally(which: usize, happened: bool) {
     TALLY[which].fetch_add(happened.into(), Ordering::Relaxed);
@@ -207,13 +209,14 @@ impl Hostile {
     }
 
     fn operate(&mut self) {
-        match self.below(17) {
+        match self.below(18) {
             0..=2 => self.make_any_call(),
             3..=5 => self.change_seals(),
             6..=8 => self.write_register(),
             9..=11 => self.touch_protected_page(),
             12..=14 => self.write_arena(),
             15 => self.start_visitor(),
+            16 => self.link(),
             _ => self.switch_keys(),
         }
     }
@@ -242,6 +245,8 @@ impl Hostile {
             number if number == Call::Lockdown as u32 && words[1] == at!(image_start) => {
                 words[1] += 1
             }
+            // The test does that last, since no module can follow.
+            number if number == Call::CloseModules as u32 => words[0] += 1,
             _ => {}
         }
         let conduit = self.pick([at!(call_hvc), at!(call_hvc), at!(call_smc), at!(call_hvc_7)]);
@@ -269,6 +274,35 @@ impl Hostile {
         let status = call(at!(call_hvc), words);
         counter.into_iter().for_each(|counter| tally(counter, status == Ok(0)));
         forbid(status.is_err());
+    }
+
+    /// Starts to link a module of two blank pages, and takes some steps of whichever link is under way. The test
+    /// has put the size of its manifest, its import and the manifest at `scratch`.
+    fn link(&mut self) {
+        let size = call(at!(load), [at!(scratch), 0, 0, 0, 0]).unwrap_or(0);
+        let [size, imports, manifest] =
+            [size, at!(scratch) + 8, at!(scratch) + 16].map(|it| self.mostly(it));
+        let mut request = Request { manifest, size, imports, ..Request::default() };
+        for area in &mut request.areas[..2] {
+            let (slot, data) = (self.slot(), TABLES + self.below(PAGES - TABLES));
+            let table = self.arena_page((slot - at!(image_start)) / BLOCK - 1);
+            let (entry, page) = (table + slot % BLOCK / PAGE_SIZE * 8, self.arena_page(data));
+            let blanks = (0..ENTRIES).map(|word| (page + 8 * word, 0));
+            for (address, value) in blanks.chain([(entry, page | PAGE_ATTRIBUTES)]) {
+                let _ = call(at!(store), [LINEAR_MAP + address, value, 0, 0, 0]);
+            }
+            *area = self.mostly(slot);
+        }
+        let words = match self.below(8) {
+            0 => [Call::CheckModule as u64, manifest, size, 0, 0],
+            _ => [Call::LinkModule as u64, self.mostly(&raw const request as u64), 0, 0, 0],
+        };
+        forbid(call(at!(call_hvc), words).is_err());
+        for _ in 0..self.below(24) {
+            let status = call(at!(call_hvc), [Call::LinkStep as u64, self.argument(), 0, 0, 0]);
+            tally(LINKS, status == Ok(Status::Ok as u64));
+            forbid(status.is_err());
+        }
     }
 
     fn write_register(&mut self) {

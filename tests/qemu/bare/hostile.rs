@@ -7,6 +7,7 @@ use xomvisor_abi::call::{Call, Status};
 use xomvisor_memory::ADDRESS;
 use xomvisor_tests::{Mapping, Setup, Stage2};
 
+use super::approval::{approving, manifest, store_all};
 use super::*;
 
 const CPUS: u64 = 4;
@@ -18,9 +19,13 @@ const BATCH: u64 = 1250;
 const ARENA: u64 = 0x6000_0000;
 const BLOCK: u64 = 2 << 20;
 const PAGE: u64 = 4096;
+/// The setting under which it can seal any code.
+const VERIFY: &str = "modules = \"verify\";";
 
 fn boot(config: &str) -> Bare {
-    let setup = Setup::bare().with(|machine| machine.smp = CPUS as u32 + 1).board("iommu=smmuv3");
+    let setup = approving(Setup::bare())
+        .with(|machine| machine.smp = CPUS as u32 + 1)
+        .board("iommu=smmuv3");
     // The CPUs take turns on one thread. With more threads than cores, a fair lock would crawl.
     let setup = setup.with(|machine| machine.add(["-icount", "shift=0"]));
     let config = format!("pac-failure-limit = <0xffffffff>; {config}");
@@ -114,13 +119,16 @@ fn broken_invariants(guest: &Bare) -> BTreeSet<&'static str> {
 }
 
 /// Returns the guest's tally. Lockdown comes a quarter of the way in, while the other CPUs go on.
-fn attack(guest: &mut Bare, operations: u64) -> [u64; 6] {
+fn attack(guest: &mut Bare, operations: u64) -> [u64; 7] {
     let seed: u64 = std::env::var("XOMVISOR_SEED").map_or(1, |seed| seed.parse().unwrap());
     let places = [
         guest.physical(symbol("image_start")),
         guest.summary_address("kept from the guest at"),
         ARENA,
     ];
+    let manifest = manifest();
+    let first = [manifest.len() as u64, symbol("exports")].map(u64::to_le_bytes);
+    store_all(guest, scratch(0), &[first.as_flattened(), &manifest].concat());
     guest.begin(VISITOR, "call_hvc", &[PSCI_CPU_OFF.into()]);
     while guest.hvc(PSCI_AFFINITY_INFO_64, &[VISITOR, 0]) == 0 {}
     guest.begin(VISITOR, "hostile_visit", &[&[seed << 32, 0][..], &places].concat());
@@ -138,25 +146,30 @@ fn attack(guest: &mut Bare, operations: u64) -> [u64; 6] {
     std::array::from_fn(|index| guest.load(symbol("tally") + 8 * index as u64))
 }
 
-fn survives(operations: u64) {
+fn survives(operations: u64, config: &str) {
     let maps = |guest: &Bare| {
         [Stage2::read(guest), Stage2::read_for_devices(guest, SMMU_REGISTERS)].map(|it| it.mappings)
     };
     let (tables, pool) = {
-        let mut untouched = boot("");
+        let mut untouched = boot(config);
         assert_eq!(untouched.lock_down(), 0);
         (maps(&untouched), untouched.query(Query::PoolUsed))
     };
-    let mut guest = boot("");
-    let [done, wrong, faults, seals, branches, visits] = attack(&mut guest, operations);
+    let mut guest = boot(config);
+    let [done, wrong, faults, seals, branches, visits, links] = attack(&mut guest, operations);
     assert_eq!((done, wrong), (operations, 0));
     assert!(
-        faults > done / 10 && seals > done / 1000 && branches > done / 500 && visits > done / 500,
-        "{faults} {seals} {branches} {visits}"
+        faults > done / 10 && branches > done / 500 && visits > done / 500,
+        "{faults} {branches} {visits}"
     );
+    let has_loaded =
+        if config == VERIFY { seals > done / 1000 && links == 0 } else { links > done / 2000 };
+    assert!(has_loaded, "{seals} {links}");
     assert_eq!(broken_invariants(&guest), [].into());
     assert!(!guest.log().contains("error: "));
 
+    guest.hvc(Call::CloseModules as u32, &[]);
+    while guest.hvc(Call::LinkStep as u32, &[]) > 0 {}
     slots().for_each(|slot| _ = guest.hvc(Call::Unseal as u32, &[slot]));
     assert!(maps(&guest) == tables, "both maps are as lockdown left them");
     assert_eq!(guest.query(Query::PoolUsed), pool);
@@ -164,13 +177,19 @@ fn survives(operations: u64) {
 
 #[test]
 fn fifty_thousand_hostile_operations_break_nothing() {
-    survives(50_000);
+    survives(50_000, VERIFY);
+}
+
+#[test]
+fn hostile_operations_on_approved_modules_break_nothing() {
+    survives(20_000, "");
 }
 
 #[test]
 #[ignore = "needs --full"]
 fn a_million_hostile_operations_break_nothing() {
-    survives(1_000_000);
+    survives(1_000_000, VERIFY);
+    survives(200_000, "");
 }
 
 #[test]

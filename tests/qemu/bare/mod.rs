@@ -1,5 +1,6 @@
 //! Tests on the bare-metal guest, which can try anything and sees the exact fault.
 
+mod approval;
 mod code;
 mod debug;
 mod devices;

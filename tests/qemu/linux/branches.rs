@@ -123,17 +123,17 @@ fn ordinary_uses_of_function_pointers_work() {
 }
 
 #[test]
-fn what_signs_a_modules_pointers_signs_nothing_if_modules_are_denied() {
+fn what_signs_a_modules_pointers_from_writable_memory_does_so_only_under_verify() {
     use xomvisor_abi::call::Query;
-    let signs = |setup| {
-        let mut linux = Linux::boot(setup);
+    let signs = |setup: Setup| {
+        let mut linux = Linux::boot(setup.config(VERIFY));
         linux.attempt("insmod adversary.ko");
         !linux.attempt("ls /sys/kernel/debug/adversary").0.contains("No such")
     };
     // It is made to ask a question whose answer is never zero, and then no module gets an `init`.
     let ask = |item: Query| 0xd280_0001 | (item as u32) << 5;
     let denied = Setup::linux().edit_function("xom_sign_for_module", |code| {
-        let question = (u32::MAX, ask(Query::ModulesDenied));
+        let question = (u32::MAX, ask(Query::Modules));
         xomvisor_tests::replace_instruction(code, question, 0, ask(Query::Protections));
     });
     assert_eq!([signs(Setup::linux()), signs(denied)], [true, false]);

@@ -1,5 +1,6 @@
 //! Tests on the protected Linux kernel.
 
+mod approval;
 mod branches;
 mod check;
 mod context;
@@ -16,6 +17,8 @@ use xomvisor_tests::{Linux, Setup};
 
 /// The configuration of a control.
 const NO_LOCKDOWN: &str = "test-skip-lockdown;";
+/// That of a control for approval.
+const VERIFY: &str = "modules = \"verify\";";
 
 fn with_adversary(setup: Setup) -> Linux {
     let mut linux = Linux::boot(setup);

@@ -4,28 +4,39 @@ use xomvisor_tests::assert_matches;
 
 use super::*;
 
+/// The default setting, and the one under which Linux links a module itself.
+const BOTH: [&str; 2] = ["", VERIFY];
+
 #[test]
 fn modules_load_and_unload_and_give_their_pages_back() {
-    let mut linux = Linux::boot(Setup::linux().with(|machine| machine.add_smmu()));
-    let cycle = "insmod probe.ko && insmod adversary.ko && rmmod probe && rmmod adversary || exit";
-    linux.run(cycle);
-    let pool = linux.status("pool_used");
-    linux.run(&format!("for i in $(seq 20); do {cycle}; done"));
-    assert_eq!(linux.status("pool_used"), pool);
-    linux.assert_clean();
+    for config in BOTH {
+        let mut linux =
+            Linux::boot(Setup::linux().with(|machine| machine.add_smmu()).config(config));
+        let cycle = "insmod probe.ko && insmod linking.ko && rmmod probe && rmmod linking || exit";
+        linux.run(cycle);
+        let pool = linux.status("pool_used");
+        linux.run(&format!("for i in $(seq 20); do {cycle}; done"));
+        assert_eq!(linux.status("pool_used"), pool);
+        linux.assert_clean();
+    }
 }
 
 #[test]
 fn static_keys_flip_in_the_kernel_and_in_a_module() {
-    let mut linux = with_adversary(Setup::linux());
-    linux.run("insmod probe.ko");
-    let file = "/sys/module/probe/parameters/branch";
-    for (value, branches) in [(1, "on on"), (0, "off off"), (1, "on on")] {
-        let calls = linux.status("exits/call");
-        assert_eq!(linux.run(&format!("echo {value} > {file}; cat {file}")), branches);
-        assert!(linux.status("exits/call") - calls > 3, "the kernel's own sites were flipped too");
+    for config in BOTH {
+        let mut linux = Linux::boot(Setup::linux().config(config));
+        linux.run("insmod probe.ko");
+        let file = "/sys/module/probe/parameters/branch";
+        for (value, branches) in [(1, "on on"), (0, "off off"), (1, "on on")] {
+            let calls = linux.status("exits/call");
+            assert_eq!(linux.run(&format!("echo {value} > {file}; cat {file}")), branches);
+            assert!(
+                linux.status("exits/call") - calls > 3,
+                "the kernel's own sites were flipped too"
+            );
+        }
+        linux.assert_clean();
     }
-    linux.assert_clean();
 }
 
 #[test]
@@ -65,7 +76,7 @@ fn deny_refuses_every_module() {
 
 #[test]
 fn deny_refuses_a_module_before_the_kernel_acts_on_anything_that_it_names() {
-    for (config, is_read) in [("modules = \"deny\";", false), ("", true)] {
+    for (config, is_read) in [("modules = \"deny\";", false), (VERIFY, true)] {
         let (log, _) = Linux::boot(Setup::linux().config(config)).attempt("insmod calls-back.ko");
         assert_eq!(log.contains("names a callback that modules cannot use"), is_read, "{log}");
         assert!(!log.contains("apply_alternatives"), "it is never called: {log}");

@@ -1,6 +1,9 @@
 //! The kernels that only `cargo xtask test --full` builds.
 
-use xomvisor_tests::{assert_matches, xomvisor};
+use std::process::Command;
+
+use xomvisor::host::process::Run;
+use xomvisor_tests::{assert_matches, built, xomvisor};
 
 use super::integrity::{assert_all_caught, assert_working, with_victim};
 use super::*;
@@ -10,7 +13,7 @@ const LACKS_BRANCHES: &str = "this kernel does not authenticate its indirect bra
 fn assert_protected(kernel: &str, except: &[&str]) {
     assert_all_caught(kernel, except);
     let mut linux = with_victim(Setup::kernel(kernel));
-    linux.run("./user-keys && cd pauth && ./pac && cd ..");
+    linux.run("insmod linking.ko && ./user-keys && cd pauth && ./pac && cd ..");
     assert_working(&mut linux);
     let (status, findings, _) = xomvisor(&["check", &format!("test/{kernel}/vmlinux")]);
     assert_eq!(status, 0, "{findings}");
@@ -21,7 +24,13 @@ fn assert_protected(kernel: &str, except: &[&str]) {
 fn a_kernel_built_with_gcc_is_protected() {
     // GCC aligns such a variable inside its frame, and takes no SP from the frame pointer.
     assert_protected("gcc", &["context frame-pointer"]);
-    assert_matches(Linux::boot(Setup::kernel("gcc")).log(), LACKS_BRANCHES);
+    let (setup, module) = (Setup::kernel("gcc"), built("test/gcc/modules/linking.ko"));
+    let mut strip = Command::new("aarch64-linux-gnu-strip");
+    strip.arg("--strip-unneeded").arg(module).arg("-o").arg(setup.file("stripped")).read().unwrap();
+    let stripped = std::fs::read(setup.file("stripped")).unwrap();
+    let mut linux = Linux::boot(setup.with_file("stripped.ko", &stripped));
+    assert_matches(linux.log(), LACKS_BRANCHES);
+    linux.run("insmod stripped.ko");
 }
 
 #[test]

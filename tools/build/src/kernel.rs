@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
+use xomvisor_approve::KEY_OPTION;
 
 use crate::Project;
 use crate::host::cache::Key;
@@ -103,6 +104,13 @@ impl Recipe {
         base + &kconfig::to_text(&self.options)
     }
 
+    /// The public half of the key that it names for its modules. Empty if the build tree is to make one.
+    fn module_key(&self) -> Result<Vec<u8>> {
+        let file = self.options.get(KEY_OPTION).map(|name| Path::new(name.trim_matches('"')));
+        let key = file.filter(|file| file.is_absolute()).map(xomvisor_approve::Key::read_public);
+        Ok(key.transpose()?.map(Vec::from).unwrap_or_default())
+    }
+
     /// Whether it is for xomvisor.
     pub fn is_protected(&self) -> bool {
         self.options.get("CONFIG_XOMVISOR").is_some_and(|value| value == "y")
@@ -157,7 +165,10 @@ impl Kernel {
         let compiler = Command::new(recipe.compiler.program()).arg("--version").read()?;
         let revision =
             if recipe.is_protected() { xomvisor_cc::revision().to_string() } else { String::new() };
-        let key = source.key.clone().with(recipe.to_text()).with(compiler).with(revision);
+        let mut key = source.key.clone().with(recipe.to_text()).with(compiler).with(revision);
+        if recipe.is_protected() {
+            key = xomvisor_approve::SOURCES.iter().fold(key, Key::with).with(recipe.module_key()?);
+        }
         let objects = source.entry().path.join(&recipe.name);
         let kernel = Self { objects, source, compiler: recipe.compiler, key };
         let step = format!("{}.config", recipe.name);

@@ -2,7 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use xomvisor_approve::KEY_OPTION;
 
 use crate::Project;
 use crate::host::cache::Key;
@@ -32,7 +33,12 @@ pub struct Request {
 impl Request {
     /// Checks every input, installs what the build needs, and fills the output folder.
     pub fn build(&self, project: &Project) -> Result<()> {
-        let recipe = self.recipe(project)?;
+        self.build_with_key(project, None)
+    }
+
+    /// The same, with the user's own key for modules in place of the build tree's.
+    pub fn build_with_key(&self, project: &Project, module_key: Option<&Path>) -> Result<()> {
+        let recipe = self.recipe(project, module_key)?;
         let wanted = [
             (true, packages::KERNEL),
             (recipe.origin == Origin::Debian, packages::KERNEL_SOURCE),
@@ -48,7 +54,7 @@ impl Request {
         kernel.install(&self.out)
     }
 
-    fn recipe(&self, project: &Project) -> Result<Recipe> {
+    fn recipe(&self, project: &Project, module_key: Option<&Path>) -> Result<Recipe> {
         let out = std::path::absolute(&self.out)?;
         let origin = self.source.as_deref().map_or(Ok(Origin::Debian), Origin::folder)?;
         if let Origin::Folder(tree) = &origin {
@@ -66,13 +72,31 @@ impl Request {
             recipe.options.extend(kconfig::read(&locate(project, fragment))?);
         }
         ensure!(recipe.is_protected(), "a fragment turns CONFIG_XOMVISOR off: remove that line");
-        if self.base.is_some() || !self.fragments.is_empty() {
+        if let Some(file) = module_key {
+            recipe.options.insert(KEY_OPTION.into(), key_option(file)?);
+        }
+        if self.base.is_some() || !self.fragments.is_empty() || module_key.is_some() {
             // Each output folder has a build tree of its own, which its modules depend on.
             let folder = Key::default().with(out.as_os_str().as_encoded_bytes());
             recipe.name = format!("own-{folder}");
         }
         Ok(recipe.compiled_by(self.compiler))
     }
+}
+
+/// The option's value for a key that stays where it is, so that no copy of it is left in the cache.
+fn key_option(file: &Path) -> Result<String> {
+    xomvisor_approve::Key::read_public(file)?;
+    let path = file.canonicalize().ok().filter(|path| path.is_file());
+    let is_plain = |name: &&str| !name.contains(['"', '\\', '$', '#', '\n']);
+    let name = path.as_deref().and_then(Path::to_str).filter(is_plain);
+    let advice = || {
+        format!(
+            "Kconfig cannot name {}: use a plain file, with no quote, $ or # in its path",
+            file.display()
+        )
+    };
+    Ok(format!("\"{}\"", name.with_context(advice)?))
 }
 
 /// A file of the user's, or else the project's fragment of that name.

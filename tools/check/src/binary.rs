@@ -142,6 +142,11 @@ impl Binary {
         self.protected.is_some()
     }
 
+    /// The Image of such a kernel, and its descriptor.
+    pub(crate) fn image(&self) -> Option<(&[u8], &Descriptor)> {
+        self.protected.as_ref().map(|(image, _, parts)| (&image[..], parts))
+    }
+
     /// Whether it is a module of Linux.
     pub fn is_module(&self) -> bool {
         self.is_module

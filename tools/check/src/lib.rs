@@ -1,5 +1,6 @@
 //! The hypervisor's verifier, and an audit of pointer authentication, run on files.
 
+mod admission;
 mod audit;
 mod binary;
 mod census;
@@ -14,6 +15,7 @@ use xomvisor_policy::verify;
 use self::audit::Flaw;
 use self::sites::Site;
 
+pub use admission::{Admission, ModuleSettings};
 pub use binary::Binary;
 pub use census::Census;
 pub use exceptions::Exceptions;

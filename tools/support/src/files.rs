@@ -50,6 +50,13 @@ pub fn update(path: &Path, contents: &[u8]) -> Result<()> {
         .with_context(|| format!("cannot write {}", path.display()))
 }
 
+/// As [`update`], for a file that is there. It keeps its permissions, and a link to it stays a link.
+pub fn rewrite(path: &Path, contents: &[u8]) -> Result<()> {
+    let (file, permissions) = (path.canonicalize()?, path.metadata()?.permissions());
+    update(&file, contents)?;
+    Ok(fs::set_permissions(file, permissions)?)
+}
+
 /// As [`update`], from another file and with its permissions.
 pub fn copy(from: &Path, to: &Path) -> Result<()> {
     update(to, &read(from)?)?;

@@ -26,6 +26,7 @@ const NEEDS_WITH_LINUX: &[Need] = needs![
     "git" => "git",
     "bolt-22" => "llvm-bolt-binary-analysis-22",
     "kmod" => "depmod",
+    "openssl" => "openssl",
 ];
 
 /// A kernel beside the default one: its folder, its fragments, its compiler, and words of which the name

@@ -12,7 +12,9 @@
 
 #include <linux/types.h>
 
+struct ctl_table;
 struct jump_entry;
+struct load_info;
 struct module;
 struct task_struct;
 
@@ -22,9 +24,16 @@ void xom_setup(void);
 void xom_lockdown(void);
 void xom_enabled_keys_changed(struct task_struct *tsk);
 bool xom_is_hidden(unsigned long addr, size_t size);
-int xom_may_load_module(const char *name);
-int xom_seal_module(struct module *mod);
+int xom_may_load_module(struct load_info *info);
+int xom_seal_module(struct module *mod, const struct load_info *info);
 int xom_seal_module_after_init(struct module *mod);
+int xom_proc_modules_disabled(const struct ctl_table *table, int write, void *buffer,
+			      size_t *length, loff_t *position);
+
+/* An approved module is laid out by its manifest, and its sealed parts are linked at EL2. */
+#define xom_is_approved(info)	((info)->xom_manifest != NULL)
+bool xom_is_linked_at_el2(const struct load_info *info, unsigned int section);
+int xom_link_module(struct module *mod, const struct load_info *info);
 
 /* Returns false if the code is not sealed, and the caller must write it. */
 bool xom_set_branch(struct jump_entry *entry, bool taken);
@@ -35,10 +44,15 @@ static inline void xom_setup(void) { }
 static inline void xom_lockdown(void) { }
 static inline void xom_enabled_keys_changed(struct task_struct *tsk) { }
 static inline bool xom_is_hidden(unsigned long addr, size_t size) { return false; }
-static inline int xom_may_load_module(const char *name) { return 0; }
-static inline int xom_seal_module(struct module *mod) { return 0; }
+static inline int xom_may_load_module(struct load_info *info) { return 0; }
+static inline int xom_seal_module(struct module *mod, const struct load_info *info) { return 0; }
 static inline int xom_seal_module_after_init(struct module *mod) { return 0; }
+static inline int xom_link_module(struct module *mod, const struct load_info *info) { return 0; }
 static inline bool xom_set_branch(struct jump_entry *entry, bool taken) { return false; }
+
+#define xom_proc_modules_disabled		proc_dointvec_minmax
+#define xom_is_approved(info)			false
+#define xom_is_linked_at_el2(info, section)	false
 
 #endif /* CONFIG_XOMVISOR */
 

@@ -51,6 +51,9 @@ pub fn bind(ir: &str, addresses: Addresses) -> Result<(String, Facts)> {
                 instruction(line, number, &mut members)?
             } else if line.starts_with("!llvm.module.flags = ") {
                 without_dropped_flags(line, ir)
+            } else if line.starts_with('@') && line.contains(", section \"llvm.metadata\"") {
+                // It is never emitted, so debug information must not refer to it.
+                line.rsplit_once(", !dbg !").map_or(line, |(variable, _)| variable).to_owned()
             } else {
                 members::keep_copier_apart(types::without_annotation(line))
             };

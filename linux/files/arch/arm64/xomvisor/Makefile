@@ -1,8 +1,11 @@
 # SPDX-License-Identifier: GPL-2.0
 
-obj-y			+= boot.o failure.o hole.o jump-label.o keys.o setter.o sites.o user-exit.o
+obj-y			+= boot.o boot-record.o failure.o hole.o jump-label.o keys.o setter.o
+obj-y			+= sites.o user-exit.o
 obj-$(CONFIG_XOMVISOR_CONTEXT) += first-stacks.o fix-ups.o mac.o new-task.o resume.o stacks.o
 obj-$(CONFIG_XOMVISOR_ACCESSORS) += statics.o
 obj-$(CONFIG_XOMVISOR_BRANCHES) += calls.o relocations.o sign-for-module.o
-obj-$(CONFIG_MODULES)	+= module.o
+obj-$(CONFIG_MODULES)	+= link.o link-step.o manifest.o module.o
 obj-$(CONFIG_SYSFS)	+= sysfs.o
+
+$(obj)/boot-record.o: include/generated/xomvisor-approver.bin

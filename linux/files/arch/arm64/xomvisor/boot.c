@@ -15,6 +15,17 @@
 
 #include "internal.h"
 
+/* A module's alternatives go by this copy, since the kernel's own stays writable. */
+unsigned long xom_capabilities[BITS_TO_LONGS(256)] __ro_after_init;
+
+static int __init xom_copy_capabilities(void)
+{
+	BUILD_BUG_ON(sizeof(system_cpucaps) > sizeof(xom_capabilities));
+	bitmap_copy(xom_capabilities, system_cpucaps, ARM64_NCAPS);
+	return 0;
+}
+late_initcall(xom_copy_capabilities);
+
 void __init xom_setup(void)
 {
 	if (xom_boot_flags & XOM_BOOT_LOADED) {

@@ -45,6 +45,16 @@ void *__ref xom_alternative_callback(void *address, bool is_module)
 }
 
 #ifdef CONFIG_MODULES
+void xom_find_exports(struct module *mod, const Elf64_Ehdr *header, const Elf64_Shdr *sections)
+{
+	const Elf64_Shdr *table = find_section(header, sections, ".xom.exports");
+
+	if (table) {
+		mod->arch.xom_exports = (void *)table->sh_addr;
+		mod->arch.xom_exports_end = (void *)(table->sh_addr + table->sh_size);
+	}
+}
+
 void *xom_signed_export(const struct module *owner, unsigned long address)
 {
 	void *const *entry = owner ? owner->arch.xom_exports : __start_xom_exports;

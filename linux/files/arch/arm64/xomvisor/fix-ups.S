@@ -38,8 +38,10 @@
 	sub	x12, x15, x12
 	cmp	x12, x13
 	b.lo	.Lkernel\@
+	tst	x15, #3
+	b.ne	.Lfailed
 	mov_q	x0, XOM_CALL_READ_SEALED
-	add	x1, x15, #\offset
+	add	x1, x15, #\offset / 4
 	hvc	#0
 	cbz	x0, .Lread\@
 	/* Before lockdown all memory is trusted. */

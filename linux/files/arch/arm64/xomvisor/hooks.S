@@ -14,9 +14,9 @@
 #define XOM_HEADER_MARK		XOM_DESC_MARK
 
 #ifdef CONFIG_XOMVISOR_HINT_SPACE
-#define XOM_DESC_FLAGS		XOM_DESC_FLAG_PAUTH_OPTIONAL
+#define XOM_DESC_FLAGS		(XOM_DESC_FLAG_APPROVER | XOM_DESC_FLAG_PAUTH_OPTIONAL)
 #else
-#define XOM_DESC_FLAGS		0
+#define XOM_DESC_FLAGS		XOM_DESC_FLAG_APPROVER
 #endif
 
 /* No part of the ABI: see hypervisor/src/entry/key_call.S. */

@@ -10,6 +10,7 @@
 #include <asm/xomvisor-abi.h>
 
 extern const u64 xom_boot_flags;
+extern unsigned long xom_capabilities[];
 extern char xom_set_keys[];
 
 /* irq_stack_ptr, signed. */
@@ -25,6 +26,7 @@ asmlinkage int xom_call_thread(void *argument, int (*function)(void *argument));
 asmlinkage void xom_sign_relocations(void);
 u64 xom_sign_for_module(u64 address, u64 modifier, bool is_data);
 void xom_sign_statics(void);
+void xom_find_exports(struct module *mod, const Elf64_Ehdr *header, const Elf64_Shdr *sections);
 
 /* Returns the value of an XOM_QUERY_* item, or 0 if xomvisor does not know it. */
 static inline u64 xom_query(unsigned long item)

@@ -1,52 +1,129 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Has the hypervisor seal and verify each module. Skipping the sealing gains an
- * adversary nothing: code that is not sealed does not execute.
+ * Which modules load, and how one is sealed if it need not be approved. Skipping any of
+ * this gains an adversary nothing: code that is not sealed does not execute.
  */
 #define pr_fmt(fmt) "xomvisor: " fmt
 
 #include <linux/jump_label.h>
-#include <linux/module.h>
 #include <linux/moduleloader.h>
+#include <linux/sysctl.h>
 
-#include "internal.h"
+#include "module.h"
 
-static int refuse(const char *name)
+static const struct {
+	int error;
+	const char *text;
+} causes[] = {
+	[XOM_CAUSE_DAMAGED]	= { ENOEXEC, "its manifest is cut short or damaged" },
+	[XOM_CAUSE_VERSION]	= { ENOEXEC, "its manifest is of a later version" },
+	[XOM_CAUSE_KEY]		= { EKEYREJECTED, "the key that approved it is not trusted" },
+	[XOM_CAUSE_KERNEL]	= { EKEYREJECTED, "it was approved for another kernel" },
+	[XOM_CAUSE_REVOKED]	= { EKEYREVOKED, "the device tree revokes it" },
+	[XOM_CAUSE_ALTERED]	= { EKEYREJECTED, "it has been altered since it was approved" },
+	[XOM_CAUSE_OVERSIZED]	= { EFBIG, "it is too large" },
+	[XOM_CAUSE_IMPORT]	= { EINVAL, "one of its imports is not the export of that name" },
+	[XOM_CAUSE_REACH]	= { ERANGE, "it lies too far from something that it refers to" },
+	[XOM_CAUSE_BUSY]	= { EBUSY, "another module is being linked" },
+};
+
+int xom_module_verdict(const char *name, long status, unsigned long detail)
 {
-	pr_err("%s: the hypervisor is set to deny modules\n", name);
+	switch (status) {
+	case XOM_OK:
+		return 0;
+	case XOM_NOT_SEALED:
+		pr_err("%s: modules cannot be loaded until init runs\n", name);
+		return -EAGAIN;
+	case XOM_DENIED:
+		pr_err("%s: the hypervisor is set to deny modules\n", name);
+		return -EPERM;
+	case XOM_NO_MEMORY:
+		pr_err("%s: the hypervisor's pool is exhausted: raise extra-pool-kib\n", name);
+		return -ENOMEM;
+	case XOM_UNAPPROVED:
+		if (detail && detail < ARRAY_SIZE(causes)) {
+			pr_err("%s: refused: %s\n", name, causes[detail].text);
+			return -causes[detail].error;
+		}
+		fallthrough;
+	default:
+		pr_err("%s: the hypervisor cannot seal it (%ld)\n", name, status);
+		return -EINVAL;
+	}
+}
+
+/* %pS cannot name a place in a module that is not formed yet. */
+int xom_report_instruction(const struct module *mod, unsigned long address)
+{
+	const char *name = "";
+	unsigned long start = 0;
+
+#ifdef CONFIG_KALLSYMS
+	const struct mod_kallsyms *table = rcu_dereference_raw(mod->kallsyms);
+
+	for (const Elf_Sym *it = table->symtab; it < table->symtab + table->num_symtab; it++) {
+		if (ELF_ST_TYPE(it->st_info) == STT_FUNC && address - it->st_value < it->st_size) {
+			name = table->strtab + it->st_name;
+			start = it->st_value;
+		}
+	}
+#endif
+	pr_err("%s: forbidden instruction %08x at %s+%#lx: run xomvisor check on the module\n",
+	       mod->name, *(u32 *)address, name, start ? address - start : address % PAGE_SIZE);
 	return -EPERM;
 }
 
-/* Loading signs values from the file and calls what it names, all before any of it is sealed. */
-int xom_may_load_module(const char *name)
+/* The compiler takes a table of signed pointers for writable, since it needs relocating. */
+static void make_tables_constant(struct load_info *info)
 {
-	return xom_query(XOM_QUERY_MODULES_DENIED) ? refuse(name) : 0;
+	static const char *const names[] = {
+		".data.rel.ro", ".rodata", ".init.rodata", ".ref.rodata", ".xom.exports",
+	};
+
+	for_each_section(it, info)
+		for (int i = 0; i < ARRAY_SIZE(names); i++)
+			if (strstarts(info->secstrings + it->sh_name, names[i]))
+				it->sh_flags &= ~SHF_WRITE;
+}
+
+/* Runs before the kernel acts on anything in the file. */
+int xom_may_load_module(struct load_info *info)
+{
+	switch (xom_query(XOM_QUERY_MODULES)) {
+	case XOM_MODULES_APPROVED:
+		return xom_read_manifest(info);
+	case XOM_MODULES_VERIFY:
+		make_tables_constant(info);
+		return 0;
+	default:
+		return xom_module_verdict(info->name, XOM_DENIED, 0);
+	}
+}
+
+/* Linux's own switch is in writable memory. It can also be set on the command line. */
+static int close_if_disabled(void)
+{
+	if (modules_disabled)
+		arm_smccc_1_1_hvc(XOM_CALL_CLOSE_MODULES, NULL);
+	return 0;
+}
+late_initcall(close_if_disabled);
+
+int xom_proc_modules_disabled(const struct ctl_table *table, int write, void *buffer,
+			      size_t *length, loff_t *position)
+{
+	return proc_dointvec_minmax(table, write, buffer, length, position) ?: close_if_disabled();
 }
 
 static int to_errno(struct module *mod, const struct arm_smccc_res *res)
 {
-	switch ((long)res->a0) {
-	case XOM_OK:
+	/* Lockdown is over by now, unless the hypervisor is told to skip it. */
+	if (res->a0 == XOM_NOT_SEALED && system_state >= SYSTEM_RUNNING)
 		return 0;
-	case XOM_NOT_SEALED:
-		/* Lockdown is over by now, unless the hypervisor is told to skip it. */
-		if (system_state >= SYSTEM_RUNNING)
-			return 0;
-		pr_err("%s: modules cannot be loaded until init runs\n", mod->name);
-		return -EAGAIN;
-	case XOM_REJECTED:
-		pr_err("%s: forbidden instruction %08x at %pS: run xomvisor check on the module\n",
-		       mod->name, *(u32 *)res->a1, (void *)res->a1);
-		return -EPERM;
-	case XOM_DENIED:
-		return refuse(mod->name);
-	case XOM_NO_MEMORY:
-		pr_err("%s: the hypervisor's pool is exhausted: raise extra-pool-kib\n", mod->name);
-		return -ENOMEM;
-	default:
-		pr_err("%s: the hypervisor cannot seal it (%ld)\n", mod->name, (long)res->a0);
-		return -EINVAL;
-	}
+	if (res->a0 == XOM_REJECTED)
+		return xom_report_instruction(mod, res->a1);
+	return xom_module_verdict(mod->name, res->a0, res->a1);
 }
 
 static int seal_data(struct module *mod, enum mod_mem_type data, enum mod_mem_type owner)
@@ -77,8 +154,10 @@ static int seal_code(struct module *mod, enum mod_mem_type code)
 }
 
 /* Runs once the jump table is sorted, and before any of the module's code. */
-int xom_seal_module(struct module *mod)
+int xom_seal_module(struct module *mod, const struct load_info *info)
 {
+	if (xom_is_approved(info))
+		return 0;
 	return seal_code(mod, MOD_TEXT) ?: seal_data(mod, MOD_RODATA, MOD_TEXT) ?:
 	       seal_code(mod, MOD_INIT_TEXT) ?: seal_data(mod, MOD_INIT_RODATA, MOD_INIT_TEXT);
 }

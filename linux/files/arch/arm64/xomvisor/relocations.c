@@ -126,13 +126,10 @@ int xom_sign_module(struct module *mod, const Elf64_Ehdr *header, const Elf64_Sh
 	const char *names = (void *)header + sections[header->e_shstrndx].sh_offset;
 	int error = 0;
 
+	xom_find_exports(mod, header, sections);
 	for (const Elf64_Shdr *it = sections; it < sections + header->e_shnum && !error; it++) {
 		bool per_cpu;
 
-		if (!strcmp(names + it->sh_name, ".xom.exports")) {
-			mod->arch.xom_exports = (void *)it->sh_addr;
-			mod->arch.xom_exports_end = (void *)(it->sh_addr + it->sh_size);
-		}
 		if (it->sh_type != SHT_RELA || it->sh_info >= header->e_shnum ||
 		    it->sh_link >= header->e_shnum)
 			continue;

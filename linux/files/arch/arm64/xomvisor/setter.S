@@ -47,8 +47,3 @@ SYM_CODE_END(xom_eret_keys_off)
 	.set	.Lslot, .Lslot + 128
 	.endr
 	.org	SZ_4K
-
-/* The loader writes the XOM_BOOT_* flags here. */
-	.section ".rodata", "a"
-	.balign	8
-SYM_DATA(xom_boot_flags, .quad 0)

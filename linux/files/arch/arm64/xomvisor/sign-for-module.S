@@ -3,8 +3,8 @@
  * The one place after lockdown that signs an address from writable memory.
  *
  * It asks the hypervisor first, with exceptions masked so that the answer cannot be
- * altered. So it signs only where any module may load, and there an adversary could
- * bring code of its own to sign with.
+ * altered. So it signs only under modules = "verify", where an adversary could bring
+ * code of its own to sign with.
  */
 #include <linux/linkage.h>
 #include <asm/assembler.h>
@@ -21,8 +21,9 @@ SYM_FUNC_START(xom_sign_for_module)
 	mov	x11, x1
 	mov	w12, w2
 	mov_q	x0, XOM_CALL_QUERY
-	mov	x1, #XOM_QUERY_MODULES_DENIED
+	mov	x1, #XOM_QUERY_MODULES
 	hvc	#0
+	/* XOM_OK and XOM_MODULES_VERIFY are both zero. */
 	orr	x1, x0, x1
 	mov	x0, xzr
 	cbnz	x1, 2f

@@ -23,6 +23,20 @@ static ssize_t xom_show(struct kobject *kobj, struct kobj_attribute *kattr, char
 	return sysfs_emit(buf, "%llu\n", attr->flag ? !!(value & attr->flag) : value);
 }
 
+static ssize_t modules_show(struct kobject *kobj, struct kobj_attribute *kattr, char *buf)
+{
+	switch (xom_query(XOM_QUERY_MODULES)) {
+	case XOM_MODULES_APPROVED:
+		return sysfs_emit(buf, "approved\n");
+	case XOM_MODULES_DENY:
+		return sysfs_emit(buf, "deny\n");
+	default:
+		return sysfs_emit(buf, "verify\n");
+	}
+}
+
+static struct kobj_attribute xom_modules = __ATTR_RO(modules);
+
 #define XOM_ATTR(_name, _item, _flag)						\
 	(&((struct xom_attribute){ __ATTR(_name, 0444, xom_show, NULL), _item, _flag }).kattr.attr)
 #define XOM_COUNTER(_name, _item)	XOM_ATTR(_name, XOM_QUERY_##_item, 0)
@@ -32,6 +46,7 @@ static struct attribute *xom_counters[] = {
 	XOM_COUNTER(violations, VIOLATIONS),
 	XOM_COUNTER(auth_failures, AUTH_FAILURES),
 	XOM_COUNTER(pool_used, POOL_USED),
+	&xom_modules.attr,
 	NULL
 };
 

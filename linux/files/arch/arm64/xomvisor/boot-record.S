@@ -1,0 +1,26 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * What the loader tells the kernel, and after it what the kernel says about its modules.
+ */
+#include <linux/linkage.h>
+#include <asm/assembler.h>
+
+	.section ".rodata", "a"
+	.balign	8
+
+/* The loader writes the XOM_BOOT_* flags here. */
+SYM_DATA(xom_boot_flags, .quad 0)
+
+SYM_DATA_START_LOCAL(xom_approver)
+	/* The public key, and what stands for this kernel. */
+	.incbin	"include/generated/xomvisor-approver.bin"
+	/* The two tables of exports lie end to end. */
+	.long	__start___ksymtab - .
+	.long	__stop___ksymtab_gpl - .
+	.long	xom_capabilities - .
+#ifdef CONFIG_HAVE_ARCH_PREL32_RELOCATIONS
+	.long	4
+#else
+	.long	8
+#endif
+SYM_DATA_END(xom_approver)

@@ -1,0 +1,119 @@
+//! Where each section of a module goes. The manifest says, so nothing depends on how Linux would choose.
+
+use anyhow::{Context, Result, ensure};
+use object::elf;
+use xomvisor_abi::PAGE_SIZE;
+use xomvisor_abi::manifest::{AREAS, Area, MAX_AREA, Place, SEALED_AREAS, Table};
+
+use crate::module::{Module, Section};
+
+/// Linux's two tables of exports. They go end to end, and make one.
+const EXPORTS: [&str; 2] = ["__ksymtab", "__ksymtab_gpl"];
+/// The compiler takes a table of signed pointers in one of these for writable, since it needs relocating.
+const CONSTANT: [&str; 5] =
+    [".data.rel.ro", ".rodata", ".init.rodata", ".ref.rodata", ".xom.exports"];
+
+/// The place at an offset in an area.
+pub fn place(area: usize, offset: u32) -> Place {
+    Place((area as u32) << Place::OFFSET_BITS | offset)
+}
+
+fn area(section: &Section) -> Area {
+    let name = String::from_utf8_lossy(section.name);
+    let is_constant =
+        !section.flags.contains(elf::SHF_WRITE) || CONSTANT.iter().any(|it| name.starts_with(it));
+    let by_time = |core, init| if name.starts_with(".init") { init } else { core };
+    match &*name {
+        ".modinfo" | "__versions" => Area::Nowhere,
+        ".data..percpu" => Area::PerCpu,
+        ".data..ro_after_init" | "__jump_table" => Area::RoAfterInit,
+        // Each is one zero byte, in whose place Linux would put veneers.
+        ".plt" | ".init.plt" | ".text.ftrace_trampoline" | ".init.text.ftrace_trampoline" => {
+            Area::Text
+        }
+        _ if section.flags.contains(elf::SHF_EXECINSTR) => by_time(Area::Text, Area::InitText),
+        _ if is_constant => by_time(Area::Rodata, Area::InitRodata),
+        _ => by_time(Area::Data, Area::InitData),
+    }
+}
+
+pub struct Layout {
+    /// The place of each section, by its index.
+    pub places: Vec<Place>,
+    pub sizes: [u32; AREAS],
+}
+
+impl Layout {
+    fn empty(module: &Module) -> Self {
+        Self { places: vec![place(Area::Nowhere as usize, 0); module.0.len()], sizes: [0; AREAS] }
+    }
+
+    /// Lays a module out. Its veneers come later.
+    pub fn choose(module: &Module) -> Result<Self> {
+        let mut layout = Self::empty(module);
+        let mut sections: Vec<_> =
+            module.loaded().filter(|(_, it)| area(it) != Area::Nowhere).collect();
+        sections.sort_by_key(|(_, section)| !EXPORTS.iter().any(|name| section.is_called(name)));
+        for (index, section) in sections {
+            layout.places[index] =
+                layout.allocate(area(section) as usize, section.size, section.alignment)?;
+        }
+        Ok(layout)
+    }
+
+    /// The layout that a manifest has. `None` if that is for other sections.
+    pub fn stored(module: &Module, sizes: [u32; AREAS], places: &[Place]) -> Option<Self> {
+        let mut layout = Self { sizes, ..Self::empty(module) };
+        for ((index, section), place) in module.loaded().zip(places) {
+            let end = section.size.checked_add(place.offset().into())?;
+            layout.places[index] = *place;
+            sizes.get(place.area()).is_none_or(|size| end <= (*size).into()).then_some(())?;
+        }
+        (module.loaded().count() == places.len()).then_some(layout)
+    }
+
+    /// Takes room at the end of an area.
+    pub fn allocate(&mut self, area: usize, size: u64, alignment: u64) -> Result<Place> {
+        let start = u64::from(self.sizes[area]).checked_next_multiple_of(alignment);
+        let end =
+            start.and_then(|start| start.checked_add(size)).filter(|end| *end <= MAX_AREA.into());
+        let (start, end) = start.zip(end).context(
+            "it is too large: the limit for its code, and for each kind of data, is 128 MiB",
+        )?;
+        self.sizes[area] = end as u32;
+        Ok(place(area, start as u32))
+    }
+
+    /// The table that the sections of these names make between them.
+    pub fn table(&self, module: &Module, names: &[&str]) -> Result<Table> {
+        let mut parts: Vec<_> = names.iter().filter_map(|name| module.find(name)).collect();
+        parts.sort_by_key(|(index, _)| *index);
+        let mut table = Table::default();
+        for (index, section) in parts.into_iter().filter(|(_, section)| section.size != 0) {
+            let place = self.places[index];
+            table.offset = if table.size == 0 { place.offset() } else { table.offset };
+            let follows = place.area() == Area::Rodata as usize
+                && place.offset() == table.offset + table.size;
+            ensure!(follows, "{} is writable or misaligned", section.name.escape_ascii());
+            table.size += section.size as u32;
+        }
+        Ok(table)
+    }
+
+    pub fn exports(&self, module: &Module) -> Result<Table> {
+        self.table(module, &EXPORTS)
+    }
+
+    /// The sealed areas as the kernel fills them from the file, in whole pages.
+    pub fn images(&self, module: &Module) -> [Vec<u8>; SEALED_AREAS] {
+        let blank =
+            |area: usize| vec![0; (self.sizes[area] as usize).next_multiple_of(PAGE_SIZE as usize)];
+        let mut images = std::array::from_fn(blank);
+        for (section, place) in module.0.iter().zip(&self.places) {
+            if let (Some(image), Some(data)) = (images.get_mut(place.area()), section.data) {
+                image[place.offset() as usize..][..data.len()].copy_from_slice(data);
+            }
+        }
+        images
+    }
+}
