@@ -167,7 +167,8 @@ impl Devices {
     /// Calls `visit` on each range of addresses of each device at or below `node`, until it fails.
     pub fn grants<E>(&self, node: &Node, visit: &mut Visit<E>) -> Result<(), E> {
         if self.bars(node) {
-            return self.barred(node, visit);
+            node.registers().try_for_each(|region| visit(node, region, Grant::Hidden))?;
+            return node.children().try_for_each(|child| self.barred(&child, visit));
         }
         if node.is_enabled() && is_device(node) {
             for (index, region) in node.registers().enumerate() {

@@ -61,10 +61,14 @@ impl Edits<'_> {
         if is_chosen {
             self.fill_chosen(out);
         }
-        for child in node.children().filter(|child| !self.leaves_out(child)) {
-            self.copy(&child, out);
+        let mut has_chosen = false;
+        for child in node.children() {
+            has_chosen |= child.is_top("chosen");
+            if !self.leaves_out(&child) {
+                self.copy(&child, out);
+            }
         }
-        if node.parent().is_none() && node.child("chosen").is_none() {
+        if node.parent().is_none() && !has_chosen {
             out.begin("chosen");
             self.fill_chosen(out);
             out.end();

@@ -8,6 +8,7 @@ use xomvisor_policy::verify::{self, Guarded};
 
 use crate::Size;
 use crate::bytes::{bytes_at, u32_at, u64_at};
+use crate::sieve::{BLOCK, Sieve};
 
 const HEADER_SIZE: usize = 64;
 const TEXT_OFFSET: usize = 8;
@@ -166,16 +167,27 @@ pub fn is_declared(file: &[u8], parts: &Descriptor, offset: u64) -> bool {
 
 /// Runs the verifier over its code.
 pub fn verify(file: &[u8], parts: &Descriptor) -> Result<(), Error> {
-    let scan = |code: Span| {
-        verify::scan(&file[code.range()], code.start.into(), |offset| {
-            is_declared(file, parts, offset)
-        })
-        .find(|(_, guarded)| guarded.rule.binds_kernel(parts.version))
-    };
-    code(parts)
-        .into_iter()
-        .find_map(scan)
-        .map_or(Ok(()), |(offset, instruction)| Err(Error::Rejected(offset, instruction)))
+    verify_with(|_| 0, file, parts)
+}
+
+/// The same, with a way to skip what is harmless.
+pub fn verify_with(sieve: Sieve, file: &[u8], parts: &Descriptor) -> Result<(), Error> {
+    for span in code(parts) {
+        let (mut start, end) = (span.start as usize, span.end as usize);
+        while start < end {
+            start += sieve(&file[start..end]);
+            let block = &file[start..end.min(start + BLOCK)];
+            let mut found =
+                verify::scan(block, start as u64, |offset| is_declared(file, parts, offset));
+            if let Some((offset, guarded)) =
+                found.find(|(_, it)| it.rule.binds_kernel(parts.version))
+            {
+                return Err(Error::Rejected(offset, guarded));
+            }
+            start += block.len();
+        }
+    }
+    Ok(())
 }
 
 /// Says what a file without the arm64 magic number is.

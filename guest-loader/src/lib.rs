@@ -21,6 +21,7 @@ pub mod machine;
 pub mod modules;
 pub mod pack;
 pub mod reserved;
+pub mod sieve;
 pub mod tree;
 
 use core::fmt;

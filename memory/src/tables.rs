@@ -118,26 +118,28 @@ impl Tables {
             return Err(Error::OutOfRange(region));
         }
         let (mut address, mut level) = (region.start(), self.root_level());
-        while address < region.end() {
-            let slot = self.slot(level, address);
-            let old = slot.load(Ordering::Relaxed);
-            let next = (address / span(level) + 1) * span(level);
-            let covered = address.is_multiple_of(span(level)) && next <= region.end();
-            if is_table(old, level) {
-                level += 1;
-                continue;
-            }
-            if attributes_of(old) != attributes {
-                if !covered || level == 0 {
-                    self.split(level, address, tlb)?;
-                    continue;
+        'walk: while address < region.end() {
+            for slot in self.slots(level, address) {
+                let old = slot.load(Ordering::Relaxed);
+                let next = (address / span(level) + 1) * span(level);
+                let covered = address.is_multiple_of(span(level)) && next <= region.end();
+                if is_table(old, level) {
+                    level += 1;
+                    continue 'walk;
                 }
-                slot.store(leaf(address, level, attributes), Ordering::Release);
+                if attributes_of(old) != attributes {
+                    if !covered || level == 0 {
+                        self.split(level, address, tlb)?;
+                        continue 'walk;
+                    }
+                    slot.store(leaf(address, level, attributes), Ordering::Release);
+                }
+                address = next;
+                if address >= region.end() {
+                    break;
+                }
             }
-            address = next;
-            if address.is_multiple_of(span(level) * ENTRIES as u64) {
-                level = self.root_level();
-            }
+            level = self.root_level();
         }
         Ok(())
     }
@@ -202,7 +204,7 @@ impl Tables {
     /// Changes a block into a table or back, with break-before-make. Afterwards no walker holds the
     /// old descriptor.
     fn replace(&self, level: u8, address: u64, descriptor: u64, tlb: &dyn Tlb) {
-        let slot = self.slot(level, address);
+        let slot = &self.slots(level, address)[0];
         if slot.load(Ordering::Relaxed) & VALID == 0 {
             slot.store(descriptor, Ordering::Release);
         } else if tlb.needs_break() {
@@ -220,17 +222,17 @@ impl Tables {
     }
 
     fn read(&self, level: u8, address: u64) -> u64 {
-        self.slot(level, address).load(Ordering::Relaxed)
+        self.slots(level, address)[0].load(Ordering::Relaxed)
     }
 
-    /// The descriptor for `address` at `level`, which the walk must reach.
-    fn slot(&self, level: u8, address: u64) -> &AtomicU64 {
+    /// The descriptors for `address` at `level`, which the walk must reach, and for the rest of that table.
+    fn slots(&self, level: u8, address: u64) -> &[AtomicU64] {
         let index = (address / span(level)) as usize;
         if level == self.root_level() {
-            return &self.root.0[index];
+            return &self.root.0[index..];
         }
         let key = (level, address / span(level - 1) * span(level - 1));
         let child = self.find(key).expect("every table descriptor has its table");
-        &self.children[child].1.0[index % ENTRIES]
+        &self.children[child].1.0[index % ENTRIES..]
     }
 }

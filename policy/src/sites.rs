@@ -17,10 +17,19 @@ pub struct Sites<'a> {
 impl Sites<'_> {
     /// Whether it declares the place at `offset` in the Image to be of this kind.
     pub fn declares(&self, kind: Site, offset: u64) -> bool {
-        self.table.as_chunks().0.iter().enumerate().any(|(index, entry)| {
-            let entry = u32::from_le_bytes(*entry);
-            let place = self.offset.wrapping_add(4 * index as u32).wrapping_add(entry & !KIND);
-            entry & KIND == kind as u32 && u64::from(place) == offset
-        })
+        let Some(offset) =
+            u32::try_from(offset).ok().filter(|it| it.wrapping_sub(self.offset) & KIND == 0)
+        else {
+            return false;
+        };
+        // What the first entry would hold. Each one is four bytes nearer to the end.
+        let first = offset.wrapping_sub(self.offset) | kind as u32;
+        let wanted = core::iter::successors(Some(first), |entry| Some(entry.wrapping_sub(4)));
+        self.table
+            .as_chunks()
+            .0
+            .iter()
+            .zip(wanted)
+            .any(|(entry, it)| u32::from_le_bytes(*entry) == it)
     }
 }

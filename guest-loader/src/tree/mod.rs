@@ -1,5 +1,6 @@
 //! Reading and writing flattened device trees.
 
+mod lookup;
 mod node;
 mod sanitize;
 mod writer;
@@ -13,6 +14,7 @@ pub(crate) use node::records;
 pub use node::{Cells, Node};
 pub(crate) use writer::Writer;
 
+use self::lookup::Lookup;
 use crate::Size;
 
 /// The size of a tree's header.
@@ -131,7 +133,10 @@ impl<'a> Tree<'a> {
 
     /// The root node.
     pub fn root(&self) -> Node<'_> {
-        Node::root(self.fdt.find_node("/").expect("a sanitized tree has a root"))
+        let [structure, strings] =
+            [&self.blocks.structure, &self.blocks.strings].map(|block| &self.blob[block.clone()]);
+        let raw = self.fdt.find_node("/").expect("a sanitized tree has a root");
+        Node::root(raw, Lookup::root(structure, strings))
     }
 
     /// The `/memreserve/` entries.

@@ -1,7 +1,9 @@
 //! Nodes, with the typed properties and address translation that the loader needs.
 
-use fdt::node::FdtNode;
+use fdt::node::{FdtNode, NodeProperty};
 use xomvisor_memory::Region;
+
+use super::lookup::Lookup;
 
 /// How many 32-bit cells an address and a size take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,12 +41,16 @@ impl Cells {
 #[derive(Clone, Copy)]
 pub struct Node<'a> {
     raw: FdtNode<'a, 'a>,
+    lookup: Lookup<'a>,
+    /// The cells of its own addresses.
+    outer: Cells,
     parent: Option<&'a Node<'a>>,
 }
 
 impl<'a> Node<'a> {
-    pub(super) fn root(raw: FdtNode<'a, 'a>) -> Self {
-        Self { raw, parent: None }
+    pub(super) fn root(raw: FdtNode<'a, 'a>, lookup: Lookup<'a>) -> Self {
+        let root = Self { raw, lookup, outer: Cells { address: 2, size: 1 }, parent: None };
+        Self { outer: root.cells(), ..root }
     }
 
     /// Its name, with any unit address.
@@ -54,7 +60,9 @@ impl<'a> Node<'a> {
 
     /// Whether it is called `name`, with or without a unit address.
     pub fn is_called(&self, name: &str) -> bool {
-        self.name() == name || self.name().split('@').next() == Some(name)
+        self.name()
+            .strip_prefix(name)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with('@') && !name.contains('@'))
     }
 
     /// Its parent.
@@ -69,7 +77,18 @@ impl<'a> Node<'a> {
 
     /// Its children.
     pub fn children(&'a self) -> impl Iterator<Item = Node<'a>> {
-        self.raw.children().map(move |raw| Node { raw, parent: Some(self) })
+        // The crate reads every property to find that there are none, as for most nodes.
+        let children = self.lookup.may_have_child("").then(|| {
+            let outer = self.cells();
+            let child = move |raw: FdtNode<'a, 'a>| Node {
+                raw,
+                lookup: self.lookup.at(raw.name),
+                outer,
+                parent: Some(self),
+            };
+            self.raw.children().map(child)
+        });
+        children.into_iter().flatten()
     }
 
     /// Its children's names.
@@ -79,7 +98,9 @@ impl<'a> Node<'a> {
 
     /// Its first child called `name`.
     pub fn child(&'a self, name: &str) -> Option<Node<'a>> {
-        self.children().find(|child| child.is_called(name))
+        self.lookup
+            .may_have_child(name)
+            .then(|| self.children().find(|child| child.is_called(name)))?
     }
 
     /// Calls `visit` on it and on everything below it, until that returns something.
@@ -104,17 +125,17 @@ impl<'a> Node<'a> {
 
     /// A property's bytes.
     pub fn bytes(&self, name: &str) -> Option<&'a [u8]> {
-        self.raw.property(name).map(|property| property.value)
+        self.lookup.find(name)
     }
 
     /// A property that holds a string.
     pub fn string(&self, name: &str) -> Option<&'a str> {
-        self.raw.property(name)?.as_str()
+        NodeProperty { name: "", value: self.bytes(name)? }.as_str()
     }
 
     /// A property that holds one or two cells.
     pub fn number(&self, name: &str) -> Option<u64> {
-        self.raw.property(name)?.as_usize().map(|value| value as u64)
+        NodeProperty { name: "", value: self.bytes(name)? }.as_usize().map(|value| value as u64)
     }
 
     /// Whether it is compatible with `model`.
@@ -145,16 +166,16 @@ impl<'a> Node<'a> {
 
     /// The cells of its children's addresses. Like Linux, it looks up the tree for missing counts.
     pub fn cells(&self) -> Cells {
-        let count = |name, default| {
-            let mut chain = core::iter::successors(Some(self), |node| node.parent);
-            chain.find_map(|node| node.number(name)).map_or(default, |count| count.min(4) as usize)
-        };
-        Cells { address: count("#address-cells", 2), size: count("#size-cells", 1) }
+        let count = |name, outer| self.number(name).map_or(outer, |count| count.min(4) as usize);
+        Cells {
+            address: count("#address-cells", self.outer.address),
+            size: count("#size-cells", self.outer.size),
+        }
     }
 
     /// Its `reg` entries, as addresses on its parent's bus.
     pub fn reg(&self) -> impl Iterator<Item = Region> + use<'a> {
-        self.parent.unwrap_or(self).cells().regions(self.bytes("reg").unwrap_or_default())
+        self.outer.regions(self.bytes("reg").unwrap_or_default())
     }
 
     /// Its `reg` entries as physical addresses, less those that the CPU cannot address.
@@ -170,7 +191,7 @@ impl<'a> Node<'a> {
         let (parent, own) = (self.parent, self.cells());
         // A PCI address is a cell of flags, and then 64 bits.
         let flags = own.address.saturating_sub(2);
-        let widths = [flags, own.address - flags, parent.unwrap_or(self).cells().address, own.size];
+        let widths = [flags, own.address - flags, self.outer.address, own.size];
         records(self.bytes("ranges").unwrap_or_default(), widths).filter_map(
             move |[flags, _, start, size]| {
                 Some((parent?.to_physical(Region::new(start, size)?)?, flags & PREFETCHABLE != 0))
@@ -180,7 +201,7 @@ impl<'a> Node<'a> {
 
     /// Its `ranges`: the address on its own bus, and the region on its parent's.
     fn ranges(&self) -> impl Iterator<Item = (u64, Region)> + use<'a> {
-        let (own, outer) = (self.cells(), self.parent.unwrap_or(self).cells());
+        let (own, outer) = (self.cells(), self.outer);
         records(self.bytes("ranges").unwrap_or_default(), [own.address, outer.address, own.size])
             .filter_map(|[inner, outer, size]| Some((inner, Region::new(outer, size)?)))
     }

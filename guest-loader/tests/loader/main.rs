@@ -10,6 +10,7 @@ mod layout;
 mod machine;
 mod pack;
 mod reserved;
+mod sieve;
 mod tree;
 
 use xomvisor_abi::{descriptor, setter};

@@ -13,9 +13,16 @@ register_bitfields![u64, CTR [DminLine OFFSET(16) NUMBITS(4) []]];
 pub fn flush(region: Region) {
     // The field is the log2 of the smallest line, in words.
     let line = 4 << CTR::DminLine.read(mrs!("ctr_el0"));
-    for address in (region.start() / line * line..region.end()).step_by(line as usize) {
-        // SAFETY: cleaning a line does not change what memory holds.
-        unsafe { asm!("dc civac, {}", in(reg) address, options(nostack)) };
+    let mut address = region.start() / line * line;
+    while address < region.end() {
+        // SAFETY: cleaning a line does not change what memory holds. The lines are all in the region.
+        unsafe {
+            if region.end() - address > 15 * line {
+                asm!(".rept 16", "dc civac, {0}", "add {0}, {0}, {1}", ".endr", inout(reg) address, in(reg) line);
+            } else {
+                asm!("dc civac, {0}", "add {0}, {0}, {1}", inout(reg) address, in(reg) line);
+            }
+        }
     }
     dsb(SY);
 }

@@ -15,7 +15,7 @@ use xomvisor_memory::approval::Trust;
 use xomvisor_memory::{Kernel, Linkage, Map, Page, Region};
 use xomvisor_policy::sites::Sites;
 
-use super::claims;
+use super::{claims, sieve};
 use crate::arch::features::Features;
 use crate::arch::layout::ram;
 use crate::arch::{cache, secret};
@@ -78,7 +78,7 @@ fn decompress(
 }
 
 fn verify(bytes: &[u8], base: u64, parts: Descriptor) -> Result<Kernel, image::Error> {
-    image::verify(bytes, &parts)?;
+    image::verify_with(sieve::prepare(), bytes, &parts)?;
     let sites = image::sites(bytes, &parts);
     Ok(Kernel {
         base,

@@ -79,6 +79,22 @@ fn a_kernel_with_an_undeclared_instruction_is_refused_at_load() {
 }
 
 #[test]
+fn the_loaders_sieve_misses_no_place_in_a_block_and_no_kind_of_register() {
+    // A debug control, SCTLR_EL1, a key, VBAR_EL1 and three that are implementation-defined.
+    let words =
+        [0xd510_0240, 0xd518_1000, READ_KEY, 0xd518_c000, 0xd538_b000, 0xd51f_f000, 0xd508_f000];
+    let last_block = (symbol("idmap_start") - symbol("image_start")) as usize + 4096 - 64;
+    for (offset, word) in (last_block - 4..).step_by(4).zip(words.repeat(3)).take(17) {
+        let setup = Setup::bare()
+            .edit_kernel(|file| file[offset..][..4].copy_from_slice(&word.to_le_bytes()));
+        assert_matches(
+            &setup.refusal(),
+            &format!("forbidden instruction .* at offset {offset:#x}"),
+        );
+    }
+}
+
+#[test]
 fn an_instruction_patched_in_during_boot_stops_lockdown_and_changes_nothing() {
     let mut guest = Bare::smp(Setup::bare());
     guest.write_code(symbol("clean_cache"), &[READ_KEY]);
