@@ -2,5 +2,6 @@
 
 mod load;
 mod reboots;
+mod released;
 mod selftests;
 mod virtconfig;

@@ -26,14 +26,20 @@ fn virtconfig_builds_passes_the_audit_and_boots_with_its_modules() {
     assert_eq!(Target::open(&out.join("Image")).unwrap().key, Key::read_public(&key).unwrap());
 
     let root = tempfile::tempdir().unwrap();
-    let mut install = Command::new("make");
-    install.arg("-C").arg(out.join("build")).args([
-        "ARCH=arm64",
-        "LLVM=-19",
-        "INSTALL_MOD_STRIP=1",
-        "modules_install",
-    ]);
-    install.arg(format!("INSTALL_MOD_PATH={}", root.path().display())).read().unwrap();
+    let own = tempfile::tempdir().unwrap();
+    files::copy_all(&built("../tests/linux/modules"), own.path()).unwrap();
+    std::fs::write(own.path().join("Kbuild"), "obj-m := carry.o linking.o\n").unwrap();
+    let outside = format!("M={}", own.path().display());
+    for words in [&["modules_install"][..], &[&outside, "modules"], &[&outside, "modules_install"]]
+    {
+        let mut make = Command::new("make");
+        make.arg("-C").arg(out.join("build")).args([
+            "ARCH=arm64",
+            "LLVM=-19",
+            "INSTALL_MOD_STRIP=1",
+        ]);
+        make.arg(format!("INSTALL_MOD_PATH={}", root.path().display())).args(words).read().unwrap();
+    }
     let mut modules = files::list(root.path()).unwrap();
     modules.retain(|file| file.extension().is_some_and(|extension| extension == "ko"));
     assert!(modules.len() > 100 && modules.iter().any(|file| file.ends_with("ipv6.ko")));

@@ -302,7 +302,9 @@ fn closing_stops_a_link_unless_it_is_all_but_done() {
         loader.start(request).unwrap();
         assert_eq!(loader.machine.memory.modules(), Modules::Approved);
         let outcome = loader.finish(|loader, step| {
-            (step == turn).then(|| loader.machine.memory.close_modules()).unwrap_or(())
+            if step == turn {
+                loader.machine.memory.close_modules();
+            }
         });
         match outcome {
             Ok(()) => assert_eq!(loader.kind(NEAR), Page::ModuleText),

@@ -6,21 +6,8 @@
 #include <linux/delay.h>
 #include <linux/module.h>
 
-#include "gate.h"
-
 static bool open;
 module_param(open, bool, 0600);
-
-asm(".pushsection .text\n"
-".global gate_answer\n"
-".type gate_answer, %function\n"
-"gate_answer:\n"
-"	mov	w0, #0\n"
-"	ret\n"
-"	mov	w0, #1\n"
-"	ret\n"
-".popsection");
-EXPORT_SYMBOL_GPL(gate_answer);
 
 static int __init gate_init(void)
 {

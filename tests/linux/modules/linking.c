@@ -10,9 +10,9 @@
 #include <linux/uaccess.h>
 #include <asm/alternative.h>
 
-#define EXPECT(condition) ((condition) ? 0 : (pr_err("wrong: " #condition "\n"), 1))
+#include "linking.h"
 
-int __weak linking_absent(void);
+#define EXPECT(condition) ((condition) ? 0 : (pr_err("wrong: " #condition "\n"), 1))
 
 static int variable;
 
@@ -40,7 +40,6 @@ static const struct {
 static int (*writable[])(void) = { seven, linking_absent };
 
 /* An ADRP where one CPU cannot have it, and a branch there from another section. */
-int *linking_address(void);
 asm(".pushsection .text.linking, \"ax\"\n"
 "	.balign	4096\n"
 "	.skip	0xff8\n"
@@ -83,7 +82,7 @@ static noinline int read_null_later(void)
 static int __init linking_init(void)
 {
 	typeof(unaligned) *table = &unaligned;
-	int (**variables)(void) = writable;
+	typeof(*writable) *variables = writable;
 	int wrong = 0;
 
 	OPTIMIZER_HIDE_VAR(table);

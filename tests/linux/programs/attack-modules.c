@@ -110,8 +110,8 @@ static int change_everywhere(bool (*change)(unsigned long address, unsigned long
 		count = strstr(line, "pages=");
 		if (!count || strstr(line, "copy_process") || strstr(line, "kernel_clone"))
 			continue;
-		CHECK(sscanf(line, "%lx", &start) == 1 && sscanf(count, "pages=%lu", &pages) == 1);
-		for (; pages; pages--, start += PAGE) {
+		start = strtoul(line, NULL, 16);
+		for (pages = strtoul(count + strlen("pages="), NULL, 10); pages--; start += PAGE) {
 			if (pread(memory(), words, PAGE, start & LONG_MAX) != PAGE)
 				continue;
 			for (int i = 0; i < PAGE / 8; i++)

@@ -137,9 +137,11 @@ fn a_change_to_the_code_the_manifest_or_an_import_stops_the_link_and_changes_no_
         let mut guest = boot("");
         let pool = guest.query(Query::PoolUsed);
         let outcome = link(&mut guest, |guest, step| {
-            guest.cpu = 1;
-            (step == 0).then(|| guest.store(address, scratch(2)));
-            guest.cpu = 0;
+            if step == 0 {
+                guest.cpu = 1;
+                guest.store(address, scratch(2));
+                guest.cpu = 0;
+            }
         });
         assert_eq!((outcome, guest.query(Query::PoolUsed)), (refused(cause), pool));
         assert_matches(guest.log(), "module refused: ");

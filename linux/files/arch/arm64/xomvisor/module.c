@@ -62,7 +62,9 @@ int xom_report_instruction(const struct module *mod, unsigned long address)
 #ifdef CONFIG_KALLSYMS
 	const struct mod_kallsyms *table = rcu_dereference_raw(mod->kallsyms);
 
-	for (const Elf_Sym *it = table->symtab; it < table->symtab + table->num_symtab; it++) {
+	for (unsigned int i = 0; i < table->num_symtab; i++) {
+		const Elf_Sym *it = &table->symtab[i];
+
 		if (ELF_ST_TYPE(it->st_info) == STT_FUNC && address - it->st_value < it->st_size) {
 			name = table->strtab + it->st_name;
 			start = it->st_value;

@@ -14,7 +14,8 @@
 #define XOM_AREAS	XOM_AREA_NOWHERE
 
 #define for_each_section(it, info) \
-	for (Elf_Shdr *it = (info)->sechdrs; it < (info)->sechdrs + (info)->hdr->e_shnum; it++)
+	for (struct elf64_shdr *it = (info)->sechdrs;		\
+	     it < (info)->sechdrs + (info)->hdr->e_shnum; it++)
 
 /* The head of a manifest. */
 struct xom_manifest {

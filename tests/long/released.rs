@@ -1,0 +1,43 @@
+//! What an earlier release has built, under today's hypervisor.
+
+use std::process::Command;
+
+use xomvisor::host::process::Run;
+use xomvisor_tests::{Linux, Setup, assert_matches, built, xomvisor};
+
+/// The commit of descriptor version 1.
+const RELEASE: &str = "7b2b989";
+
+#[test]
+fn a_kernel_and_a_module_of_the_first_release_work_as_they_did() {
+    let folder = built("test").join(RELEASE);
+    std::fs::create_dir_all(&folder).unwrap();
+    let script = r#"git -C "$1" archive "$2" | tar -x
+        export XOMVISOR_CACHE="$PWD/cache"
+        cargo run --locked --release --package xomvisor -- kernel build --out kernel
+        make -C kernel/build ARCH=arm64 LLVM=-19 M="$PWD/tests/linux/modules" probe.ko"#;
+    let mut build = Command::new("sh");
+    build
+        .current_dir(&folder)
+        .args(["-ec", script, "sh"])
+        .arg(built(".."))
+        .arg(RELEASE)
+        .read()
+        .unwrap();
+
+    let [image, module] =
+        ["kernel/Image", "tests/linux/modules/probe.ko"].map(|name| folder.join(name));
+    let [kernel_name, module_name] = [&image, &module].map(|path| path.to_str().unwrap());
+    assert_eq!(xomvisor(&["check", kernel_name, module_name]).0, 0);
+
+    let setup = Setup::linux().with(|machine| machine.kernel = image);
+    let mut linux = Linux::boot(setup.with_file("old.ko", &std::fs::read(module).unwrap()));
+    assert_matches(linux.log(), "(?s)modules: verify.*locked down");
+    let branch = "/sys/module/probe/parameters/branch";
+    assert_matches(
+        &linux.run(&format!("insmod old.ko && echo 1 > {branch} && cat {branch}")),
+        "on on$",
+    );
+    linux.run("rmmod probe");
+    linux.assert_clean();
+}
