@@ -10,7 +10,7 @@ use crate::results::{FURTHER, LATENCIES, Results, WORKLOADS};
 use crate::systems::Cpu;
 
 /// Okabe and Ito's and a grey, which stay apart for colour-blind readers.
-const COLOURS: [RGBColor; 9] = [
+const COLOURS: [RGBColor; 8] = [
     RGBColor(230, 159, 0),
     RGBColor(240, 228, 66),
     RGBColor(204, 121, 167),
@@ -19,7 +19,6 @@ const COLOURS: [RGBColor; 9] = [
     RGBColor(86, 180, 233),
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
-    RGBColor(0, 0, 0),
 ];
 const FONT: (&str, u32) = ("sans-serif", 15);
 

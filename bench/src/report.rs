@@ -4,7 +4,7 @@ use crate::counts::Counts;
 use crate::modifiers::SCHEMES;
 use crate::results::{FURTHER, LATENCIES, Measured, Results, WORKLOADS, spread};
 use crate::systems::Cpu::{WithFgt, WithoutFgt};
-use crate::systems::{ALONE, FULL, KEY_CALL, KVM, LISTED, NONE, RETURNS};
+use crate::systems::{ALONE, FULL, KEY_CALL, KVM, NONE, RETURNS};
 
 const KEYS: f64 = 3.0;
 /// The `orr` of `--upper-half`, which the kernel's calls have and a program's cannot.
@@ -102,8 +102,6 @@ fn targets(results: &Results) -> Vec<Row> {
         &[key_cost(results, results.of(&RETURNS, WithFgt))],
     );
     add("full protection, nine latencies, with and without FGT", 1.2, 3, &both(&FULL, LATENCIES));
-    let branches = ratio(&FULL, WithFgt, LATENCIES) - ratio(&LISTED, WithFgt, LATENCIES);
-    add("what signed branches add to that", 0.01, 3, &[branches]);
     add("full protection, three workloads, with and without FGT", 1.03, 3, &both(&FULL, WORKLOADS));
     add(
         "reset to the guest, in % of its boot to init",

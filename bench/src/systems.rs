@@ -50,7 +50,6 @@ pub const ALONE: System =
 pub const KVM: System = System { name: "none under KVM", kernel: "none", host: Host::Kvm };
 pub const RETURNS: System =
     System { name: "returns only", kernel: "returns", host: Host::Xomvisor };
-pub const LISTED: System = System { name: "listed only", kernel: "listed", host: Host::Xomvisor };
 pub const FULL: System = System { name: "full", kernel: "full", host: Host::Xomvisor };
 pub const KEY_CALL: System =
     System { name: "keys by hypercall", kernel: "key-call", host: Host::KeyCall };
@@ -63,7 +62,6 @@ pub const SYSTEMS: &[System] = &[
     ALONE,
     KVM,
     RETURNS,
-    LISTED,
     FULL,
     KEY_CALL,
 ];
@@ -80,13 +78,12 @@ impl System {
 }
 
 /// Each kernel, its fragments from `linux/config/`, and whether `bench/config/` has one of its name.
-const KERNELS: [(&str, &[&str], bool); 8] = [
+const KERNELS: [(&str, &[&str], bool); 7] = [
     ("none", &["core", "devices"], true),
     ("mainline", &["core", "devices", "mainline"], false),
     ("kcfi", KCFI, false),
     ("scs", KCFI, true),
     ("returns", &["core", "devices", "protected", "returns-only"], false),
-    ("listed", &["core", "devices", "protected", "listed-only"], false),
     ("full", DEFAULT, false),
     ("key-call", DEFAULT, true),
 ];

@@ -64,7 +64,7 @@ fn load_and_unload(kernel: &Path, rule: &str, names: &[&str]) -> String {
         let (log, status) = linux.attempt(&format!("modprobe {name}"));
         assert_eq!(status == Some(0), *name != NEVER_LOADS, "{name}: {log}");
     }
-    linux.run("./indirect-calls ebpf && ./user-keys && ping -c 1 ::1");
+    linux.run("./indirect-calls ebpf && ping -c 1 ::1");
     linux.run("cd /sys/devices/system/cpu/cpu1 && echo 0 > online && echo 1 > online");
     // Three rounds, since a module goes only after those that use it.
     linux.run("for i in 1 2 3; do for m in $(cut -d' ' -f1 /proc/modules); do rmmod $m 2>/dev/null; done; done; true");

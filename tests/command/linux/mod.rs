@@ -1,5 +1,6 @@
 //! What the command does with the protected kernel.
 
+mod approve;
 mod config;
 mod inputs;
 mod install;
