@@ -57,7 +57,7 @@ fn count(rig: &Rig, system: &System, kernel: &Kernel) -> Result<Counts> {
 
     let mut guest = Guest::start(rig, machine, Mode::Count, folder)?;
     guest.run(&format!(
-        "modprobe {MODULE} && rmmod {MODULE} && cp $(find /lib -name {MODULE}.ko) ."
+        "modprobe crc32c_generic && modprobe {MODULE} && rmmod {MODULE} && cp $(find /lib -name {MODULE}.ko) ."
     ))?;
     let counts = guest.count(&format!("./job load 'insmod {MODULE}.ko'"))?.pop();
     Ok(counts.context("the guest measured nothing")?.1)
