@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use serde::Serialize;
 use xomvisor::build::initramfs::Cpio;
-use xomvisor::build::kernel::{Kernel, Recipe};
+use xomvisor::build::kernel::{DEFAULT, Kernel, Recipe};
 use xomvisor::build::{Project, kconfig};
 use xomvisor::host::process::Run;
 use xomvisor::host::{files, packages};
@@ -14,7 +14,7 @@ use xomvisor::needs;
 use crate::counts::Counts;
 use crate::guest::{Guest, Mode};
 use crate::rig::Rig;
-use crate::systems::{FULL, NONE, System};
+use crate::systems::{FULL, NONE, System, full_kernel, start_from};
 
 const MODULE: &str = "btrfs";
 
@@ -38,11 +38,14 @@ pub fn measure(project: &Project, rig: &Rig) -> Result<Loading> {
                 .extend(kconfig::read(&project.root.join(format!("bench/config/{name}.config")))?);
             recipe.name += &format!("+{name}");
         }
+        if fragments == DEFAULT {
+            start_from(&full_kernel(project)?, &recipe.name)?;
+        }
         count(rig, system, &Kernel::build(project, &recipe)?)
     };
     Ok(Loading {
         native: load(&NONE, &["core"], &[MODULE, "none", "signed-modules"])?,
-        approved: load(&FULL, &["core", "protected"], &[MODULE])?,
+        approved: load(&FULL, DEFAULT, &[MODULE])?,
     })
 }
 
@@ -57,7 +60,7 @@ fn count(rig: &Rig, system: &System, kernel: &Kernel) -> Result<Counts> {
 
     let mut guest = Guest::start(rig, machine, Mode::Count, folder)?;
     guest.run(&format!(
-        "modprobe crc32c_generic && modprobe {MODULE} && rmmod {MODULE} && cp $(find /lib -name {MODULE}.ko) ."
+        "modprobe {MODULE} && rmmod {MODULE} && cp $(find /lib -name {MODULE}.ko) ."
     ))?;
     let counts = guest.count(&format!("./job load 'insmod {MODULE}.ko'"))?.pop();
     Ok(counts.context("the guest measured nothing")?.1)
