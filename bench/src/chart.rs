@@ -9,11 +9,10 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 use crate::results::{FURTHER, LATENCIES, Results, WORKLOADS};
 use crate::systems::Cpu;
 
-/// Okabe and Ito's and a grey, which stay apart for colour-blind readers.
-const COLOURS: [RGBColor; 8] = [
+/// Okabe and Ito's, which stay apart for colour-blind readers.
+const COLOURS: [RGBColor; 7] = [
     RGBColor(230, 159, 0),
     RGBColor(240, 228, 66),
-    RGBColor(204, 121, 167),
     RGBColor(0, 158, 115),
     RGBColor(153, 153, 153),
     RGBColor(86, 180, 233),

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::Result;
 use serde::Serialize;
-use xomvisor::build::kernel::{DEFAULT, KCFI, Kernel, Recipe};
+use xomvisor::build::kernel::{DEFAULT, Kernel, Recipe};
 use xomvisor::build::{Project, kconfig};
 use xomvisor::host::files;
 use xomvisor::host::process::Run;
@@ -57,8 +57,7 @@ pub const KEY_CALL: System =
 pub const SYSTEMS: &[System] = &[
     NONE,
     System { name: "mainline PAC", kernel: "mainline", host: Host::Nothing },
-    System { name: "PAC + kCFI", kernel: "kcfi", host: Host::Nothing },
-    System { name: "PAC + kCFI + SCS", kernel: "scs", host: Host::Nothing },
+    System { name: "kCFI + SCS", kernel: "kcfi", host: Host::Nothing },
     ALONE,
     KVM,
     RETURNS,
@@ -78,11 +77,10 @@ impl System {
 }
 
 /// Each kernel, its fragments from `linux/config/`, and whether `bench/config/` has one of its name.
-const KERNELS: [(&str, &[&str], bool); 7] = [
+const KERNELS: [(&str, &[&str], bool); 6] = [
     ("none", &["core", "devices"], true),
     ("mainline", &["core", "devices", "mainline"], false),
-    ("kcfi", KCFI, false),
-    ("scs", KCFI, true),
+    ("kcfi", &["core", "devices"], true),
     ("returns", &["core", "devices", "protected", "returns-only"], false),
     ("full", DEFAULT, false),
     ("key-call", DEFAULT, true),
