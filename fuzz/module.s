@@ -12,6 +12,7 @@ site:	nop
 other:	b	start
 
 	.section .init.text, "ax"
+	.balign	4
 first:	b	start
 
 	.section .rodata, "a"
@@ -24,6 +25,7 @@ first:	b	start
 	.byte	4, 4
 
 	.section __ex_table, "a"
+	.balign	4
 	.long	first - ., first - ., 0, start - ., other - ., 0
 
 	.section __jump_table, "aw"
