@@ -37,9 +37,7 @@ pub(crate) fn encode(high: u32, low: u32) -> [[u8; 4]; 2] {
 pub fn fill_file(path: &Path) -> Result<()> {
     let mut bytes = files::read(path)?;
     fill(&mut bytes).with_context(|| format!("cannot number {}", path.display()))?;
-    let (file, permissions) = (path.canonicalize()?, path.metadata()?.permissions());
-    files::update(&file, &bytes)?;
-    Ok(std::fs::set_permissions(file, permissions)?)
+    files::rewrite(path, &bytes)
 }
 
 /// Fills in the blanks of an ELF file, and returns how many functions had any.
