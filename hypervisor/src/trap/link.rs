@@ -7,7 +7,7 @@ use xomvisor_memory::{Error, Step};
 use super::seal;
 use crate::guest::Guest;
 
-/// The signature takes as long as ten pages, so it is checked without the lock.
+/// The signature takes longer than a page, so it is checked without the lock.
 fn judge(guest: &Guest, manifest: u64, size: u64) -> Result<Approval, Error> {
     let head = guest.state.lock().memory.read_head(manifest, size)?;
     Ok(guest.trust.judge(head, size)?)
