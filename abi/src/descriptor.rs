@@ -20,6 +20,8 @@ pub const SIZE: usize = 80;
 pub const FLAG_PAUTH_OPTIONAL: u32 = 0x1;
 /// In [`Descriptor::flags`], from version 2: a [`crate::manifest::Approver`] follows the boot flags.
 pub const FLAG_APPROVER: u32 = 0x2;
+/// In [`Descriptor::flags`], from version 2: the setter sets IA alone.
+pub const FLAG_ONE_KEY: u32 = 0x4;
 
 /// In the kernel's boot flags: xomvisor loaded it.
 pub const BOOT_LOADED: u64 = 0x1;
@@ -101,6 +103,11 @@ pub struct Descriptor {
 }
 
 impl Descriptor {
+    /// How many 64-bit halves of keys its setter holds.
+    pub fn key_halves(&self) -> usize {
+        if self.flags & FLAG_ONE_KEY == 0 { crate::setter::KEY_HALVES } else { 2 }
+    }
+
     /// Reads the little-endian words that follow [`MAGIC`].
     pub fn from_bytes(bytes: &[u8; SIZE]) -> Self {
         let words = bytes[8..].as_chunks::<4>().0;

@@ -3,7 +3,7 @@
 //! ```text
 //! 0x000  msr  daifset, #0xf
 //!        movz x18, #k0; movk x18, #k1, lsl 16; ...; msr APIAKeyLo_EL1, x18
-//!        ...the same for APIAKeyHi, APIBKeyLo, APIBKeyHi, APDBKeyLo and APDBKeyHi
+//!        ...the same for APIAKeyHi and, with three keys, for APIBKey and APDBKey
 //!        movz x18, #0
 //!        ret
 //! 0x400  hvc  #HVC_KEYS_OFF
@@ -36,7 +36,6 @@ const MSR_KEY_X18: [u32; KEY_HALVES] =
     [0xd518_2112, 0xd518_2132, 0xd518_2152, 0xd518_2172, 0xd518_2252, 0xd518_2272];
 
 const WORDS_PER_HALF: usize = 5;
-const CLEAR: usize = 1 + KEY_HALVES * WORDS_PER_HALF;
 const WORDS_PER_VECTOR: usize = 32;
 
 /// The index of the instruction that loads bits `16 * quarter` and up of a key half.
@@ -44,17 +43,23 @@ pub const fn immediate_index(half: usize, quarter: usize) -> usize {
     1 + half * WORDS_PER_HALF + quarter
 }
 
-/// The instruction at `index` in a page that holds no keys yet.
+/// The instruction at `index` in a page for three keys that holds none yet.
 pub const fn template(index: usize) -> u32 {
+    template_for(KEY_HALVES, index)
+}
+
+/// The same, in a page for the first `halves` of [`KEY_HALVES`].
+pub const fn template_for(halves: usize, index: usize) -> u32 {
+    let clear = immediate_index(halves, 0);
     match index {
         0 => MASK_DAIF,
-        1..CLEAR => match (index - 1) % WORDS_PER_HALF {
+        _ if index < clear => match (index - 1) % WORDS_PER_HALF {
             0 => MOVZ_X18,
             quarter @ 1..=3 => MOVK_X18 | (quarter as u32) << MOVK_QUARTER_SHIFT,
             _ => MSR_KEY_X18[(index - 1) / WORDS_PER_HALF],
         },
-        CLEAR => MOVZ_X18,
-        _ if index == CLEAR + 1 => RET,
+        _ if index == clear => MOVZ_X18,
+        _ if index == clear + 1 => RET,
         _ if index == EXIT as usize / 4 => HVC | (HVC_KEYS_OFF as u32) << IMMEDIATE_SHIFT,
         _ if index >= VECTORS as usize / 4 && index.is_multiple_of(WORDS_PER_VECTOR) => {
             HVC | (HVC_KEYS_ON as u32) << IMMEDIATE_SHIFT

@@ -42,6 +42,7 @@ fn the_c_header_matches_the_crate() {
         ("XOM_DESC_SIZE", descriptor::SIZE as i64),
         ("XOM_DESC_FLAG_PAUTH_OPTIONAL", descriptor::FLAG_PAUTH_OPTIONAL.into()),
         ("XOM_DESC_FLAG_APPROVER", descriptor::FLAG_APPROVER.into()),
+        ("XOM_DESC_FLAG_ONE_KEY", descriptor::FLAG_ONE_KEY.into()),
         ("XOM_PLACE_OFFSET_BITS", Place::OFFSET_BITS.into()),
         ("XOM_HEAD_SIZE", size_of::<Head>() as i64),
         ("XOM_REQUEST_SIZE", size_of::<Request>() as i64),

@@ -10,9 +10,11 @@ use crate::results::{FURTHER, LATENCIES, Results, WORKLOADS};
 use crate::systems::Cpu;
 
 /// Okabe and Ito's, which stay apart for colour-blind readers.
-const COLOURS: [RGBColor; 7] = [
+const COLOURS: [RGBColor; 9] = [
+    RGBColor(0, 0, 0),
     RGBColor(230, 159, 0),
     RGBColor(240, 228, 66),
+    RGBColor(204, 121, 167),
     RGBColor(0, 158, 115),
     RGBColor(153, 153, 153),
     RGBColor(86, 180, 233),

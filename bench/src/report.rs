@@ -1,14 +1,12 @@
 //! The results as Markdown tables.
 
 use crate::counts::Counts;
+use crate::footprint::Size;
 use crate::modifiers::SCHEMES;
 use crate::results::{FURTHER, LATENCIES, Measured, Results, WORKLOADS, spread};
 use crate::systems::Cpu::{WithFgt, WithoutFgt};
-use crate::systems::{ALONE, FULL, KEY_CALL, KVM, NONE, RETURNS};
+use crate::systems::{ALONE, FULL, KEY_CALL, KVM, NONE, THREE_KEYS, TUNED};
 
-const KEYS: f64 = 3.0;
-/// The `orr` of `--upper-half`, which the kernel's calls have and a program's cannot.
-const UPPER_HALF_COST: f64 = 1.0;
 const KIB: f64 = 1024.0;
 const NULL_CALL: &str = LATENCIES[0];
 
@@ -19,9 +17,11 @@ pub fn tables(results: &Results) -> String {
         ("Targets", targets(results)),
         ("Instructions", instructions(results)),
         ("Means", means(results)),
+        ("Like for like", like_for_like(results)),
         ("Exits to EL2", exits(results)),
         ("Key switching", keys(results)),
         ("Modifiers", modifiers(results)),
+        ("Growth", growth(results)),
         ("Loading a module", loading(results)),
     ];
     let head = format!(
@@ -52,17 +52,10 @@ fn with_spread(values: Vec<f64>, digits: usize) -> String {
     })
 }
 
-fn call_cost(results: &Results, measured: &Measured) -> f64 {
-    measured.counts[NULL_CALL].instructions
-        - results.of(&NONE, measured.cpu).counts[NULL_CALL].instructions
-}
-
-/// What a system adds to a null call for each key: all that it adds, less its signing of returns.
-fn key_cost(results: &Results, measured: &Measured) -> f64 {
-    let call = &results.calls["number"];
-    let calls = measured.counts[NULL_CALL].pauth_returns / call.pauth_returns;
-    let signing = calls * (call.instructions + UPPER_HALF_COST);
-    (call_cost(results, measured) - signing) / KEYS
+/// What each of two more keys adds to a null call.
+fn key_cost(results: &Results) -> f64 {
+    let [one, three] = [&FULL, &THREE_KEYS].map(|it| &results.of(it, WithFgt).counts[NULL_CALL]);
+    (three.instructions - one.instructions) / 2.0
 }
 
 fn targets(results: &Results) -> Vec<Row> {
@@ -90,19 +83,20 @@ fn targets(results: &Results) -> Vec<Row> {
     add("exits for a context switch, with FGT", 0.0, 0, &[exits(WithFgt, "pipe") / 2.0]);
     add(
         "hypervisor alone, nine latencies, with and without FGT",
-        1.01,
+        1.002,
         3,
         &both(&ALONE, LATENCIES),
     );
     add("the same, with KVM as the limit", kvm, 3, &both(&ALONE, LATENCIES));
+    add("instructions to switch a key, entry plus exit", 17.0, 1, &[key_cost(results)]);
+    add("full protection, nine latencies, with and without FGT", 1.12, 3, &both(&FULL, LATENCIES));
+    add("full protection, null call, with and without FGT", 1.13, 3, &both(&FULL, &[NULL_CALL]));
     add(
-        "instructions to switch a key, entry plus exit",
-        17.0,
-        1,
-        &[key_cost(results, results.of(&RETURNS, WithFgt))],
+        "full protection, three workloads, with and without FGT",
+        1.025,
+        3,
+        &both(&FULL, WORKLOADS),
     );
-    add("full protection, nine latencies, with and without FGT", 1.2, 3, &both(&FULL, LATENCIES));
-    add("full protection, three workloads, with and without FGT", 1.03, 3, &both(&FULL, WORKLOADS));
     add(
         "reset to the guest, in % of its boot to init",
         5.0,
@@ -110,7 +104,7 @@ fn targets(results: &Results) -> Vec<Row> {
         &[100.0 * footprint.loading / footprint.booting],
     );
     let kept: Vec<_> =
-        footprint.memory.iter().map(|memory| memory.kept_bytes as f64 / KIB / KIB).collect();
+        footprint.memory[..2].iter().map(|memory| memory.kept_bytes as f64 / KIB / KIB).collect();
     add("MiB kept from a guest with 4 CPUs, of 1 GiB and of 10 GiB", 2.0, 2, &kept);
     let loading = results.loading.approved.instructions / results.loading.native.instructions;
     add("loading `btrfs.ko`, to Linux's own check of its signature", 2.0, 2, &[loading]);
@@ -171,20 +165,44 @@ fn exits(results: &Results) -> Vec<Row> {
 }
 
 fn keys(results: &Results) -> Vec<Row> {
-    let lines = [("the setter", &FULL), ("a hypercall", &KEY_CALL)].map(|(name, system)| {
+    let systems =
+        [("the setter", &FULL), ("the setter, three", &THREE_KEYS), ("a hypercall", &KEY_CALL)];
+    let lines = systems.map(|(name, system)| {
         let measured = results.of(system, WithFgt);
         let cells = [
-            format!("{:.1}", key_cost(results, measured)),
+            format!("{:.0}", measured.counts[NULL_CALL].instructions),
             format!("{:.0}", measured.counts[NULL_CALL].all_exits()),
             with_spread(results.time_ratios(measured, &[NULL_CALL]), 2),
         ];
         row(name, cells)
     });
-    let heading = row(
-        "keys set by",
-        ["instructions for each key", "exits for each entry", "null call: wall clock"],
-    );
+    [row("keys set by", ["instructions", "exits", "wall clock"])].into_iter().chain(lines).collect()
+}
+
+/// Full protection, beside a baseline that also has the changes which would speed any kernel up.
+fn like_for_like(results: &Results) -> Vec<Row> {
+    let lines = [("with FGT", WithFgt), ("without FGT", WithoutFgt)].map(|(name, cpu)| {
+        let ratio = |system, tests| results.instruction_ratio(results.of(system, cpu), tests);
+        let tests = [&[NULL_CALL], LATENCIES, WORKLOADS];
+        row(name, tests.map(|tests| format!("{:.3}", ratio(&FULL, tests) / ratio(&TUNED, tests))))
+    });
+    let heading = row(format!("full, to {}", TUNED.name), [NULL_CALL, "latencies", "workloads"]);
     [heading].into_iter().chain(lines).collect()
+}
+
+fn growth(results: &Results) -> Vec<Row> {
+    let line = |size: &Size| {
+        let millions = [size.loading, size.locking, size.booting];
+        let bytes = [size.kept_bytes, size.pool_used_bytes];
+        let cells = [format!("{} GiB", size.ram_gib)]
+            .into_iter()
+            .chain(millions.map(|count| format!("{:.2} M", count / 1e6)))
+            .chain(bytes.map(|bytes| format!("{:.0} KiB", bytes as f64 / KIB)));
+        row(format!("{}, {:.1} MiB", size.kernel, size.kernel_bytes as f64 / KIB / KIB), cells)
+    };
+    let heading =
+        ["memory", "reset to the guest", "lockdown", "its boot to init", "kept", "pool used"];
+    [row("kernel", heading)].into_iter().chain(results.footprint.memory.iter().map(line)).collect()
 }
 
 fn modifiers(results: &Results) -> Vec<Row> {

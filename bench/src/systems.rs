@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::Result;
 use serde::Serialize;
-use xomvisor::build::kernel::{DEFAULT, Kernel, Recipe};
+use xomvisor::build::kernel::{DEFAULT, KCFI, Kernel, Recipe};
 use xomvisor::build::{Project, kconfig};
 use xomvisor::host::files;
 use xomvisor::host::process::Run;
@@ -48,27 +48,31 @@ pub const NONE: System = System { name: "none", kernel: "none", host: Host::Noth
 pub const ALONE: System =
     System { name: "none under xomvisor", kernel: "none", host: Host::Xomvisor };
 pub const KVM: System = System { name: "none under KVM", kernel: "none", host: Host::Kvm };
-pub const RETURNS: System =
-    System { name: "returns only", kernel: "returns", host: Host::Xomvisor };
+pub const TUNED: System =
+    System { name: "none, fewer frames", kernel: "fewer-frames", host: Host::Nothing };
+pub const THREE_KEYS: System =
+    System { name: "three keys", kernel: "three-keys", host: Host::Xomvisor };
 pub const FULL: System = System { name: "full", kernel: "full", host: Host::Xomvisor };
 pub const KEY_CALL: System =
     System { name: "keys by hypercall", kernel: "key-call", host: Host::KeyCall };
 
 pub const SYSTEMS: &[System] = &[
     NONE,
+    TUNED,
     System { name: "mainline PAC", kernel: "mainline", host: Host::Nothing },
-    System { name: "kCFI + SCS", kernel: "kcfi", host: Host::Nothing },
+    System { name: "PAC + kCFI", kernel: "kcfi", host: Host::Nothing },
+    System { name: "PAC + kCFI + SCS", kernel: "scs", host: Host::Nothing },
     ALONE,
     KVM,
-    RETURNS,
     FULL,
+    THREE_KEYS,
     KEY_CALL,
 ];
 
 impl System {
     /// FEAT_FGT matters only to xomvisor, and the baseline is needed on both.
     pub fn cpus(&self) -> &'static [Cpu] {
-        if [NONE.name, ALONE.name, FULL.name].contains(&self.name) {
+        if [NONE.name, TUNED.name, ALONE.name, FULL.name].contains(&self.name) {
             &[Cpu::WithFgt, Cpu::WithoutFgt]
         } else {
             &[Cpu::WithFgt]
@@ -77,11 +81,13 @@ impl System {
 }
 
 /// Each kernel, its fragments from `linux/config/`, and whether `bench/config/` has one of its name.
-const KERNELS: [(&str, &[&str], bool); 6] = [
+const KERNELS: [(&str, &[&str], bool); 8] = [
     ("none", &["core", "devices"], true),
+    ("fewer-frames", &["core", "devices"], true),
     ("mainline", &["core", "devices", "mainline"], false),
-    ("kcfi", &["core", "devices"], true),
-    ("returns", &["core", "devices", "protected", "returns-only"], false),
+    ("kcfi", KCFI, false),
+    ("scs", KCFI, true),
+    ("three-keys", &["core", "devices", "protected", "three-keys"], false),
     ("full", DEFAULT, false),
     ("key-call", DEFAULT, true),
 ];

@@ -30,7 +30,7 @@ impl<'a> Wishes<'a> {
     /// Reads them from settings that [`config::Config::read`] has accepted.
     pub fn read(chosen: Option<&'a Node<'a>>) -> Self {
         let mut wishes = Self::default();
-        for node in chosen.into_iter().flat_map(Node::children).filter(config::is_config) {
+        for node in chosen.into_iter().flat_map(Node::children_in_full).filter(config::is_config) {
             for (name, value) in node.properties() {
                 match name {
                     "modules" => wishes.approved = Some(value == b"approved\0"),

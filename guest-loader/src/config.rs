@@ -116,7 +116,7 @@ impl Config {
             return Err(Error::Misplaced);
         }
         let (mut config, mut test_keys) = (Self::default(), None);
-        for node in chosen.into_iter().flat_map(Node::children).filter(is_config) {
+        for node in chosen.into_iter().flat_map(Node::children_in_full).filter(is_config) {
             if !node.is_compatible(COMPATIBLE) {
                 return Err(Error::Incompatible);
             }

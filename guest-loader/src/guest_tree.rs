@@ -62,7 +62,7 @@ impl Edits<'_> {
             self.fill_chosen(out);
         }
         let mut has_chosen = false;
-        for child in node.children() {
+        for child in node.children_in_full() {
             has_chosen |= child.is_top("chosen");
             if !self.leaves_out(&child) {
                 self.copy(&child, out);

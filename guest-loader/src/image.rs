@@ -238,8 +238,11 @@ fn read_descriptor(file: &[u8], memory_size: u64) -> Result<Descriptor, Error> {
             within.start <= span.start && span.start <= span.end && span.end <= within.end;
         (name, ordered && span.start.is_multiple_of(align) && span.end.is_multiple_of(align))
     });
-    let later_flags =
-        if parts.version > descriptor::FIRST_VERSION { descriptor::FLAG_APPROVER } else { 0 };
+    let later_flags = if parts.version > descriptor::FIRST_VERSION {
+        descriptor::FLAG_APPROVER | descriptor::FLAG_ONE_KEY
+    } else {
+        0
+    };
     let whole = [
         ("size", parts.size as usize == descriptor::SIZE),
         ("flags", parts.flags & !(descriptor::FLAG_PAUTH_OPTIONAL | later_flags) == 0),
@@ -256,13 +259,13 @@ fn read_descriptor(file: &[u8], memory_size: u64) -> Result<Descriptor, Error> {
     if file.len() < parts.file_size as usize {
         return Err(cut(file, parts.file_size.into(), "descriptor"));
     }
-    check_template(&file[parts.setter as usize..])?;
+    check_template(&file[parts.setter as usize..], parts.key_halves())?;
     Ok(parts)
 }
 
-fn check_template(page: &[u8]) -> Result<(), Error> {
+fn check_template(page: &[u8], halves: usize) -> Result<(), Error> {
     for (index, word) in page.as_chunks::<4>().0.iter().take(setter::WORDS).enumerate() {
-        let (found, expected) = (u32::from_le_bytes(*word), setter::template(index));
+        let (found, expected) = (u32::from_le_bytes(*word), setter::template_for(halves, index));
         if found != expected {
             return Err(Error::Template { offset: index * 4, found, expected });
         }

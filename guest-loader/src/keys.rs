@@ -80,7 +80,7 @@ pub struct Seeds {
     pub(crate) kaslr: Zeroizing<[u8; 8]>,
 }
 
-/// IA, IB and DB, each as 16 little-endian bytes.
+/// IA, IB and DB, each as 16 little-endian bytes. A kernel with one key gets the first.
 pub struct Keys(Zeroizing<[u8; KEYS_SIZE]>);
 
 impl Keys {
@@ -101,7 +101,9 @@ pub fn provision(kernel: &mut [u8], descriptor: &Descriptor, keys: Option<Keys>)
         page[setter::immediate_index(0, 0)] = setter::RET.to_le_bytes();
         return;
     };
-    for (number, quarter) in keys.0.as_chunks::<2>().0.iter().enumerate() {
+    for (number, quarter) in
+        keys.0.as_chunks::<2>().0.iter().take(4 * descriptor.key_halves()).enumerate()
+    {
         let index = setter::immediate_index(number / 4, number % 4);
         let immediate = u32::from(u16::from_le_bytes(*quarter)) << setter::IMMEDIATE_SHIFT;
         page[index] = (setter::template(index) | immediate).to_le_bytes();

@@ -20,7 +20,7 @@ use xomvisor::qemu::{Machine, tree};
 pub use bare::{Bare, Exception, LINEAR_MAP, Outcome, symbol};
 pub use edits::{NOP, approver, module, replace_instruction};
 pub use linux::Linux;
-pub use secrets::{key_halves, occurrences};
+pub use secrets::{has_keys, key_halves, occurrences};
 pub use stage2::{Mapping, Stage2};
 pub use vm::Vm;
 

@@ -6,16 +6,22 @@ use xomvisor_abi::setter;
 use crate::Vm;
 
 /// Decodes the immediates of the setter, as only an observer outside the machine can.
-pub fn key_halves(vm: &Vm) -> [u64; 6] {
+pub fn key_halves(vm: &Vm) -> Vec<u64> {
     let page = vm.read_physical(vm.setter_address(), 4096);
     let immediate = |index: usize| {
         u64::from(u32::from_le_bytes(page.as_chunks().0[index]) >> setter::IMMEDIATE_SHIFT & 0xffff)
     };
-    std::array::from_fn(|half| {
+    let half = |half| {
         (0..4)
             .map(|quarter| immediate(setter::immediate_index(half, quarter)) << (16 * quarter))
             .sum()
-    })
+    };
+    (0..vm.descriptor().key_halves()).map(half).collect()
+}
+
+/// Whether the setter holds any bit of a key.
+pub fn has_keys(vm: &Vm) -> bool {
+    key_halves(vm).iter().any(|half| *half != 0)
 }
 
 /// How often a 64-bit secret occurs, at any alignment and in either byte order, or with the bytes

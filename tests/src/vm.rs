@@ -85,10 +85,14 @@ impl Vm {
 
     /// The physical address of the setter's page.
     pub fn setter_address(&self) -> u64 {
-        let kernel = self.summary_address("kernel at");
-        let header =
-            self.read_physical(kernel + descriptor::OFFSET as u64, descriptor::SIZE as u64);
-        kernel + u64::from(Descriptor::from_bytes(&header.try_into().unwrap()).setter)
+        self.summary_address("kernel at") + u64::from(self.descriptor().setter)
+    }
+
+    /// The descriptor of the kernel in memory.
+    pub fn descriptor(&self) -> Descriptor {
+        let place = self.summary_address("kernel at") + descriptor::OFFSET as u64;
+        let bytes = self.read_physical(place, descriptor::SIZE as u64);
+        Descriptor::from_bytes(&bytes.try_into().unwrap())
     }
 
     /// The number after some words in xomvisor's boot summary.

@@ -260,6 +260,36 @@ fn the_audit_finds_each_indirect_branch_that_could_be_steered() {
 }
 
 #[test]
+fn with_one_key_the_audit_finds_each_modifier_that_could_be_another_uses() {
+    let folder = Folder::new();
+    folder.run(&[CLANG, &["-march=armv8.3-a", "-c", &own("one-key.s")]]);
+    let source = std::fs::read_to_string(own("one-key.s")).unwrap();
+    let labels = source.lines().filter_map(|line| line.strip_suffix(':'));
+    let finding = |name| match name {
+        "bad_signs_argument" => format!("{name} signs-address"),
+        _ => format!("{name} wrong-modifier"),
+    };
+    let expected: Vec<_> = labels.filter(|name| name.starts_with("bad_")).map(finding).collect();
+    assert_eq!(folder.findings("one-key.o"), expected);
+}
+
+#[test]
+fn one_key_is_refused_where_a_returns_modifier_has_no_space_of_its_own() {
+    let folder = Folder::new();
+    folder.write("a.c", "int g(void); int f(void) { return g() + 1; }");
+    let compile = |options: &[&str]| {
+        folder.attempt(&[&["xomvisor", "cc", "--one-key"], options, CLANG, &["-c", "a.c"]])
+    };
+    for options in
+        [&[][..], &["--upper-half", "--hint-space"], &["--upper-half", "--modifier=parts"]]
+    {
+        assert_matches(&text(&compile(options).stderr), "--one-key needs --upper-half");
+    }
+    assert!(compile(&["--upper-half"]).status.success());
+    assert!(Binary::parse(&folder.read("a.o")).unwrap().has_one_key());
+}
+
+#[test]
 fn branches_are_refused_where_they_cannot_be_signed() {
     let folder = Folder::new();
     folder.write("a.c", "int f(int (*g)(void)) { return g(); }");

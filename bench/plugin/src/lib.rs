@@ -24,8 +24,8 @@ use self::qemu::{Counter, Handle, Instruction};
 /// `hint #111`, which no CPU gives a meaning. `bench/guest/measure.h` has it too.
 const MARK: u32 = 0xd503_2dff;
 const ERET: u32 = 0xd69f_03e0;
-/// `pacib x30, x16`.
-const SIGN_LR: u32 = 0xdac1_061e;
+/// `pacia x30, x16`.
+const SIGN_LR: u32 = 0xdac1_021e;
 /// HCR_EL2.TGE, which is set while a KVM host runs its own tasks.
 const TGE: u64 = 1 << 27;
 

@@ -24,6 +24,9 @@ pub struct Options {
     /// Also sign every function pointer for its type, and authenticate every indirect branch. It takes Clang 22.
     #[arg(long)]
     branches: bool,
+    /// Sign return addresses with IA too, with modifiers that no pointer has. It takes --upper-half.
+    #[arg(long)]
+    one_key: bool,
     /// The compiler, then its arguments.
     #[arg(required = true, trailing_var_arg = true, value_name = "COMPILER")]
     command: Vec<OsString>,
@@ -32,7 +35,8 @@ pub struct Options {
 pub fn run(options: Options) -> Result<ExitCode> {
     let addresses = if options.upper_half { Addresses::UpperHalf } else { Addresses::Any };
     let (compiler, arguments) = (Path::new(&options.command[0]), &options.command[1..]);
-    let scope = Scope::from(addresses).with_branches(options.branches);
+    let scope =
+        Scope::from(addresses).with_branches(options.branches).with_one_key(options.one_key);
     let status = cc::run_for(scope, compiler, arguments, &options.instrumentation)?;
     Ok(status.code().map_or(crate::TROUBLE, |code| code as u8).into())
 }

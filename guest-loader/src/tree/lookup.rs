@@ -1,4 +1,5 @@
-//! Finding a property by its name. The `fdt` crate would measure and decode the name of each one on the way.
+//! Finding a property or a child. The `fdt` crate would measure and decode every name on the way, and so it
+//! reads a node only when all of its properties are wanted.
 
 use super::{BEGIN_NODE, PROP};
 
@@ -16,12 +17,6 @@ impl<'a> Lookup<'a> {
         Self { words: structure.as_chunks().0.get(2..).unwrap_or_default(), strings }
     }
 
-    /// Those of a node below this one. Its `name` lies in the tree, just before them.
-    pub fn at(self, name: &str) -> Self {
-        let end = name.as_ptr().addr() + name.len() - self.words.as_ptr().addr();
-        Self { words: &self.words[end / 4 + 1..], ..self }
-    }
-
     pub fn find(mut self, name: &str) -> Option<&'a [u8]> {
         let name = name.as_bytes();
         loop {
@@ -34,25 +29,25 @@ impl<'a> Lookup<'a> {
         }
     }
 
-    /// Whether the name of any child starts with `prefix`.
-    pub fn may_have_child(mut self, prefix: &str) -> bool {
-        let mut depth = 0;
-        loop {
+    /// Its children, each with its name.
+    pub fn children(mut self) -> impl Iterator<Item = (&'a str, Self)> {
+        let mut depth = 0_usize;
+        let next = move || loop {
             while self.next().is_some() {}
-            let Some((token, rest)) = self.words.split_first() else { return false };
-            self.words = rest;
-            match (u32::from_be_bytes(*token), depth) {
-                (BEGIN_NODE, 0) if rest.as_flattened().starts_with(prefix.as_bytes()) => {
-                    return true;
-                }
-                (BEGIN_NODE, _) => {
-                    let last = rest.iter().position(|word| word.contains(&0));
-                    (self.words, depth) = (&rest[last.map_or(0, |last| last + 1)..], depth + 1);
-                }
-                (_, 0) => return false,
-                _ => depth -= 1,
+            let (token, rest) = self.words.split_first()?;
+            if *token != BEGIN_NODE.to_be_bytes() {
+                (depth, self.words) = (depth.checked_sub(1)?, rest);
+                continue;
             }
-        }
+            // A name is printable, so its last word is the first to hold a zero.
+            let last = rest.iter().position(|word| word.contains(&0))?;
+            (depth, self.words) = (depth + 1, &rest[last + 1..]);
+            if depth == 1 {
+                let length = 4 * last + rest[last].iter().position(|byte| *byte == 0)?;
+                return Some((str::from_utf8(&rest.as_flattened()[..length]).ok()?, self));
+            }
+        };
+        core::iter::from_fn(next)
     }
 
     /// Takes the next property: where its name is among the strings, and its value.

@@ -40,7 +40,9 @@ impl Cells {
 /// A node, with the chain of its parents.
 #[derive(Clone, Copy)]
 pub struct Node<'a> {
-    raw: FdtNode<'a, 'a>,
+    name: &'a str,
+    /// The same node, if the crate has come across it already.
+    raw: Option<FdtNode<'a, 'a>>,
     lookup: Lookup<'a>,
     /// The cells of its own addresses.
     outer: Cells,
@@ -49,13 +51,14 @@ pub struct Node<'a> {
 
 impl<'a> Node<'a> {
     pub(super) fn root(raw: FdtNode<'a, 'a>, lookup: Lookup<'a>) -> Self {
-        let root = Self { raw, lookup, outer: Cells { address: 2, size: 1 }, parent: None };
+        let outer = Cells { address: 2, size: 1 };
+        let root = Self { name: raw.name, raw: Some(raw), lookup, outer, parent: None };
         Self { outer: root.cells(), ..root }
     }
 
     /// Its name, with any unit address.
     pub fn name(&self) -> &'a str {
-        self.raw.name
+        self.name
     }
 
     /// Whether it is called `name`, with or without a unit address.
@@ -77,30 +80,32 @@ impl<'a> Node<'a> {
 
     /// Its children.
     pub fn children(&'a self) -> impl Iterator<Item = Node<'a>> {
-        // The crate reads every property to find that there are none, as for most nodes.
-        let children = self.lookup.may_have_child("").then(|| {
-            let outer = self.cells();
-            let child = move |raw: FdtNode<'a, 'a>| Node {
-                raw,
-                lookup: self.lookup.at(raw.name),
-                outer,
-                parent: Some(self),
-            };
-            self.raw.children().map(child)
-        });
-        children.into_iter().flatten()
+        let mut outer = None;
+        self.lookup.children().map(move |(name, lookup)| {
+            let outer = *outer.get_or_insert_with(|| self.cells());
+            Node { name, raw: None, lookup, outer, parent: Some(self) }
+        })
+    }
+
+    /// The same, for a caller that wants all the [`Self::properties`] of many of them.
+    pub(crate) fn children_in_full(&'a self) -> impl Iterator<Item = Node<'a>> {
+        let raw = self.raw().into_iter().flat_map(FdtNode::children);
+        self.children().zip(raw).map(|(child, raw)| Node { raw: Some(raw), ..child })
+    }
+
+    fn raw(&self) -> Option<FdtNode<'a, 'a>> {
+        let is_this = |raw: &FdtNode| raw.name.as_ptr() == self.name.as_ptr();
+        self.raw.or_else(|| self.parent?.raw()?.children().find(is_this))
     }
 
     /// Its children's names.
     pub fn child_names(&self) -> impl Iterator<Item = &'a str> + use<'a> {
-        self.raw.children().map(|child| child.name)
+        self.lookup.children().map(|(name, _)| name)
     }
 
     /// Its first child called `name`.
     pub fn child(&'a self, name: &str) -> Option<Node<'a>> {
-        self.lookup
-            .may_have_child(name)
-            .then(|| self.children().find(|child| child.is_called(name)))?
+        self.children().find(|child| child.is_called(name))
     }
 
     /// Calls `visit` on it and on everything below it, until that returns something.
@@ -120,7 +125,10 @@ impl<'a> Node<'a> {
 
     /// Its properties' names and values.
     pub fn properties(&self) -> impl Iterator<Item = (&'a str, &'a [u8])> + use<'a> {
-        self.raw.properties().map(|property| (property.name, property.value))
+        self.raw()
+            .into_iter()
+            .flat_map(FdtNode::properties)
+            .map(|property| (property.name, property.value))
     }
 
     /// A property's bytes.

@@ -1,8 +1,10 @@
 use proptest::prelude::*;
+use xomvisor_abi::descriptor::{FLAG_ONE_KEY, OFFSET};
+use xomvisor_abi::setter;
 use xomvisor_guest_loader::image::Image;
 use xomvisor_guest_loader::keys::{self, Entropy, Error, Keys};
 
-use crate::{protected_kernel, with_tree};
+use crate::{protected_kernel, put, with_tree};
 
 fn provisioned(keys: Option<Keys>) -> Vec<u8> {
     let mut file = protected_kernel();
@@ -77,6 +79,27 @@ fn both_of_the_trees_seeds_are_used() {
 fn without_keys_the_setter_only_returns_and_the_kernel_is_told() {
     let file = provisioned(None);
     assert_eq!((run_setter(&file), file[0x3008]), ((vec![], 0), 1));
+}
+
+#[test]
+fn a_setter_for_one_key_gets_ia_alone_and_only_in_a_kernel_that_says_so() {
+    let kernel = |version: u32, flags: u32, halves: usize| {
+        let mut file = protected_kernel();
+        put(&mut file, OFFSET + 8, [version, 80, flags].map(u32::to_le_bytes).as_flattened());
+        for index in 0..setter::WORDS {
+            put(&mut file, 0x2000 + 4 * index, &setter::template_for(halves, index).to_le_bytes());
+        }
+        file
+    };
+    let (mut file, keys) = (kernel(2, FLAG_ONE_KEY, 2), std::array::from_fn(|at| at as u8 + 1));
+    let parts = Image::parse(&file).unwrap().descriptor.unwrap();
+    keys::provision(&mut file, &parts, Some(Keys::fixed(&keys)));
+    assert_eq!(run_setter(&file), (keys[..16].to_vec(), 0));
+    assert!(file[0x2034..0x2400].iter().all(|byte| *byte == 0));
+
+    for wrong in [kernel(1, FLAG_ONE_KEY, 2), kernel(2, 0, 2), kernel(2, FLAG_ONE_KEY, 6)] {
+        assert!(Image::parse(&wrong).is_err());
+    }
 }
 
 proptest! {

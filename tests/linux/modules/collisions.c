@@ -32,7 +32,7 @@ static u64 sign(u64 modifier)
 {
 	u64 pointer = -PAGE_SIZE;
 
-	asm(ARM64_ASM_PREAMBLE "pacib %0, %1" : "+r" (pointer) : "r" (modifier));
+	asm(ARM64_ASM_PREAMBLE "pacia %0, %1" : "+r" (pointer) : "r" (modifier));
 	return pointer;
 }
 

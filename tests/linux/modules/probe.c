@@ -35,9 +35,12 @@ static int signatures_get(char *buf, const struct kernel_param *kp)
 {
 	int length = 0;
 
-	for (int modifier = 0; modifier < 3; modifier++)
-		length += sysfs_emit_at(buf, length, "%lx %lx %lx\n", SIGN("pacia", modifier),
-					SIGN("pacib", modifier), SIGN("pacdb", modifier));
+	for (int modifier = 0; modifier < 3; modifier++) {
+		length += sysfs_emit_at(buf, length, "%lx\n", SIGN("pacia", modifier));
+		if (!IS_ENABLED(CONFIG_XOMVISOR_ONE_KEY))
+			length += sysfs_emit_at(buf, length, "%lx %lx\n", SIGN("pacib", modifier),
+						SIGN("pacdb", modifier));
+	}
 	return length;
 }
 

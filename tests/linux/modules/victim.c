@@ -117,13 +117,26 @@ static int task_show(struct seq_file *out, void *unused)
 	return 0;
 }
 
+/* If it is not zero, one more than the top 16 bits of the modifier that is guessed for. */
+VARIABLE(space);
+
 /* Stands for a lucky guess: signs the argument as the return address of the parked first(). */
 static int guess_show(struct seq_file *out, void *unused)
 {
-	unsigned long pointer = READ_ONCE(victim_argument);
-	unsigned long modifier = (READ_ONCE(victim_frame) + 16) << 32 | (u32)(unsigned long)first;
+	unsigned long pointer = READ_ONCE(victim_argument), space = READ_ONCE(victim_space);
+	unsigned long sp = (u32)(READ_ONCE(victim_frame) + 16), modifier = xom_address(first);
 
-	asm(ARM64_ASM_PREAMBLE "pacib %0, %1" : "+r" (pointer) : "r" (modifier));
+	if (IS_ENABLED(CONFIG_XOMVISOR_ONE_KEY))
+		modifier ^= sp << 28;
+	else
+		modifier = sp << 32 | (u32)modifier;
+	if (space)
+		modifier = (space - 1) << 48 | (modifier & GENMASK(47, 0));
+
+	if (IS_ENABLED(CONFIG_XOMVISOR_ONE_KEY))
+		asm(ARM64_ASM_PREAMBLE "pacia %0, %1" : "+r" (pointer) : "r" (modifier));
+	else
+		asm(ARM64_ASM_PREAMBLE "pacib %0, %1" : "+r" (pointer) : "r" (modifier));
 	WRITE_ONCE(victim_result, pointer);
 	return 0;
 }

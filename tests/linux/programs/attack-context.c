@@ -198,6 +198,23 @@ static bool return_low(const char *unused)
 	return finish(child);
 }
 
+/*
+ * Returns with a signature that was made for another use, whose modifiers have these top
+ * bits. The adversary has been able to choose the pointer, and all the other bits.
+ */
+static bool return_as_other_use(const char *top)
+{
+	pid_t child = run_in_child("calls");
+	unsigned long saved = parked(child);
+
+	poke(variable("space"), strcmp(top, "own") ? strtoul(top, NULL, 16) + 1 : 0);
+	poke(variable("argument"), variable("hijack"));
+	run("guess");
+	poke(saved, get("result"));
+	run("resume");
+	return await("hijacked", child);
+}
+
 static bool fix_forged_frame(const char *unused)
 {
 	poke(variable("argument"), address_of("xom_frame_advance"));
@@ -280,6 +297,7 @@ int main(int argc, char **argv)
 		{ "new-task", change_new_task },
 		{ "frame-pointer", replay_frame_pointer },
 		{ "return-low", return_low },
+		{ "return-as", return_as_other_use },
 		{ "fix-forged-frame", fix_forged_frame },
 		{ "fix-up", forge_fix_up },
 		{ "return-to-aarch32", return_to_aarch32 },

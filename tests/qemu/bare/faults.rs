@@ -1,7 +1,7 @@
 //! A CPU or a device that fails under the hypervisor.
 
 use xomvisor_abi::call::Call;
-use xomvisor_tests::{Setup, assert_matches, key_halves, replace_instruction};
+use xomvisor_tests::{Setup, assert_matches, has_keys, replace_instruction};
 
 use super::*;
 
@@ -25,14 +25,14 @@ fn assert_stops_and_wipes(guest: &mut Bare, call: Call, message: &str) {
         symbol("image_start")
     ));
     guest.expect(message);
-    assert!((0..1000).any(|_| key_halves(guest) == [0; 6]));
+    assert!((0..1000).any(|_| !has_keys(guest)));
 }
 
 #[test]
 fn a_panic_wipes_the_setter() {
     let setup = Setup::bare().edit_hypervisor(|code| replace_instruction(code, INVALIDATE, 0, UDF));
     let mut guest = Bare::boot(lingering(setup));
-    assert_ne!(key_halves(&guest), [0; 6]);
+    assert!(has_keys(&guest));
     assert_stops_and_wipes(&mut guest, Call::Lockdown, "error: internal fault");
 }
 
@@ -42,7 +42,7 @@ fn an_smmu_that_stops_answering_wipes_the_setter() {
     // With its command queue moved to where there is nothing, it stops at the next command.
     let misplace = format!("set {{int}} {:#x} = 0xffff", SMMU_REGISTERS + 0x94);
     guest.debug(&["maintenance packet Qqemu.PhyMemMode:1", &misplace]);
-    assert_ne!(key_halves(&guest), [0; 6]);
+    assert!(has_keys(&guest));
     assert_stops_and_wipes(&mut guest, Call::Lockdown, "error: halting, because the SMMU");
 }
 

@@ -109,3 +109,16 @@ fn a_modules_finding_can_be_accepted_but_never_one_that_the_hypervisor_would_ref
         "{errors}"
     );
 }
+
+#[test]
+fn the_audit_finds_a_modifier_that_has_left_its_space_in_the_default_kernel() {
+    let mut vmlinux = std::fs::read(built("vmlinux")).unwrap();
+    assert!(xomvisor::check::Binary::parse(&vmlinux).unwrap().has_one_key());
+    // `movk x16, #N, lsl #48`: a task's PC is signed as a return address is.
+    let [task_pc, a_return] = [2_u32, 0x8002].map(|top| (0xf2e0_0010 | top << 5).to_le_bytes());
+    let words = vmlinux.as_chunks_mut().0.iter_mut();
+    words.filter(|word| **word == task_pc).for_each(|word| *word = a_return);
+    let findings = xomvisor::check::audit(&xomvisor::check::Binary::parse(&vmlinux).unwrap());
+    let mut found = findings.iter().filter(|it| it.accepted.is_none());
+    assert!(found.any(|it| it.symbol == "cpu_switch_to" && it.rule == "wrong-modifier"));
+}

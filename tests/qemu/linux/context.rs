@@ -1,5 +1,6 @@
 //! The checks in the kernel's assembly. A control is the same kernel with that one check taken out.
 
+use xomvisor::spaces::Space;
 use xomvisor_tests::{NOP, Vm, assert_matches, replace_instruction};
 
 use super::integrity::with_victim;
@@ -9,7 +10,7 @@ use super::*;
 /// Instructions, each as a mask and a pattern.
 const B_NE: (u32, u32) = (0xff00_001f, 0x5400_0001);
 const BL: (u32, u32) = (0xfc00_0000, 0x9400_0000);
-const PACDB: (u32, u32) = (0xffff_fc00, 0xdac1_0c00);
+const PACIA: (u32, u32) = (0xffff_fc00, 0xdac1_0000);
 const FAILURE: &str = "pointer authentication failure 1 of 3";
 
 fn without(setup: Setup, function: &str, instruction: (u32, u32), nth: usize) -> Setup {
@@ -60,6 +61,19 @@ fn a_return_address_in_the_lower_half_fails_even_with_the_right_signature() {
     assert_eq!(linux.status("auth_failures"), 0);
 }
 
+#[test]
+fn no_signature_for_another_use_is_good_for_a_return() {
+    let mut linux = with_victim(Setup::linux().config("pac-failure-limit = <100>;"));
+    let others = Space::ALL.into_iter().filter(|space| *space != Space::AddressedReturns);
+    for (count, space) in (1..).zip(others) {
+        let log = linux.run(&format!("./attack-context return-as {:x}", space.tops().end()));
+        assert_matches(&log, &format!("(?s)failure {count} of 100.*attack failed"));
+    }
+    // The key is the same, so nothing but the space has kept those out.
+    linux.send("./attack-context return-as own");
+    assert_eq!(linux.expect("attack (succeeded|failed)")[1], "succeeded");
+}
+
 /// No tested QEMU has a CPU with pointer authentication and without AArch32, so the kernel is told so.
 #[test]
 fn a_return_goes_to_aarch32_only_on_a_cpu_that_has_it() {
@@ -71,6 +85,13 @@ fn a_return_goes_to_aarch32_only_on_a_cpu_that_has_it() {
         "attack failed"
     );
     assert_matches(&with_victim(Setup::linux()).run(attack), "attack succeeded");
+}
+
+/// Takes out the `nth` signing of anything but a return address.
+fn leave_unsigned(code: &mut [u8], nth: usize) {
+    let signs = |word: u32| word & PACIA.0 == PACIA.1 && word & 31 != 30;
+    let words = code.as_chunks_mut().0.iter_mut();
+    *words.filter(|word| signs(u32::from_le_bytes(**word))).nth(nth).unwrap() = NOP.to_le_bytes();
 }
 
 /// Each place that leaves an SP in memory is made to leave it unsigned, as the adversary would have to.
@@ -86,7 +107,7 @@ fn no_cpu_takes_an_unsigned_sp_from_memory() {
     ] {
         let setup = || {
             let machine = Setup::linux().board("gic-version=2").edit_tree(with_power_down_state);
-            without(machine, signer.0, PACDB, signer.1)
+            machine.edit_function(signer.0, |code| leave_unsigned(code, signer.1))
         };
         let mut vm = Vm::start(setup());
         if vm.expect(&format!("{FAILURE}|\n# "))[0] != FAILURE {

@@ -1,6 +1,6 @@
 //! What a scan of all RAM, from outside the machine, can find.
 
-use xomvisor_tests::{Linux, Setup, Vm, key_halves, occurrences};
+use xomvisor_tests::{Linux, Setup, Vm, has_keys, key_halves, occurrences};
 
 const RAM: u64 = 0x4000_0000;
 const RAM_MIB: u64 = 256;
@@ -51,9 +51,9 @@ fn no_key_or_seed_is_anywhere_in_ram_and_a_planted_key_is_found() {
     assert!(keys.iter().all(|half| !linux.log().contains(&format!("{half:x}"))));
 
     let escapes: String =
-        keys[2].to_le_bytes().iter().map(|byte| format!("\\x{byte:02x}")).collect();
+        keys[1].to_le_bytes().iter().map(|byte| format!("\\x{byte:02x}")).collect();
     linux.run(&format!("printf '{escapes}' > /tmp/planted"));
-    assert_ne!(occurrences(&dump(&linux), keys[2]), 0);
+    assert_ne!(occurrences(&dump(&linux), keys[1]), 0);
 }
 
 #[test]
@@ -71,10 +71,10 @@ fn a_reboot_brings_new_keys_and_a_new_kaslr_offset() {
 #[test]
 fn powering_off_wipes_the_setter() {
     let mut linux = Linux::boot(setup().with(|machine| machine.add(["-no-shutdown"])));
-    assert_ne!(key_halves(&linux), [0; 6]);
+    assert!(has_keys(&linux));
     linux.send("poweroff -f");
     linux.expect("Power down");
-    assert!((0..1000).any(|_| key_halves(&linux) == [0; 6]));
+    assert!((0..1000).any(|_| !has_keys(&linux)));
 }
 
 #[test]
@@ -83,5 +83,5 @@ fn control_a_power_cut_leaves_the_keys_in_the_setter() {
     let keys = key_halves(&linux);
     // With -no-reboot, this stops the machine where it is.
     linux.monitor("system_reset");
-    assert!(keys != [0; 6] && key_halves(&linux) == keys);
+    assert!(has_keys(&linux) && key_halves(&linux) == keys);
 }

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use xomvisor::host::process::Run;
-use xomvisor_tests::{assert_matches, built, xomvisor};
+use xomvisor_tests::{assert_matches, built, key_halves, xomvisor};
 
 use super::integrity::{assert_all_caught, assert_working, with_victim};
 use super::*;
@@ -37,6 +37,16 @@ fn a_kernel_built_with_gcc_is_protected() {
 #[ignore = "needs --full"]
 fn a_kernel_with_the_papers_modifier_is_protected() {
     assert_protected("paper", &[]);
+}
+
+#[test]
+#[ignore = "needs --full"]
+fn a_kernel_with_the_papers_three_keys_is_protected() {
+    assert_protected("three-keys", &[]);
+    let mut halves = key_halves(&Linux::boot(Setup::kernel("three-keys")));
+    halves.sort_unstable();
+    halves.dedup();
+    assert_eq!(halves.len(), 6);
 }
 
 #[test]

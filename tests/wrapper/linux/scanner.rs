@@ -24,6 +24,8 @@ struct Gadget {
 const CHECK: [(u32, u32); 3] = [(0xffe0_ffff, 0xaaa0_c3f1), (!0, 0xb400_0051), (!0, 0x584d)];
 /// `csel x16, x16, xzr, ls`.
 const CLAMP: (u32, u32) = (!0, 0x9a9f_9210);
+/// `movk x17, #N, lsl #48`, with all but the top 4 bits of N masked.
+const BLEND: (u32, u32) = (0xfffe_001f, 0xf2e0_0011);
 const AUTHENTICATE: (u32, u32) = (0xffff_f000, 0xdac1_1000);
 
 impl Gadget {
@@ -42,6 +44,7 @@ impl Gadget {
         // The new modifier takes one instruction, or two.
         let follows_check =
             [-5, -6].into_iter().any(|at| has(at, &[AUTHENTICATE]) && has(at + 1, &CHECK));
+        let is_for_data = (4..7).any(|top| has(-1, &[(BLEND.0, BLEND.1 | top << 17)]));
         let (instruction, blamed) = self.instructions.split_first()?;
 
         Some(match (&*self.kind, &**instruction) {
@@ -56,13 +59,13 @@ impl Gadget {
             ("signing oracle", _) if self.function.starts_with("__copy_") => {
                 "it moves a signature by XOR, with exceptions masked: a wrong one stays wrong"
             }
-            ("signing oracle", "pacdb x16, x17") => {
+            ("signing oracle", "pacia x16, x17") if is_for_data => {
                 "it binds a data pointer, and each function pointer behind that has its own signature"
             }
-            ("signing oracle", "pacib x30, x16") if blamed == ["bl do_exit"] => {
+            ("signing oracle", "pacia x30, x16") if blamed == ["bl do_exit"] => {
                 "the scanner takes that call to return, and it never does"
             }
-            ("signing oracle", "pacib x30, x16") | ("non-protected ret", _)
+            ("signing oracle", "pacia x30, x16") | ("non-protected ret", _)
                 if blamed.is_empty() =>
             {
                 "the scanner has found no path to it: one goes by a static key, a fix-up or a warning"

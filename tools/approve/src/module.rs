@@ -81,6 +81,14 @@ impl<'a> Module<'a> {
         Self::read(&elf).context("it is cut short or damaged: copy it again")
     }
 
+    /// Whether it is for a kernel in which IA signs everything, as its version magic says.
+    pub fn has_one_key(&self) -> bool {
+        let info = self.0.iter().find(|it| it.is_called(".modinfo")).and_then(|it| it.data);
+        let mut entries = info.unwrap_or_default().split(|byte| *byte == 0);
+        let magic = entries.find_map(|entry| entry.strip_prefix(b"vermagic=")).unwrap_or_default();
+        String::from_utf8_lossy(magic).contains(" one-key")
+    }
+
     fn read(elf: &kernel_file::Elf<'a>) -> Result<Self> {
         let (endian, file, headers) = (elf.endian(), elf.data(), elf.elf_section_table());
         let mut sections = Vec::new();

@@ -4,6 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 use object::elf::{self, RelocationType};
 use xomvisor_abi::manifest::{AREAS, Area, FIRST_IMPORT, Kind, Place, SEALED_AREAS, When};
 use xomvisor_policy::patch::Field;
+use xomvisor_support::spaces::Space;
 
 use crate::linker::{Linker, Site, Value};
 
@@ -48,6 +49,19 @@ pub fn field(kind: RelocationType) -> Option<(Kind, Field)> {
         elf::R_AARCH64_LD_PREL_LO19 | elf::R_AARCH64_CONDBR19 => near(19),
         elf::R_AARCH64_TSTBR14 => near(14),
         _ => return None,
+    })
+}
+
+/// Where IA signs everything, a member's constant says what it points to.
+fn kind_with_one_key(is_bound: bool, key: u64, constant: u16) -> Result<Kind> {
+    Ok(match (key, is_bound, Space::of(constant)) {
+        (KEY_IA, false, _) => Kind::Code,
+        (KEY_IA, true, Some(Space::FunctionMembers)) => Kind::BoundCode,
+        (KEY_IA, true, Some(Space::DataMembers)) => Kind::BoundData,
+        (KEY_IA, true, _) => {
+            bail!("{constant:#x} is no member's constant: add the member to protected-pointers")
+        }
+        _ => bail!("a pointer is to be signed with a task's key: this kernel has only IA"),
     })
 }
 
@@ -124,14 +138,18 @@ impl Linker<'_> {
     /// Until a place is signed, it says how.
     fn signed_by_schema(&mut self, place: Place, value: Value, schema: [u8; 8]) -> Result<()> {
         let schema = u64::from_le_bytes(schema);
+        let constant = (schema >> 32) as u16;
         let kind = match (schema >> 63 != 0, schema >> 60 & 3) {
+            (is_bound, key) if self.module.has_one_key() => {
+                kind_with_one_key(is_bound, key, constant)?
+            }
             (false, KEY_IA) => Kind::Code,
             (false, KEY_DB) => Kind::Data,
             (true, KEY_IA) => Kind::BoundCode,
             (true, KEY_DB) => Kind::BoundData,
             _ => bail!("a pointer is to be signed with a key that is not for pointers"),
         };
-        self.signed(place, kind, value, [(schema >> 32) as u16, 0])
+        self.signed(place, kind, value, [constant, 0])
     }
 
     /// Adds a pointer to sign, with its constant and its offset in its object.
@@ -155,5 +173,23 @@ impl Linker<'_> {
             "a function pointer points at data"
         );
         self.push(always(place), kind, value, u32::from(offset) << 16 | u32::from(constant))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn with_one_key_no_initialiser_is_signed_for_a_return_a_task_or_a_frame() {
+        for constant in 0..=u16::MAX {
+            let expected = match constant {
+                0x1000..0x4000 => Some(Kind::BoundCode),
+                0x4000..0x7000 => Some(Kind::BoundData),
+                _ => None,
+            };
+            assert_eq!(kind_with_one_key(true, KEY_IA, constant).ok(), expected);
+        }
+        assert!(kind_with_one_key(false, KEY_DB, 0x4000).is_err());
     }
 }

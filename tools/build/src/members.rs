@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use regex::Regex;
 use sha2::{Digest, Sha256};
+use xomvisor_support::spaces::Space;
 
 use crate::host::files;
 
@@ -39,8 +40,8 @@ impl Member {
     /// Its constant. It comes from its name, so that changing the list changes no other member's.
     fn constant(&self) -> u16 {
         let digest = Sha256::digest(format!("{}.{}", self.owner, self.name));
-        // The lowest numbers are for the kernel's own code.
-        u16::from_le_bytes([digest[0], digest[1]]) | 0x100
+        let space = if self.key == "IA" { Space::FunctionMembers } else { Space::DataMembers };
+        space.constant_for(u32::from_le_bytes([digest[0], digest[1], digest[2], digest[3]]))
     }
 
     /// Where it is declared in its header, and where the definition of its struct ends.

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, bail};
+use xomvisor_support::spaces::Space;
 
 use crate::host::cache::{Entry, Key};
 use crate::host::packages::{self, LINUX_TARBALL};
@@ -101,6 +102,7 @@ impl Source {
             .with(suffix)
             .with(include_str!("members.rs"))
             .with(include_str!("pointers.rs"))
+            .with(format!("{:?}", Space::ALL.map(Space::tops)))
             .with(files::read(&project.join("linux/protected-pointers"))?);
         for folder in ["linux/files", "linux/patches", "linux/cocci"] {
             key = key.with_folder(&project.join(folder))?;

@@ -17,14 +17,14 @@ pub fn rewrite(assembly: &str, unit: Unit, options: &Options) -> Result<String> 
     rewrite_for(Addresses::Any, assembly, unit, options)
 }
 
-/// The same, for code that runs at these addresses.
+/// The same, for code that runs at certain addresses, or has one key.
 pub fn rewrite_for(
-    addresses: Addresses,
+    scope: impl Into<Scope>,
     assembly: &str,
     unit: Unit,
     options: &Options,
 ) -> Result<String> {
-    statics::collect(&returns::sign(assembly, unit, options, addresses)?)
+    statics::collect(&returns::sign(assembly, unit, options, scope.into())?)
 }
 
 /// Binds each function pointer in Clang's IR to its type.
@@ -107,7 +107,7 @@ impl Job<'_> {
             text = branches::confine(&text, &facts, self.scope.addresses)?;
         }
         let unit = Unit { name: &source.to_string_lossy(), bti: self.invocation.has_bti() };
-        let text = rewrite_for(self.scope.addresses, &text, unit, self.options)?;
+        let text = rewrite_for(self.scope, &text, unit, self.options)?;
         write(self.invocation.assembly_output(source).as_deref().unwrap_or(assembly), &text)?;
         Ok(status)
     }

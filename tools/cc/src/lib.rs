@@ -17,4 +17,5 @@ mod statics;
 pub use branches::MARK;
 pub use driver::{bind_types, rewrite, rewrite_for, run, run_for};
 pub use options::{Addresses, Modifier, Options, Scope, Unit};
+pub use returns::ONE_KEY_MARK;
 pub use revision::revision;

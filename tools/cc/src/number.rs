@@ -4,18 +4,25 @@
 //! about a kernel stack. The wrapper leaves a blank in its place. A function's first blank differs
 //! from its others, so a program that has not been numbered fails at its first return.
 
+use std::ops::RangeInclusive;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use object::elf::SHF_EXECINSTR;
 use object::{Object, ObjectKind, ObjectSection};
+use xomvisor_support::spaces::Space;
 use xomvisor_support::{files, kernel_file};
+
+use crate::ONE_KEY_MARK;
 
 /// The values of the low 4 bits. None is a multiple of 4, so no modifier equals one that ends in the
 /// address of a function or of an object.
 const LOW_PARTS: [u32; 12] = [1, 2, 3, 5, 6, 7, 9, 10, 11, 13, 14, 15];
-/// How many numbers there are.
-const LIMIT: usize = LOW_PARTS.len() << 16;
+
+/// The values of the top 16 bits. With one key, most are for other uses.
+pub(crate) fn high_parts(one_key: bool) -> RangeInclusive<u16> {
+    if one_key { Space::NumberedReturns.tops() } else { 0..=u16::MAX }
+}
 
 /// The high and low parts of a blank.
 pub(crate) const BLANK: u32 = 0x584d;
@@ -47,6 +54,7 @@ pub fn fill(file: &mut [u8]) -> Result<usize> {
         elf.kind() != ObjectKind::Relocatable,
         "it is not linked yet: number the program, and not its objects"
     );
+    let highs = high_parts(kernel_file::has_comment(&elf, ONE_KEY_MARK));
     let code: Vec<_> = elf
         .sections()
         .filter(|section| kernel_file::has_flag(section, SHF_EXECINSTR))
@@ -54,18 +62,24 @@ pub fn fill(file: &mut [u8]) -> Result<usize> {
         .collect();
     code.into_iter().try_fold(0, |count, (start, size)| {
         let code = file.get_mut(start as usize..).and_then(|rest| rest.get_mut(..size as usize));
-        fill_code(code.context("it is cut short: link it again")?, count)
+        fill_code(code.context("it is cut short: link it again")?, count, &highs)
     })
 }
 
 /// The same for one section, after `count` functions elsewhere.
-pub(crate) fn fill_code(code: &mut [u8], mut count: usize) -> Result<usize> {
+pub(crate) fn fill_code(
+    code: &mut [u8],
+    mut count: usize,
+    highs: &RangeInclusive<u16>,
+) -> Result<usize> {
+    let limit = LOW_PARTS.len() * highs.len();
     let (words, mut current) = (code.as_chunks_mut().0, None);
     for end in 2..=words.len() {
         let pair = &mut words[end - 2..end];
         if *pair == encode(BLANK, FIRST) {
-            ensure!(count < LIMIT, "it has over {LIMIT} functions: use --modifier function");
-            current = Some(encode(count as u32 & 0xffff, LOW_PARTS[count >> 16]));
+            ensure!(count < limit, "it has over {limit} functions: use --modifier function");
+            let high = u32::from(*highs.start()) + (count % highs.len()) as u32;
+            current = Some(encode(high, LOW_PARTS[count / highs.len()]));
             count += 1;
         } else if *pair != encode(BLANK, LATER) {
             continue;
@@ -87,17 +101,29 @@ mod tests {
 
     #[test]
     fn every_function_gets_one_number_that_no_other_has() {
-        let mut code = functions(LIMIT);
-        assert_eq!(fill_code(&mut code, 0).unwrap(), LIMIT);
-        let functions = code.as_chunks::<16>().0;
-        assert!(functions.iter().all(|function| function[..8] == function[8..]));
-        assert_eq!(functions.iter().collect::<BTreeSet<_>>().len(), LIMIT);
-        assert_eq!(fill_code(&mut code, 0).unwrap(), 0, "no number is a blank");
+        for (one_key, limit) in [(false, 786_432), (true, 344_064)] {
+            let (mut code, highs) = (functions(limit), &high_parts(one_key));
+            assert_eq!(fill_code(&mut code, 0, highs).unwrap(), limit);
+            let numbered = code.as_chunks::<16>().0;
+            assert!(numbered.iter().all(|function| function[..8] == function[8..]));
+            assert_eq!(numbered.iter().collect::<BTreeSet<_>>().len(), limit);
+            assert_eq!(fill_code(&mut code, 0, highs).unwrap(), 0, "no number is a blank");
+            assert!(fill_code(&mut functions(2), limit - 1, highs).is_err());
+        }
     }
 
     #[test]
-    fn one_function_too_many_or_a_stray_part_is_an_error() {
-        assert!(fill_code(&mut functions(2), LIMIT - 1).is_err());
-        assert!(fill_code(&mut functions(1)[8..], 5).is_err());
+    fn with_one_key_every_number_is_in_the_space_for_returns() {
+        let mut code = functions(344_064);
+        fill_code(&mut code, 0, &high_parts(true)).unwrap();
+        for movk in code.as_chunks::<4>().0.iter().skip(1).step_by(2) {
+            let top = (u32::from_le_bytes(*movk) >> 5) as u16;
+            assert_eq!(Space::of(top), Some(Space::NumberedReturns));
+        }
+    }
+
+    #[test]
+    fn a_stray_part_is_an_error() {
+        assert!(fill_code(&mut functions(1)[8..], 5, &high_parts(false)).is_err());
     }
 }

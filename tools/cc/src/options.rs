@@ -56,6 +56,8 @@ pub struct Scope {
     pub addresses: Addresses,
     /// Whether every function pointer is signed for its type, and every indirect branch authenticates.
     pub branches: bool,
+    /// Whether IA signs return addresses too, with modifiers that no pointer can have.
+    pub one_key: bool,
 }
 
 impl Scope {
@@ -63,10 +65,15 @@ impl Scope {
     pub fn with_branches(self, branches: bool) -> Self {
         Self { branches, ..self }
     }
+
+    /// The same, with one key or with IB for return addresses.
+    pub fn with_one_key(self, one_key: bool) -> Self {
+        Self { one_key, ..self }
+    }
 }
 
 impl From<Addresses> for Scope {
     fn from(addresses: Addresses) -> Self {
-        Self { addresses, branches: false }
+        Self { addresses, ..Self::default() }
     }
 }

@@ -4,13 +4,16 @@
 //! at that value, however it has shrink-wrapped the function. Only the modifier changes here. No
 //! sequence alters the flags.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use sha2::{Digest, Sha256};
 
 use crate::line::{self, Line, OWN, UPPER_HALF};
 use crate::number;
-use crate::options::{Addresses, Modifier, Options, Unit};
+use crate::options::{Addresses, Modifier, Options, Scope, Unit};
 use crate::realign::Realignment;
+
+/// Is in the `.comment` section of whatever signs return addresses with the key that signs pointers.
+pub const ONE_KEY_MARK: &str = "xomvisor: one key";
 
 /// Reads through LR, which faults if authentication has just failed. Without FEAT_FPAC a failure only
 /// spoils the pointer, and a function that is tail-called would sign the spoilt one into a forgery.
@@ -58,7 +61,14 @@ fn saves_lr(line: &Line) -> bool {
 }
 
 /// Rewrites every function of a translation unit.
-pub fn sign(assembly: &str, unit: Unit, options: &Options, addresses: Addresses) -> Result<String> {
+pub fn sign(assembly: &str, unit: Unit, options: &Options, scope: Scope) -> Result<String> {
+    let has_own_space = matches!(options.modifier, Modifier::Function | Modifier::Number)
+        && scope.addresses == Addresses::UpperHalf
+        && !options.hint_space;
+    ensure!(
+        has_own_space || !scope.one_key,
+        "--one-key needs --upper-half, the modifier `function` or `number`, and no --hint-space: any other return's modifier could equal a pointer's"
+    );
     let lines = line::parse(assembly);
     let mut out = String::with_capacity(assembly.len() * 9 / 8);
     let (mut announced, mut index) = (None, 0);
@@ -87,11 +97,14 @@ pub fn sign(assembly: &str, unit: Unit, options: &Options, addresses: Addresses)
                 body: &lines[index..index + length],
                 unit,
                 options,
-                addresses,
+                scope,
             }
             .write(&mut out)?;
             index += length;
         }
+    }
+    if scope.one_key {
+        out += &format!("\t.ident \"{ONE_KEY_MARK}\"\n");
     }
     Ok(out)
 }
@@ -103,7 +116,7 @@ struct Function<'a> {
     body: &'a [Line<'a>],
     unit: Unit<'a>,
     options: &'a Options,
-    addresses: Addresses,
+    scope: Scope,
 }
 
 impl Function<'_> {
@@ -217,13 +230,19 @@ impl Function<'_> {
         let pick = |when_signing: &str, otherwise: &str| {
             String::from(if sign { when_signing } else { otherwise })
         };
-        let confines = !sign && self.addresses == Addresses::UpperHalf;
+        let confines = !sign && self.scope.addresses == Addresses::UpperHalf;
         let confine_lr = confines.then(|| format!("orr x30, x30, #{UPPER_HALF:#x}"));
         let modifier = match self.options.modifier {
             Modifier::Sp => {
                 let apply = pick("hint #27 // pacibsp", "hint #31 // autibsp");
                 return confine_lr.into_iter().chain([apply]).collect();
             }
+            // The address keeps its top 4 bits. SP's low 4 are zero, so it keeps its low 32 too.
+            Modifier::Function if self.scope.one_key => vec![
+                format!("adr x16, .Lxom_function{}", self.number),
+                "mov w17, wsp".into(),
+                "eor x16, x16, x17, lsl #28".into(),
+            ],
             Modifier::Function => vec![
                 format!("adr x16, .Lxom_function{}", self.number),
                 "mov x17, sp".into(),
@@ -258,8 +277,11 @@ impl Function<'_> {
                 "mov x30, x17".into(),
             ]
         } else {
-            let apply =
-                pick(".inst 0xdac1061e // pacib x30, x16", ".inst 0xdac1161e // autib x30, x16");
+            let apply = if self.scope.one_key {
+                pick(".inst 0xdac1021e // pacia x30, x16", ".inst 0xdac1121e // autia x30, x16")
+            } else {
+                pick(".inst 0xdac1061e // pacib x30, x16", ".inst 0xdac1161e // autib x30, x16")
+            };
             confine_lr.into_iter().chain([apply]).collect()
         };
         [modifier, apply].concat()

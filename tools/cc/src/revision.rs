@@ -11,7 +11,7 @@ use xomvisor_support::cache::Key;
 use crate::driver::rewrite_for;
 use crate::invocation::Invocation;
 use crate::number::{self, BLANK, FIRST, LATER};
-use crate::options::{Addresses, Modifier, Options, Unit};
+use crate::options::{Addresses, Modifier, Options, Scope, Unit};
 use crate::{branches, ir};
 
 /// Translation units, with a blank line between them.
@@ -51,6 +51,13 @@ fn in_every_mode(assembly: &str) -> Vec<String> {
                 answers.push(answer.unwrap_or_else(|_| REFUSED.into()));
             }
         }
+    }
+    for modifier in [Modifier::Function, Modifier::Number] {
+        let options =
+            Options { modifier, allow_unsigned: vec!["allowed".into()], hint_space: false };
+        let scope = Scope::from(Addresses::UpperHalf).with_one_key(true);
+        let answer = rewrite_for(scope, assembly, Unit::default(), &options);
+        answers.push(answer.unwrap_or_else(|_| REFUSED.into()));
     }
     answers
 }
@@ -100,11 +107,15 @@ fn compiler_commands(line: &str) -> String {
 /// Two functions at each of several points in the sequence of numbers.
 fn numbered_code() -> Vec<u8> {
     let function = [number::encode(BLANK, FIRST), number::encode(BLANK, LATER)];
-    let numbered_after = |count: usize| {
+    let numbered_after = |count: usize, one_key: bool| {
         let mut code = function.as_flattened().as_flattened().repeat(2);
-        number::fill_code(&mut code, count).map_or(REFUSED.into(), |_| code)
+        number::fill_code(&mut code, count, &number::high_parts(one_key))
+            .map_or(REFUSED.into(), |_| code)
     };
-    (0..16).flat_map(|block| numbered_after(block << 16)).collect()
+    (0..16)
+        .flat_map(|block| [false, true].map(|it| numbered_after(block << 16, it)))
+        .flatten()
+        .collect()
 }
 
 #[cfg(test)]

@@ -30,11 +30,13 @@ pub enum Flaw {
     WeakBranch,
     /// A function pointer is signed that is no constant, and has not just been authenticated.
     SignsAddress,
+    /// In code with one key: a signature could pass for one of another use, or a task's key is applied.
+    WrongModifier,
 }
 
 impl Flaw {
     /// Every one.
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::UnsignedLr,
         Self::SignsLoaded,
         Self::SignsUnchecked,
@@ -44,6 +46,7 @@ impl Flaw {
         Self::PlainBranch,
         Self::WeakBranch,
         Self::SignsAddress,
+        Self::WrongModifier,
     ];
 
     /// A name that stays the same from release to release, and a description.
@@ -71,6 +74,9 @@ impl Flaw {
                 "authenticates a branch for no fixed modifier, or in the lower half",
             ),
             Self::SignsAddress => ("signs-address", "signs a function's address that it was given"),
+            Self::WrongModifier => {
+                ("wrong-modifier", "uses a task's key, or a modifier that may be another use's")
+            }
         }
     }
 }

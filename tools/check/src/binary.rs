@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use object::{Object, ObjectKind, ObjectSection, ObjectSymbol, SectionIndex, elf};
-use xomvisor_abi::descriptor::Descriptor;
+use xomvisor_abi::descriptor::{Descriptor, FLAG_ONE_KEY};
 use xomvisor_guest_loader::image::{self, Image};
 
 use xomvisor_support::files;
@@ -52,6 +52,7 @@ pub struct Binary {
     protected: Option<(Vec<u8>, u64, Descriptor)>,
     is_module: bool,
     has_signed_branches: bool,
+    has_one_key: bool,
 }
 
 impl Binary {
@@ -79,9 +80,8 @@ impl Binary {
             return Self::from_image(file.to_vec(), 0, &[]);
         }
         let elf = kernel_file::parse_elf(file)?;
-        let comment = elf.section_by_name(".comment").and_then(|section| section.data().ok());
-        let mut comments = comment.unwrap_or_default().split(|byte| *byte == 0);
-        let has_signed_branches = comments.any(|comment| comment == xomvisor_cc::MARK.as_bytes());
+        let [has_signed_branches, has_one_key] = [xomvisor_cc::MARK, xomvisor_cc::ONE_KEY_MARK]
+            .map(|mark| kernel_file::has_comment(&elf, mark));
         if elf.kind() != ObjectKind::Relocatable {
             let (image, base) = kernel_file::flatten(&elf)?;
             // A damaged protected kernel is an error, and never passes for some other program.
@@ -109,7 +109,7 @@ impl Binary {
             });
         }
         let is_module = elf.section_by_name(".modinfo").is_some();
-        Ok(Self { code, protected: None, is_module, has_signed_branches })
+        Ok(Self { code, protected: None, is_module, has_signed_branches, has_one_key })
     }
 
     /// A stock Image does not say where its code is, so all of it counts.
@@ -126,6 +126,7 @@ impl Binary {
         });
         Ok(Self {
             code: code.collect(),
+            has_one_key: descriptor.is_some_and(|parts| parts.flags & FLAG_ONE_KEY != 0),
             protected: descriptor.map(|parts| (image, base, parts)),
             is_module: false,
             has_signed_branches: false,
@@ -155,6 +156,11 @@ impl Binary {
     /// Whether it says that every indirect branch in it authenticates.
     pub fn has_signed_branches(&self) -> bool {
         self.has_signed_branches
+    }
+
+    /// Whether it says that IA signs everything in it.
+    pub fn has_one_key(&self) -> bool {
+        self.has_one_key
     }
 
     /// The version of its descriptor, if it has one.

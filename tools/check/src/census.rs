@@ -54,7 +54,7 @@ impl Census {
         }
         for code in &binary.code {
             for (start, bytes) in code.functions() {
-                for (_, site) in sites::function(bytes, start) {
+                for (_, site) in sites::function(bytes, start, binary.has_one_key()) {
                     match site {
                         Site::Constant(target, modifier) if lasts(target) => {
                             graph.targets.entry(modifier).or_default().insert(target);

@@ -6,6 +6,7 @@ mod binary;
 mod census;
 mod exceptions;
 mod instruction;
+mod one_key;
 mod sites;
 mod values;
 
@@ -97,7 +98,8 @@ fn audit_with(exceptions: &Exceptions, binary: &Binary) -> Vec<Finding> {
             let mut flaws = audit::function(bytes, start, &binary.rodata());
             if binary.has_signed_branches() {
                 let flaw = |(address, site): (u64, Site)| Some((address, site.flaw(is_in_kernel)?));
-                flaws.extend(sites::function(bytes, start).into_iter().filter_map(flaw));
+                let sites = sites::function(bytes, start, binary.has_one_key());
+                flaws.extend(sites.into_iter().filter_map(flaw));
                 flaws.sort_by_key(|(address, _)| *address);
             }
             for (address, flaw) in flaws.into_iter().filter(|(_, flaw)| matters(*flaw, binary)) {

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use crate::audit::Flaw;
 use crate::instruction::Instruction::{self, *};
 use crate::instruction::{self, X16, X17, successors};
+use crate::one_key;
 
 /// What a function pointer is signed for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,6 +36,8 @@ pub enum Site {
     Move(Modifier, Modifier),
     /// Anything else is signed as a function pointer.
     Oracle,
+    /// With one key: another is applied, or a modifier may be that of another use.
+    WrongSpace,
 }
 
 impl Site {
@@ -45,6 +48,7 @@ impl Site {
             Self::Loose => Some(Flaw::WeakBranch),
             Self::Branch { is_confined: false, .. } if is_in_kernel => Some(Flaw::WeakBranch),
             Self::Oracle => Some(Flaw::SignsAddress),
+            Self::WrongSpace => Some(Flaw::WrongModifier),
             _ => None,
         }
     }
@@ -64,7 +68,7 @@ const LOAD_ENTRY: u32 = 0xb8b0_7a30;
 const ADD_ENTRY: u32 = 0x8b10_0230;
 
 /// The sites of the function that `code` holds, each with its address.
-pub fn function(code: &[u8], address: u64) -> Vec<(u64, Site)> {
+pub fn function(code: &[u8], address: u64, has_one_key: bool) -> Vec<(u64, Site)> {
     let words = instruction::words(code);
     let at = |index: usize| address.wrapping_add(4 * index as u64);
     let code: Vec<_> =
@@ -72,7 +76,11 @@ pub fn function(code: &[u8], address: u64) -> Vec<(u64, Site)> {
     let entries = entries(&words);
     let site = |index: usize| {
         let start = entries.range(..=index).next_back().copied().unwrap_or_default();
-        Some((at(index), classify(&code[start..index], code[index])?))
+        let mut site = classify(&code[start..index], code[index]);
+        if has_one_key {
+            site = one_key::judge(&words[start..index], words[index], site);
+        }
+        Some((at(index), site?))
     };
     (0..code.len()).filter_map(site).collect()
 }

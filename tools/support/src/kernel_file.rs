@@ -110,3 +110,9 @@ fn unzstd(payload: &[u8]) -> Result<Vec<u8>> {
     );
     Ok(out)
 }
+
+/// Whether a string is one of those in the file's `.comment` section.
+pub fn has_comment(elf: &Elf, wanted: &str) -> bool {
+    let section = elf.section_by_name(".comment").and_then(|section| section.data().ok());
+    section.unwrap_or_default().split(|byte| *byte == 0).any(|comment| comment == wanted.as_bytes())
+}

@@ -5,6 +5,7 @@ pub mod files;
 pub mod kernel_file;
 pub mod process;
 mod progress;
+pub mod spaces;
 
 use std::io::Write;
 

@@ -34,7 +34,7 @@ const NEEDS_WITH_LINUX: &[Need] = needs![
 type Variant = (&'static str, &'static [&'static str], Compiler, &'static [&'static str]);
 
 /// The first is every attack's control. The rest are for `--full`.
-const KERNELS: [Variant; 7] = [
+const KERNELS: [Variant; 8] = [
     ("mainline", MAINLINE, Compiler::Clang, &["linux::"]),
     ("selftests", DEFAULT, Compiler::Clang, &["selftests::"]),
     ("selftests-unprotected", &["core"], Compiler::Clang, &["selftests::"]),
@@ -51,6 +51,12 @@ const KERNELS: [Variant; 7] = [
         &["core", "protected", "function-modifier"],
         Compiler::Clang,
         &["papers_modifier_is"],
+    ),
+    (
+        "three-keys",
+        &["core", "devices", "protected", "three-keys"],
+        Compiler::Clang,
+        &["three_keys"],
     ),
 ];
 

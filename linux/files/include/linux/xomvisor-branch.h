@@ -19,7 +19,11 @@
 #define __nocfi
 
 #define __XOM_PTRAUTH_IA	0
+#ifdef CONFIG_XOMVISOR_ONE_KEY
+#define __XOM_PTRAUTH_DB	__XOM_PTRAUTH_IA
+#else
 #define __XOM_PTRAUTH_DB	3
+#endif
 
 /* Qualifies a pointer, so that it is signed for its own address and for a constant. */
 #define __xom_bind(key, constant)	__ptrauth(__XOM_PTRAUTH_##key, 1, constant)
@@ -65,14 +69,16 @@
 
 #endif /* __XOMVISOR_BRANCHES__ */
 
-/* Constants for those, in hexadecimal. <asm/xomvisor-pac.h> has the lower ones. */
-#define XOM_CONSTANT_RCU_CALLBACK	0x10
-#define XOM_CONSTANT_SRCU_CALLBACK	0x11
-#define XOM_CONSTANT_DEBUGFS_FOPS	0x12
-#define XOM_CONSTANT_ALTERNATIVE	0x13
+/* Constants for those, in hexadecimal, from the start of the space for each kind of member. */
+#define XOM_CONSTANT_RCU_CALLBACK	0x1000
+#define XOM_CONSTANT_SRCU_CALLBACK	0x1001
+#define XOM_CONSTANT_ALTERNATIVE	0x1002
+#define XOM_CONSTANT_DEBUGFS_FOPS	0x4000
 
-/* A module of the other kind would fail at its first call, and that would be counted. */
-#ifdef CONFIG_XOMVISOR_BRANCHES
+/* A module of another kind would fail at its first call, and that would be counted. */
+#ifdef CONFIG_XOMVISOR_ONE_KEY
+#define XOM_VERMAGIC	" signed-branches one-key"
+#elif defined(CONFIG_XOMVISOR_BRANCHES)
 #define XOM_VERMAGIC	" signed-branches"
 #else
 #define XOM_VERMAGIC	""

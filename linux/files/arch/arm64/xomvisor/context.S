@@ -20,16 +20,16 @@
 
 #ifdef CONFIG_XOMVISOR
 
-/* Signs x17. \key is ib or db. May clobber x16. */
-	.macro	xom_sign_x17, key, modifier=x16
+/* Signs x17 for x16. \key is the one to use if there are three: ib or db. */
+	.macro	xom_sign_x17, key
 #ifdef CONFIG_XOMVISOR_HINT_SPACE
-	.ifnc	\modifier, x16
-	mov	x16, \modifier
-	.endif
 	pacib1716
+#elif defined(CONFIG_XOMVISOR_ONE_KEY)
+	.arch_extension pauth
+	pacia	x17, x16
 #else
 	.arch_extension pauth
-	pac\key	x17, \modifier
+	pac\key	x17, x16
 #endif
 	.endm
 

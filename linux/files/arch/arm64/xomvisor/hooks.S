@@ -15,6 +15,8 @@
 
 #ifdef CONFIG_XOMVISOR_HINT_SPACE
 #define XOM_DESC_FLAGS		(XOM_DESC_FLAG_APPROVER | XOM_DESC_FLAG_PAUTH_OPTIONAL)
+#elif defined(CONFIG_XOMVISOR_ONE_KEY)
+#define XOM_DESC_FLAGS		(XOM_DESC_FLAG_APPROVER | XOM_DESC_FLAG_ONE_KEY)
 #else
 #define XOM_DESC_FLAGS		XOM_DESC_FLAG_APPROVER
 #endif
@@ -72,14 +74,12 @@
 #endif
 	.endm
 
-/* On entry from EL0. The caller supplies the ISB. */
-	.macro	xom_keys_enter, tmp
+/* On entry from EL0. Clobbers LR. The caller supplies the ISB. */
+	.macro	xom_keys_enter
 #ifdef CONFIG_XOMVISOR_BENCH_KEY_CALL
 	hvc	#XOM_HVC_BENCH_KEYS
 #else
-	mov	\tmp, lr
 	bl	xom_set_keys
-	mov	lr, \tmp
 #endif
 	.endm
 
@@ -99,12 +99,14 @@ alternative_else_nop_endif
 	ldp	\lo, \hi, [\keys, #PTRAUTH_USER_KEY_APIA]
 	xom_declared msr_s SYS_APIAKEYLO_EL1, \lo
 	xom_declared msr_s SYS_APIAKEYHI_EL1, \hi
+#ifdef CONFIG_XOMVISOR_B_KEYS
 	ldp	\lo, \hi, [\keys, #PTRAUTH_USER_KEY_APIB]
 	xom_declared msr_s SYS_APIBKEYLO_EL1, \lo
 	xom_declared msr_s SYS_APIBKEYHI_EL1, \hi
 	ldp	\lo, \hi, [\keys, #PTRAUTH_USER_KEY_APDB]
 	xom_declared msr_s SYS_APDBKEYLO_EL1, \lo
 	xom_declared msr_s SYS_APDBKEYHI_EL1, \hi
+#endif
 .Lno_keys\@:
 	.endm
 

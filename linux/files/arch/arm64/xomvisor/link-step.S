@@ -28,6 +28,8 @@ SYM_FUNC_START(xom_link_step)
 	mov	x16, x2
 	pacib1716
 	mov	x1, x17
+#elif defined(CONFIG_XOMVISOR_ONE_KEY)
+	pacia	x1, x2
 #else
 	b.gt	1f
 	pacia	x1, x2

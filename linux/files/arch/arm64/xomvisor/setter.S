@@ -25,10 +25,12 @@ SYM_CODE_START(xom_set_keys)
 	msr	daifset, #0xf
 	set_key_half SYS_APIAKEYLO_EL1
 	set_key_half SYS_APIAKEYHI_EL1
+#ifdef CONFIG_XOMVISOR_B_KEYS
 	set_key_half SYS_APIBKEYLO_EL1
 	set_key_half SYS_APIBKEYHI_EL1
 	set_key_half SYS_APDBKEYLO_EL1
 	set_key_half SYS_APDBKEYHI_EL1
+#endif
 	movz	x18, #0
 	ret
 SYM_CODE_END(xom_set_keys)

@@ -28,10 +28,12 @@ SYM_FUNC_START(xom_sign_for_module)
 	mov	x0, xzr
 	cbnz	x1, 2f
 	mov	x0, x10
-	tbnz	w12, #0, 1f
-	pacia	x0, x11
+#ifdef CONFIG_XOMVISOR_B_KEYS
+	tbz	w12, #0, 1f
+	pacdb	x0, x11
 	b	2f
-1:	pacdb	x0, x11
+#endif
+1:	pacia	x0, x11
 2:	msr	daif, x9
 	ret
 SYM_FUNC_END(xom_sign_for_module)

@@ -11,7 +11,10 @@
 /* udf #0x584e: the same, but it has been counted already. */
 #define XOM_INSN_COUNTED	0x0000584e
 
-/* Constants below 0x100 are not given to members. */
+/*
+ * The top 16 bits of a modifier tell its use, so that one key can serve them all.
+ * docs/integrity.md has the whole table. These are for tasks and stacks.
+ */
 #define XOM_CONSTANT_TASK_SP		1
 #define XOM_CONSTANT_TASK_PC		2
 #define XOM_CONSTANT_TASK_STACK		3
@@ -19,6 +22,10 @@
 #define XOM_CONSTANT_IRQ_STACK		5
 #define XOM_CONSTANT_IRQ_RETURN		6
 #define XOM_CONSTANT_SUSPENDED_SP	7
+/* The first of six, one for each word of a frame. */
+#define XOM_CONSTANT_FRAME_WORD		0x100
+/* The top 4 bits alone, for the sum of those words' signatures. */
+#define XOM_SPACE_FRAME_SUM		7
 
 #ifndef __ASSEMBLY__
 
@@ -37,6 +44,12 @@
 #define __XOM_AUT(key)			".arch_extension pauth\naut" key " %0, %1"
 #endif
 
+#ifdef CONFIG_XOMVISOR_ONE_KEY
+#define __XOM_DATA_KEY			"ia"
+#else
+#define __XOM_DATA_KEY			"db"
+#endif
+
 static __always_inline unsigned long xom_pac_modifier(unsigned long object, unsigned long constant)
 {
 	return (object & ((1UL << 48) - 1)) | constant << 48;
@@ -52,7 +65,7 @@ xom_pac_sign(unsigned long pointer, unsigned long object, int is_data, unsigned 
 		return 0;
 	/* Volatile, so that it is not moved above the test for NULL. */
 	if (is_data)
-		asm volatile(__XOM_PAC("db") : "+r" (result) : "r" (modifier));
+		asm volatile(__XOM_PAC(__XOM_DATA_KEY) : "+r" (result) : "r" (modifier));
 	else
 		asm volatile(__XOM_PAC("ia") : "+r" (result) : "r" (modifier));
 	return result;
@@ -84,7 +97,8 @@ xom_pac_check(unsigned long pointer, unsigned long object, int is_data, unsigned
 	__xom_operand(result, "x17") = pointer;
 
 	if (is_data)
-		__xom_check_asm(__XOM_CHECK(__XOM_AUT("db")) : "+r" (result), "+r" (modifier)
+		__xom_check_asm(__XOM_CHECK(__XOM_AUT(__XOM_DATA_KEY))
+				: "+r" (result), "+r" (modifier)
 				: "i" (CONFIG_ARM64_VA_BITS), "i" (XOM_INSN_FAILED));
 	else
 		__xom_check_asm(__XOM_CHECK(__XOM_AUT("ia")) : "+r" (result), "+r" (modifier)

@@ -6,20 +6,32 @@
 
 #ifdef CONFIG_XOMVISOR
 
-/* \op is pac or aut. Applies IB to LR with the modifier in x16. */
+/* \op is pac or aut. Applies the key for returns to LR, with the modifier in x16. */
 	.macro	xom_apply_to_lr, op
 #ifdef CONFIG_XOMVISOR_HINT_SPACE
 	mov	x17, lr
 	\op\()ib1716
 	mov	lr, x17
+#elif defined(CONFIG_XOMVISOR_ONE_KEY)
+	.arch_extension pauth
+	\op\()ia lr, x16
 #else
 	.arch_extension pauth
 	\op\()ib lr, x16
 #endif
 	.endm
 
-/* The paper's modifier, for the function at \place. */
+/* Binds LR to 32 bits of SP and to the function at \place, as the compiler wrapper does. */
 	.macro	xom_lr, op, place
+#ifdef CONFIG_XOMVISOR_ONE_KEY
+	adr	x16, \place
+	mov	w17, wsp
+	eor	x16, x16, x17, lsl #28
+#elif !defined(CONFIG_XOMVISOR_MODIFIER_SP)
+	adr	x16, \place
+	mov	x17, sp
+	bfi	x16, x17, #32, #32
+#endif
 	/* An address in the lower half would need only a 7-bit signature. */
 	.ifc	\op, aut
 	orr	lr, lr, #1 << 55
@@ -27,9 +39,6 @@
 #ifdef CONFIG_XOMVISOR_MODIFIER_SP
 	\op\()ibsp
 #else
-	adr	x16, \place
-	mov	x17, sp
-	bfi	x16, x17, #32, #32
 	xom_apply_to_lr \op
 #endif
 	.endm
