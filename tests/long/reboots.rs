@@ -21,7 +21,7 @@ fn twenty_reboots_each_give_new_keys_and_leave_nothing_of_the_old() {
         let old_code: Vec<_> = (0..old.len())
             .map(|half| &code[4 * setter::immediate_index(half, 0)..][..16])
             .collect();
-        earlier.extend(old);
+        earlier.extend(old.clone());
         linux.send("reboot -f");
         linux.console().await_shell().unwrap();
 

@@ -34,7 +34,7 @@ enum Task {
     },
     /// Run the linters and every test, building what they need.
     Test(test::Options),
-    /// Build five more kernels, measure the cost beside the alternatives, and fill out/bench/.
+    /// Build nine more kernels, measure the cost beside the alternatives, and fill out/bench/.
     Bench {
         /// How often to time each system by the wall clock. With 0, only instructions are counted.
         #[arg(long, default_value_t = 5)]

@@ -73,7 +73,8 @@ static int facts_show(struct seq_file *out, void *unused)
 	FACT("linear_map", PAGE_OFFSET - PHYS_OFFSET);
 	FACT("kernel_root", read_sysreg(ttbr1_el1) & GENMASK(47, 12));
 	FACT("user_root", read_sysreg(ttbr0_el1) & GENMASK(47, 12));
-	FACT("module_text", xom_address(call_show));
+	/* A whole aligned word of a function that no attack on memory runs. */
+	FACT("module_text", ALIGN(xom_address(call_show), 8));
 	FACT("module_table", &memory_fops.fasync);
 	FACT("module_rodata", &adversary_constant);
 	FACT("module_ro_after_init", &adversary_final);

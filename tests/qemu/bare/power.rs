@@ -53,7 +53,7 @@ fn a_cpu_that_went_off_comes_back_protected() {
 #[test]
 fn an_smc_cannot_start_a_cpu_behind_the_hypervisors_back() {
     let mut guest = Bare::boot(Setup::bare());
-    guest.begin(1, "load", &[symbol("setter")]);
+    guest.begin(1, "synchronize", &[]);
     assert_eq!(
         guest
             .call(
@@ -63,7 +63,10 @@ fn an_smc_cannot_start_a_cpu_behind_the_hypervisors_back() {
             .value(),
         0
     );
-    assert_eq!(guest.join(1).fault().esr, READ_DENIED);
+    guest.join(1).value();
+    // Only now, or the violation's line could break into the first CPU's reply.
+    guest.cpu = 1;
+    assert_eq!(guest.call("load", &[symbol("setter")]).fault().esr, READ_DENIED);
 }
 
 #[test]

@@ -65,10 +65,16 @@ impl Gadget {
             ("signing oracle", "pacia x30, x16") if blamed == ["bl do_exit"] => {
                 "the scanner takes that call to return, and it never does"
             }
-            ("signing oracle", "pacia x30, x16") | ("non-protected ret", _)
+            ("signing oracle", "pacia x30, x16")
+            | ("non-protected ret" | "untrusted link register", _)
                 if blamed.is_empty() =>
             {
                 "the scanner has found no path to it: one goes by a static key, a fix-up or a warning"
+            }
+            ("non-protected ret" | "untrusted link register", _)
+                if blamed.iter().all(|it| it.starts_with("b ")) =>
+            {
+                "in a switch the scanner takes another case's tail call to return, with LR changed"
             }
             ("non-protected ret", _) if blamed == ["mov x30, x16"] => {
                 "LR has waited in x16, which an exception's signature covers"

@@ -23,7 +23,7 @@ pub struct Options {
     /// Leave out the second QEMU.
     #[arg(long)]
     one_qemu: bool,
-    /// Also test seven more kernels, `cargo install`, Linux's selftests and half an hour of load.
+    /// Also test eight more kernels, `cargo install`, Linux's selftests and half an hour of load.
     #[arg(long)]
     full: bool,
 }
