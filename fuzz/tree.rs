@@ -3,14 +3,15 @@
 #![no_main]
 
 use xomvisor_guest_loader::config::{self, Config};
-use xomvisor_guest_loader::devices::{Devices, Smmu};
+use xomvisor_guest_loader::devices::{Devices, Probe};
 use xomvisor_guest_loader::guest_tree::{self, Edits};
 use xomvisor_guest_loader::keys::Entropy;
 use xomvisor_guest_loader::layout::Layout;
-use xomvisor_guest_loader::machine::{self, Machine};
+use xomvisor_guest_loader::machine::Machine;
 use xomvisor_guest_loader::modules::Modules;
 use xomvisor_guest_loader::reserved::Reserved;
 use xomvisor_guest_loader::tree::Tree;
+use xomvisor_guest_loader::{console, uefi};
 use xomvisor_memory::Region;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -28,7 +29,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 fn boot(tree: &Tree) {
     let root = tree.root();
     let chosen = root.child("chosen");
-    let _ = (machine::console(tree), config::is_anywhere(&root));
+    let _ = (console::find(tree), config::is_anywhere(&root));
     let settings = Config::read(&root, chosen.as_ref()).map_err(|error| error.to_string());
     let page = Region::page_of(0x4000_0000);
     let packed = Modules { kernel: page, initrd: None, bootargs: None };
@@ -41,9 +42,8 @@ fn boot(tree: &Tree) {
         let _ = (layout.claim("", modules.kernel), layout.allocate("", machine.ram_size() >> 20));
     }
 
-    let trusted = settings.is_ok_and(|(config, _)| config.trust_dma);
-    let devices = Devices { smmu: Smmu::find(tree), trusted, writable_flash: trusted };
-    let _ = (Reserved::read(tree, &devices), devices.smmu.map(|smmu| smmu.serves_all(tree)));
+    let devices = &Devices::choose(tree, &settings.unwrap_or_default().0, &mut Fit);
+    let _ = Reserved::read(tree, devices);
     let _ = devices.grants(&root, &mut |_, region, _| {
         assert!(region.round_out().contains(region));
         Ok::<_, ()>(())
@@ -62,5 +62,24 @@ fn boot(tree: &Tree) {
     if let Ok(size) = guest_tree::write(tree, &edits, &mut out) {
         let written = Tree::open(&mut out[..size]).expect("the guest's tree is sound");
         assert!(written.check().is_ok());
+    }
+
+    let mut out = vec![0; tree.content_size() + uefi::GROWTH];
+    let bootargs = modules.bootargs.and_then(uefi::command_line);
+    let facts = uefi::Facts { ram: vec![page], bootargs, ..Default::default() };
+    let size = uefi::write_tree(tree, facts, &mut out).expect("there is room for the copy");
+    Tree::open(&mut out[..size]).expect("the copy is sound");
+}
+
+/// Hardware that lacks nothing.
+struct Fit;
+
+impl Probe for Fit {
+    fn smmu(&mut self, _: Region) -> Result<u32, &'static str> {
+        Ok(16)
+    }
+
+    fn its(&mut self, _: Region) -> Result<(), &'static str> {
+        Ok(())
     }
 }

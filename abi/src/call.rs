@@ -44,6 +44,8 @@ numbered! {
         LinkStep = 0xc600_010a,
         /// Refuse every module from now on.
         CloseModules = 0xc600_010b,
+        /// Read the eight bytes of the hypervisor's log from offset x1. Beyond its end they are zero.
+        ReadLog = 0xc600_010c,
     }
 }
 
@@ -129,6 +131,8 @@ numbered! {
         ModulesDenied = 4,
         /// The [`Modules`] that may load now.
         Modules = 5,
+        /// How often the lock that all CPUs share has been taken.
+        Locks = 6,
         /// Exits for an HVC or SMC.
         ExitsCall = 0x10,
         /// Exits for a system register.

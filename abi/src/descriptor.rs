@@ -1,5 +1,7 @@
 //! The descriptor: how a protected kernel tells the loader where its parts are.
 
+use bytemuck::{Pod, Zeroable};
+
 /// Where in the Image header a protected kernel carries [`MARK`].
 pub const MARK_OFFSET: usize = 48;
 /// With [`MAGIC`], one of two marks. A file with either is never treated as a stock kernel.
@@ -47,7 +49,8 @@ crate::numbered! {
 }
 
 /// A half-open range of offsets from the start of the Image.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
 pub struct Span {
     /// The first byte.
     pub start: u32,
@@ -74,7 +77,8 @@ impl Span {
 }
 
 /// A descriptor as stored, not yet checked. Places are offsets from the start of the Image.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
 pub struct Descriptor {
     /// The format's version.
     pub version: u32,
@@ -110,22 +114,6 @@ impl Descriptor {
 
     /// Reads the little-endian words that follow [`MAGIC`].
     pub fn from_bytes(bytes: &[u8; SIZE]) -> Self {
-        let words = bytes[8..].as_chunks::<4>().0;
-        let word = |index: usize| u32::from_le_bytes(words[index]);
-        let span = |index: usize| Span { start: word(index), end: word(index + 1) };
-        Self {
-            version: word(0),
-            size: word(1),
-            flags: word(2),
-            file_size: word(3),
-            boot_flags: word(4),
-            setter: word(5),
-            text: span(6),
-            rodata: span(8),
-            init_text: span(10),
-            idmap_text: span(12),
-            jump_table: span(14),
-            sites: span(16),
-        }
+        bytemuck::pod_read_unaligned(&bytes[size_of_val(&MAGIC)..])
     }
 }

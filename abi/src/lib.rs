@@ -13,13 +13,14 @@ pub mod setter;
 /// The granule of stage 2, and of a protected kernel.
 pub const PAGE_SIZE: u64 = 4096;
 
-/// The most CPUs that the hypervisor has stacks for.
-pub const MAX_CPUS: usize = 8;
+/// The most CPUs that the hypervisor starts.
+pub const MAX_CPUS: usize = 512;
 
 /// The most memory that the hypervisor's image may occupy, its default pool included.
 pub const MAX_HYPERVISOR_SIZE: u64 = 2 << 20;
 
-/// Defines an enum of numbers that cross the interface, with the list of its values.
+/// Defines an enum whose numbers are stored or passed, with the list of its values.
+#[macro_export]
 macro_rules! numbered {
     ($(#[$doc:meta])* $name:ident: $repr:ident { $($(#[$item_doc:meta])* $item:ident = $value:expr,)* }) => {
         $(#[$doc])*
@@ -40,4 +41,3 @@ macro_rules! numbered {
         }
     };
 }
-pub(crate) use numbered;

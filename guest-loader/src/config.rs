@@ -1,5 +1,7 @@
 //! The `/chosen/xomvisor` node. `docs/configuration.md` is its manual.
 
+use alloc::string::String;
+use alloc::vec::Vec;
 use core::fmt;
 use core::ops::RangeInclusive;
 
@@ -13,15 +15,21 @@ use crate::tree::{MAX_NAME, Node};
 /// The node's `compatible`.
 pub const COMPATIBLE: &str = "xomvisor,config";
 
+/// The most bytes in `no-dma-devices`, and in `firmware-calls`.
+const MAX_LIST: usize = 4096;
+
 /// Every property of the node.
 pub const PROPERTIES: &[&str] = &[
     "compatible",
     "dma",
     "extra-pool-kib",
+    "firmware-calls",
     "flash",
+    "free-memory",
     "log-level",
     "module-keys",
     "modules",
+    "no-dma-devices",
     "on-violation",
     "pac-failure-limit",
     "require-protected-guest",
@@ -52,6 +60,10 @@ pub enum Error<'a> {
         "/chosen/xomvisor: {name} cannot be {value:?}: did you mean \"{nearest}\"? It takes {choices}"
     )]
     Value { name: &'a str, value: &'a str, nearest: &'static str, choices: Choices },
+    #[error(
+        "/chosen/xomvisor: firmware-calls cannot have {0:#x}, since a standard call could start a CPU outside xomvisor: list only a vendor's or a trusted OS's"
+    )]
+    StandardCall(u32),
 }
 
 /// The values that a property takes.
@@ -67,7 +79,7 @@ impl fmt::Display for Choices {
 }
 
 /// The settings.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
     /// `log-level`.
     pub log_level: LevelFilter,
@@ -81,6 +93,12 @@ pub struct Config {
     pub deny_modules: bool,
     /// `flash = "writable"`, if that property is there.
     pub writable_flash: Option<bool>,
+    /// `free-memory = "wipe"`, if that property is there.
+    pub wipe_free_memory: Option<bool>,
+    /// `no-dma-devices`: models and paths.
+    pub no_dma_devices: Vec<String>,
+    /// `firmware-calls`.
+    pub firmware_calls: Vec<u32>,
     /// `extra-pool-kib`.
     pub extra_pool_kib: u32,
     /// `require-protected-guest`.
@@ -98,6 +116,9 @@ impl Default for Config {
             trust_dma: false,
             deny_modules: false,
             writable_flash: None,
+            wipe_free_memory: None,
+            no_dma_devices: Vec::new(),
+            firmware_calls: Vec::new(),
             extra_pool_kib: 0,
             require_protected: false,
             skip_lockdown: false,
@@ -165,6 +186,11 @@ impl Config {
                 self.writable_flash =
                     Some(property.choice(&["read-only", "writable"], [false, true])?)
             }
+            "free-memory" => {
+                self.wipe_free_memory = Some(property.choice(&["keep", "wipe"], [false, true])?)
+            }
+            "no-dma-devices" => self.no_dma_devices = property.names()?,
+            "firmware-calls" => self.firmware_calls = property.functions()?,
             "modules" => {
                 self.deny_modules =
                     property.choice(&["approved", "verify", "deny"], [false, false, true])?
@@ -214,6 +240,29 @@ impl<'a> Property<'a> {
         is_sound.then_some(()).ok_or(self.wrong_type("a list of at most 1024 values of 32 bytes"))
     }
 
+    fn names(self) -> Result<Vec<String>, Error<'a>> {
+        let text = self.value.strip_suffix(&[0]).and_then(|text| str::from_utf8(text).ok());
+        let is_name = |name: &str| !name.is_empty() && name.bytes().all(|it| it.is_ascii_graphic());
+        let names = text.filter(|text| text.len() < MAX_LIST).map(|text| text.split('\0'));
+        let names = names.filter(|names| names.clone().all(is_name));
+        let expected = "strings, each a compatible or a path, of 4096 bytes in all";
+        Ok(names.ok_or(self.wrong_type(expected))?.map(Into::into).collect())
+    }
+
+    fn functions(self) -> Result<Vec<u32>, Error<'a>> {
+        let (cells, rest) = self.value.as_chunks();
+        if cells.is_empty() || !rest.is_empty() || self.value.len() > MAX_LIST {
+            return Err(self.wrong_type("1 to 1024 cells, each an SMCCC function"));
+        }
+        let functions = cells.iter().map(|cell| u32::from_be_bytes(*cell));
+        // A CPU's, a silicon partner's, an OEM's, or a trusted application's or OS's.
+        let is_a_vendors = |function: &u32| matches!(function >> 24 & 0x3f, 1..=3 | 48..);
+        match functions.clone().find(|function| !is_a_vendors(function)) {
+            Some(function) => Err(Error::StandardCall(function)),
+            None => Ok(functions.collect()),
+        }
+    }
+
     fn flag(self) -> Result<bool, Error<'a>> {
         self.value
             .is_empty()
@@ -247,7 +296,7 @@ impl<'a> Property<'a> {
 /// The candidate with the smallest edit distance from `typed`, ignoring case.
 fn nearest(typed: &str, candidates: &[&'static str]) -> &'static str {
     let distance = |candidate: &&str| {
-        let mut row: alloc::vec::Vec<usize> = (0..=candidate.len()).collect();
+        let mut row: Vec<usize> = (0..=candidate.len()).collect();
         for letter in typed.bytes() {
             let mut diagonal = row[0];
             row[0] += 1;

@@ -1,7 +1,6 @@
 //! The device tree that the guest gets: firmware's, less what is the hypervisor's business.
 
 use alloc::format;
-use alloc::vec::Vec;
 
 use xomvisor_memory::Region;
 
@@ -9,7 +8,7 @@ use crate::devices::{self, Devices};
 use crate::keys::Seeds;
 use crate::modules::Modules;
 use crate::tree::{self, Cells, Node, Tree, Writer};
-use crate::{config, machine, modules};
+use crate::{config, machine, modules, uefi};
 
 /// More than the edits add, the command line aside.
 const ROOM_FOR_EDITS: usize = 4096;
@@ -18,6 +17,9 @@ const ROOM_FOR_EDITS: usize = 4096;
 const CHOSEN_REPLACED: [&str; 5] =
     ["bootargs", "linux,initrd-start", "linux,initrd-end", "rng-seed", "kaslr-seed"];
 
+/// What the node of an SMMU that the hypervisor has taken becomes. It keeps only its interrupts.
+const SMMU_EVENTS: &[u8] = b"xomvisor,smmu-events\0";
+
 /// How the guest's tree differs from firmware's.
 pub struct Edits<'a> {
     /// The initrd and the command line.
@@ -25,7 +27,7 @@ pub struct Edits<'a> {
     /// The guest's seeds, which replace firmware's.
     pub seeds: Option<Seeds>,
     /// Which devices stay.
-    pub devices: Devices,
+    pub devices: &'a Devices,
     /// The hypervisor's memory, which becomes reserved.
     pub hypervisor: &'a [Region],
     /// Whether the guest cannot reach a physical address.
@@ -45,6 +47,21 @@ pub fn write(source: &Tree, edits: &Edits, out: &mut [u8]) -> Result<usize, tree
     writer.finish()
 }
 
+/// The guest gets no runtime services, so it is not to know of UEFI.
+fn is_replaced(name: &str) -> bool {
+    CHOSEN_REPLACED.contains(&name)
+        || name.starts_with("linux,uefi-")
+        || name.starts_with(uefi::PREFIX)
+}
+
+fn keep_interrupts(smmu: &Node, out: &mut Writer) {
+    out.begin(smmu.name());
+    out.property("compatible", SMMU_EVENTS);
+    let interrupts = smmu.properties().filter(|(name, _)| name.starts_with("interrupt"));
+    interrupts.for_each(|(name, value)| out.property(name, value));
+    out.end();
+}
+
 impl Edits<'_> {
     fn copy(&self, node: &Node, out: &mut Writer) {
         let (is_chosen, is_psci) = (node.is_top("chosen"), machine::is_psci(node));
@@ -52,9 +69,7 @@ impl Edits<'_> {
         for (name, value) in node.properties() {
             if is_psci && name == "method" {
                 out.property(name, b"hvc\0");
-            } else if !(is_chosen && CHOSEN_REPLACED.contains(&name)
-                || self.devices.drops(node, name))
-            {
+            } else if !(is_chosen && is_replaced(name) || self.devices.drops(node, name)) {
                 out.property(name, value);
             }
         }
@@ -66,6 +81,8 @@ impl Edits<'_> {
             has_chosen |= child.is_top("chosen");
             if !self.leaves_out(&child) {
                 self.copy(&child, out);
+            } else if self.devices.is_taken(&child) {
+                keep_interrupts(&child, out);
             }
         }
         if node.parent().is_none() && !has_chosen {
@@ -99,8 +116,7 @@ impl Edits<'_> {
             out.property("bootargs", bootargs);
         }
         if let Some(initrd) = self.modules.initrd {
-            out.property("linux,initrd-start", &initrd.start().to_be_bytes());
-            out.property("linux,initrd-end", &initrd.end().to_be_bytes());
+            out.initrd(initrd);
         }
         if let Some(seeds) = &self.seeds {
             out.property("rng-seed", &*seeds.rng);
@@ -109,15 +125,9 @@ impl Edits<'_> {
     }
 
     fn reserve(&self, cells: Cells, out: &mut Writer) {
-        let encode = |value: u64, cells: usize| {
-            u128::from(value).to_be_bytes().into_iter().skip(16 - 4 * cells)
-        };
         for region in self.hypervisor {
-            let reg: Vec<u8> = encode(region.start(), cells.address)
-                .chain(encode(region.size(), cells.size))
-                .collect();
             out.begin(&format!("xomvisor@{:x}", region.start()));
-            out.property("reg", &reg);
+            out.property("reg", &cells.encode(&[*region]));
             out.property("no-map", &[]);
             out.end();
         }

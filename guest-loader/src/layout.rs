@@ -7,7 +7,7 @@ use xomvisor_memory::Region;
 
 use crate::Size;
 use crate::image::{Image, KERNEL_ALIGN};
-use crate::machine::Machine;
+use crate::machine::{self, Machine};
 
 const LARGEST_PAGE: u64 = 64 << 10;
 /// The kernel and the initrd must share a window of this size that starts on a 1 GiB boundary.
@@ -82,6 +82,12 @@ impl<'a> Layout<'a> {
             home.end().max(initrd.end()) - window_start > INITRD_WINDOW
         };
         initrd.filter(too_far).map_or(Ok(home), |initrd| Err(Error::InitrdTooFar(initrd, home)))
+    }
+
+    /// All of RAM that is neither taken nor reserved.
+    pub fn free(&self) -> Vec<Region> {
+        let unreserved = self.machine.ram_without(&self.machine.reserved);
+        self.taken.iter().map(|(_, region)| *region).fold(unreserved, machine::without)
     }
 
     fn obstacles(&self) -> impl Iterator<Item = Region> {

@@ -11,6 +11,7 @@ extern crate alloc;
 pub mod approval;
 mod bytes;
 pub mod config;
+pub mod console;
 pub mod devices;
 pub mod guest_tree;
 pub mod gzip;
@@ -18,11 +19,13 @@ pub mod image;
 pub mod keys;
 pub mod layout;
 pub mod machine;
+pub mod map;
 pub mod modules;
 pub mod pack;
 pub mod reserved;
 pub mod sieve;
 pub mod tree;
+pub mod uefi;
 
 use core::fmt;
 

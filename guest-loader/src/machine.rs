@@ -3,6 +3,7 @@
 use alloc::vec::Vec;
 
 pub use xomvisor_abi::MAX_CPUS;
+use xomvisor_abi::PAGE_SIZE;
 use xomvisor_memory::Region;
 
 use crate::tree::{Node, Tree};
@@ -20,8 +21,6 @@ pub enum Error {
         "the device tree has more than {MAX_REGIONS} memory banks or reserved regions: merge some"
     )]
     TooManyRegions,
-    #[error("the device tree has more than {MAX_CPUS} CPUs: remove some (QEMU: -smp {MAX_CPUS})")]
-    TooManyCpus,
     #[error("the device tree has no CPU with the boot CPU's MPIDR, {0:#x}: correct /cpus")]
     NoBootCpu(u64),
     #[error(
@@ -64,12 +63,8 @@ impl Machine {
 
     /// RAM, less the pages that `holes` touch.
     pub fn ram_without(&self, holes: &[Region]) -> Vec<Region> {
-        let mut parts = self.ram.clone();
-        for hole in holes.iter().filter(|hole| hole.size() != 0) {
-            let pieces = parts.iter().flat_map(|part| part.without(hole.round_out()));
-            parts = pieces.filter(|piece| piece.size() != 0).collect();
-        }
-        parts
+        let holes = holes.iter().filter(|hole| hole.size() != 0);
+        holes.map(|hole| hole.round_out()).fold(self.ram.clone(), without)
     }
 
     /// Whether all of `region` is RAM.
@@ -83,6 +78,20 @@ impl Machine {
     }
 }
 
+/// What is left of `parts` around a hole.
+pub(crate) fn without(parts: Vec<Region>, hole: Region) -> Vec<Region> {
+    parts.iter().flat_map(|part| part.without(hole)).filter(|piece| piece.size() != 0).collect()
+}
+
+/// Sorts regions, and makes one of any that touch.
+pub(crate) fn join(regions: &mut Vec<Region>) {
+    regions.sort_unstable_by_key(|region| region.start());
+    regions.dedup_by(|next, last| {
+        let joined = Region::new(last.start(), next.end().max(last.end()) - last.start());
+        joined.filter(|_| next.start() <= last.end()).map(|joined| *last = joined).is_some()
+    });
+}
+
 /// Whether a reserved region must not be mapped, even for speculation, by any but its own driver.
 pub(crate) fn is_no_map(node: &Node) -> bool {
     node.bytes("no-map").is_some()
@@ -93,41 +102,41 @@ fn at_most(regions: impl Iterator<Item = Region>) -> Result<Vec<Region>, Error> 
     if regions.len() > MAX_REGIONS { Err(Error::TooManyRegions) } else { Ok(regions) }
 }
 
-fn has_type(node: &Node, device_type: &str) -> bool {
+pub(crate) fn has_type(node: &Node, device_type: &str) -> bool {
     node.string("device_type") == Some(device_type)
 }
 
 fn ram(root: &Node) -> Result<Vec<Region>, Error> {
     let nodes = root.children().filter(|node| has_type(node, "memory") && node.is_enabled());
     let mut banks = at_most(nodes.flat_map(|node| node.reg()))?;
-    banks.sort_unstable_by_key(|bank| bank.start());
-    banks.dedup_by(|next, bank| {
-        let joined = Region::new(bank.start(), next.end().max(bank.end()) - bank.start());
-        joined.filter(|_| next.start() <= bank.end()).map(|joined| *bank = joined).is_some()
-    });
-    banks.retain_mut(|bank| {
-        *bank = bank.round_in();
-        bank.size() != 0
-    });
+    join(&mut banks);
+    let whole_pages = |bank: Region| {
+        let start = bank.start().next_multiple_of(PAGE_SIZE);
+        Region::new(start, (bank.end() / PAGE_SIZE * PAGE_SIZE).checked_sub(start)?)
+    };
+    banks = banks.into_iter().filter_map(whole_pages).filter(|bank| bank.size() != 0).collect();
     if banks.is_empty() { Err(Error::NoRam) } else { Ok(banks) }
 }
 
 fn cpus(root: &Node, boot_cpu: u64) -> Result<Vec<u64>, Error> {
-    let mut cpus = Vec::new();
+    let (mut cpus, mut has_boot_cpu, mut left_out) = (alloc::vec![boot_cpu], false, 0);
     for cpu in
         root.child("cpus").iter().flat_map(Node::children).filter(|node| has_type(node, "cpu"))
     {
         if cpu.string("enable-method").is_some_and(|method| method != "psci") {
             return Err(Error::EnableMethod);
         }
-        cpus.extend(cpu.number("reg").filter(|affinity| !cpus.contains(affinity)));
-        if cpus.len() > MAX_CPUS {
-            return Err(Error::TooManyCpus);
+        match cpu.number("reg") {
+            Some(affinity) if affinity == boot_cpu => has_boot_cpu = true,
+            Some(_) if cpus.len() == MAX_CPUS => left_out += 1,
+            Some(affinity) if !cpus.contains(&affinity) => cpus.push(affinity),
+            _ => {}
         }
     }
-    let boot = cpus.iter().position(|cpu| *cpu == boot_cpu).ok_or(Error::NoBootCpu(boot_cpu))?;
-    cpus[..=boot].rotate_right(1);
-    Ok(cpus)
+    if left_out != 0 {
+        log::warn!("{left_out} CPU(s) stay off, since xomvisor starts at most {MAX_CPUS}");
+    }
+    if has_boot_cpu { Ok(cpus) } else { Err(Error::NoBootCpu(boot_cpu)) }
 }
 
 /// Whether a node describes PSCI with the standard function numbers.
@@ -138,20 +147,4 @@ pub(crate) fn is_psci(node: &Node) -> bool {
 /// Whether firmware takes PSCI calls by the instruction `method`. `None` if it takes none.
 pub fn psci_method_is(tree: &Tree, method: &str) -> Option<bool> {
     tree.root().search(&mut |node| is_psci(node).then(|| node.string("method") == Some(method)))
-}
-
-/// The registers of the PL011 that `stdout-path` names, or else of the first one.
-pub fn console(tree: &Tree) -> Option<Region> {
-    let root = tree.root();
-    let mut pl011 = |node: &Node| {
-        let usable = node.is_one_of(&["arm,pl011", "arm,sbsa-uart"]) && node.is_enabled();
-        usable.then(|| node.registers().next()).flatten()
-    };
-    let mut named = || {
-        let name = root.child("chosen")?.string("stdout-path")?.split(':').next()?;
-        let path =
-            if name.starts_with('/') { name } else { root.child("aliases")?.string(name)? };
-        root.at_path(path, &mut pl011)
-    };
-    named().or_else(|| root.search(&mut pl011))
 }

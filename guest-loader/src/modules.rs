@@ -2,8 +2,8 @@
 
 use xomvisor_memory::Region;
 
-use crate::pack;
 use crate::tree::{Cells, Node};
+use crate::{pack, uefi};
 
 const KERNEL: &str = "multiboot,kernel";
 const RAMDISK: &str = "multiboot,ramdisk";
@@ -58,7 +58,13 @@ impl<'a> Modules<'a> {
             log::warn!("the boot loader's initrd is ignored, since the packed file has its own");
         }
         let initrd = if self.initrd.is_some() { self.initrd } else { offered? };
-        let bootargs = chosen.bytes("bootargs").filter(|text| text.len() > 1).or(self.bootargs);
+        let mut bootargs = chosen.bytes("bootargs").filter(|text| text.len() > 1);
+        // Only the pack's is under the signature.
+        let is_fixed = self.bootargs.is_some() && chosen.bytes(uefi::SECURE_BOOT).is_some();
+        if bootargs.take_if(|_| is_fixed).is_some() {
+            log::warn!("the boot loader's command line is ignored, since Secure Boot is on");
+        }
+        let bootargs = bootargs.or(self.bootargs);
         Ok(Self { initrd, bootargs, ..self })
     }
 

@@ -14,6 +14,7 @@
 
 extern crate alloc;
 
+#[macro_use]
 mod arch;
 mod boot;
 mod drivers;

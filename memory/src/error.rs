@@ -36,6 +36,8 @@ pub enum Error {
     Unapproved(Cause),
     #[error("the module at {0:#x} cannot go while another is linked to it")]
     Needed(u64),
+    #[error("device {0:#x} has no such event, or the ITS has no room for it or for its collection")]
+    NoEvent(u32),
 }
 
 impl From<Cause> for Error {

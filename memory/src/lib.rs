@@ -13,6 +13,7 @@ pub mod approval;
 mod approved;
 mod error;
 mod hardware;
+mod its;
 mod kernel;
 mod link;
 mod lists;
@@ -26,6 +27,7 @@ mod tables;
 pub use approved::Linkage;
 pub use error::Error;
 pub use hardware::{Hardware, Ram, Tlb};
+pub use its::{ItsShape, ItsTables};
 pub use kernel::Kernel;
 pub use link::{Step, ToSign};
 pub use map::Map;
@@ -88,11 +90,6 @@ impl<H: Hardware> GuestMemory<H> {
 
     fn allow_only(&self, rule: Modules) -> Result<(), Error> {
         (self.modules() == rule).then_some(()).ok_or(Error::Denied)
-    }
-
-    /// After lockdown, the virtual address of the kernel's header.
-    pub fn kernel_address(&self) -> Option<u64> {
-        self.locked.as_ref().map(|locked| locked.address)
     }
 
     /// Stores `value` in a pinned page table on the guest's behalf, unless it would change a pinned

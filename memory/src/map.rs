@@ -1,5 +1,6 @@
 //! The kind of every physical page, kept alike for the CPUs and for devices.
 
+use xomvisor_abi::PAGE_SIZE;
 use xomvisor_policy::trap::Access;
 use xomvisor_policy::verify::{self, Rule};
 
@@ -19,7 +20,7 @@ fn word_index(address: u64) -> usize {
     (address / 8) as usize % ENTRIES
 }
 
-/// Stage 2, and the SMMU's tables if there is one.
+/// Stage 2, and the SMMUs' tables if there are any.
 pub struct Map<H> {
     /// The machine.
     pub hardware: H,
@@ -150,6 +151,18 @@ impl<H: Hardware> Map<H> {
             let _ = self.set(address, from);
             self.merge(address);
         })
+    }
+
+    /// Sets writable RAM aside for a redistributor, for good. DMA from there passes no SMMU.
+    pub fn lend_for_lpis(&mut self, table: Region) -> Result<(), Error> {
+        let mut pages = (table.start()..table.end()).step_by(PAGE_SIZE as usize);
+        let is_free = |page| matches!(self.page(page), Page::Open | Page::Data | Page::LpiTable);
+        if let Some(page) = pages.clone().find(|page| !is_free(*page)) {
+            return Err(Error::InUse(page, self.page(page)));
+        }
+        let outcome = pages.try_for_each(|page| self.change(page, self.page(page), Page::LpiTable));
+        self.synchronize();
+        outcome
     }
 
     /// Undoes [`Self::change`]. Nothing merges a page that has a kind of its own until it is given

@@ -26,61 +26,45 @@ register_bitfields![u64,
     ],
 ];
 
-/// What a page is to the guest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Page {
-    /// Not there: the hypervisor's memory, a device that it cannot confine, or nothing at all.
-    Hidden,
-    /// A device's registers.
-    Device,
-    /// The control page of a GIC redistributor. Writes to it are judged one by one.
-    Redistributor,
-    /// RAM before lockdown, without restrictions.
-    Open,
-    /// RAM after lockdown: EL1 cannot execute it.
-    Data,
-    /// The key setter: EL1 can execute it, and that is all.
-    Setter,
-    /// The kernel's code.
-    Text,
-    /// The kernel's constants. EL0 can execute them, since the vDSO is among them.
-    Rodata,
-    /// A page table with a pinned entry. Writes to it are judged one by one.
-    Table,
-    /// A module's verified code.
-    ModuleText,
-    /// A module's constants, or its code while that is being verified.
-    ModuleRodata,
-    /// Memory that belongs to a device, such as a frame buffer. Writes to it may be combined.
-    DeviceMemory,
-    /// Flash that may hold firmware. It can only be read.
-    Flash,
-    /// The control page for a GICv4 redistributor's virtual LPIs. No write to it is carried out.
-    VirtualLpis,
+xomvisor_abi::numbered! {
+    /// What a page is to the guest. A descriptor has room for no more kinds.
+    Page: u64 {
+        /// Not there: the hypervisor's memory, a device that it cannot confine, or nothing at all.
+        Hidden = 0,
+        /// A device's registers.
+        Device = 1,
+        /// The control page of a GIC redistributor. Accesses to it are judged one by one.
+        Redistributor = 2,
+        /// RAM before lockdown, without restrictions.
+        Open = 3,
+        /// RAM after lockdown: EL1 cannot execute it.
+        Data = 4,
+        /// The key setter: EL1 can execute it, and that is all.
+        Setter = 5,
+        /// The kernel's code.
+        Text = 6,
+        /// The kernel's constants. EL0 can execute them, since the vDSO is among them.
+        Rodata = 7,
+        /// A page table with a pinned entry. Writes to it are judged one by one.
+        Table = 8,
+        /// A module's verified code.
+        ModuleText = 9,
+        /// A module's constants, or its code while that is being verified.
+        ModuleRodata = 10,
+        /// Memory that belongs to a device, such as a frame buffer. Writes to it may be combined.
+        DeviceMemory = 11,
+        /// Flash that may hold firmware. It can only be read.
+        Flash = 12,
+        /// The control page for a GICv4 redistributor's virtual LPIs. No write to it is carried out.
+        VirtualLpis = 13,
+        /// The control frame of an ITS. No access to it reaches the hardware.
+        Its = 14,
+        /// RAM that a redistributor has been given. It stays writable, and so can never be sealed.
+        LpiTable = 15,
+    }
 }
 
 impl Page {
-    /// Every kind.
-    pub const ALL: [Self; 14] = {
-        use Page::*;
-        [
-            Hidden,
-            Device,
-            Redistributor,
-            Open,
-            Data,
-            Setter,
-            Text,
-            Rodata,
-            Table,
-            ModuleText,
-            ModuleRodata,
-            DeviceMemory,
-            Flash,
-            VirtualLpis,
-        ]
-    };
-
     /// Its stage-2 attributes, or `None` if it is not mapped. Without FEAT_XNX, `split_execute` is
     /// false and what either exception level may execute, both may.
     pub fn stage2(self, split_execute: bool) -> Option<u64> {
@@ -90,13 +74,13 @@ impl Page {
         let access = match self {
             Self::Hidden => return None,
             Self::Device => MEM_ATTR::DeviceNGnRE + S2AP::ReadWrite + XN::Nobody,
-            Self::Redistributor | Self::VirtualLpis | Self::Flash => {
-                MEM_ATTR::DeviceNGnRE + S2AP::Read + XN::Nobody
-            }
+            Self::Redistributor | Self::Its => MEM_ATTR::DeviceNGnRE + S2AP::None + XN::Nobody,
+            Self::VirtualLpis | Self::Flash => MEM_ATTR::DeviceNGnRE + S2AP::Read + XN::Nobody,
             // The stricter of the two stages' types holds, so the guest can still choose Device.
             Self::DeviceMemory => MEM_ATTR::NonCacheable + S2AP::ReadWrite + XN::Nobody,
             Self::Open => ram + S2AP::ReadWrite + XN::Anyone,
             Self::Data => ram + S2AP::ReadWrite + only(XN::El0Only),
+            Self::LpiTable => ram + S2AP::ReadWrite + XN::Nobody,
             Self::Setter => ram + S2AP::None + only(XN::El1Only),
             Self::Text | Self::ModuleText => ram + S2AP::Read + only(XN::El1Only),
             Self::Rodata => ram + S2AP::Read + only(XN::El0Only),
@@ -107,22 +91,19 @@ impl Page {
 
     /// The inverse of [`Self::stage2`].
     pub fn from_stage2(attributes: Option<u64>) -> Self {
-        Self::ALL
-            .get(Stage2::KIND.read(attributes.unwrap_or(0)) as usize)
-            .copied()
-            .unwrap_or(Self::Hidden)
+        let number = Stage2::KIND.read(attributes.unwrap_or(0));
+        Self::ALL.get(number as usize).copied().unwrap_or(Self::Hidden)
     }
 
     /// Its attributes for devices, in the SMMU's stage-1 format. They can reach other devices, as
     /// an MSI does.
     pub fn for_devices(self) -> Option<u64> {
         match self {
-            Self::Hidden | Self::Setter | Self::Redistributor | Self::VirtualLpis | Self::Flash => {
-                None
-            }
+            Self::Hidden | Self::Setter | Self::Flash => None,
+            Self::Redistributor | Self::VirtualLpis | Self::Its => None,
             Self::DeviceMemory => Some(Own::DeviceMemory.stage1()),
             Self::Device => Some(Own::Device.stage1()),
-            Self::Open | Self::Data => Some(Own::Data.stage1()),
+            Self::Open | Self::Data | Self::LpiTable => Some(Own::Data.stage1()),
             Self::Text | Self::Rodata | Self::Table | Self::ModuleText | Self::ModuleRodata => {
                 Some(Own::Constant.stage1())
             }
@@ -132,7 +113,7 @@ impl Page {
     /// Whether it is RAM that the guest may read.
     pub fn is_readable_ram(self) -> bool {
         use Page::*;
-        matches!(self, Open | Data | Text | Rodata | Table | ModuleText | ModuleRodata)
+        matches!(self, Open | Data | LpiTable | Text | Rodata | Table | ModuleText | ModuleRodata)
     }
 
     /// Whether [`Self::stage2`] lets an access through.
@@ -158,6 +139,8 @@ impl fmt::Display for Page {
             Self::Flash => "the boot flash",
             Self::Redistributor | Self::VirtualLpis => "a GIC redistributor",
             Self::Open | Self::Data => "writable memory",
+            Self::Its => "an ITS",
+            Self::LpiTable => "an LPI table",
             Self::Setter => "the key setter",
             Self::Text => "kernel text",
             Self::Rodata => "kernel rodata",

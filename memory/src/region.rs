@@ -61,12 +61,6 @@ impl Region {
         }
     }
 
-    /// The pages that it covers completely.
-    pub fn round_in(self) -> Self {
-        let start = self.start.next_multiple_of(PAGE_SIZE);
-        Self { start, end: start.max(self.end / PAGE_SIZE * PAGE_SIZE) }
-    }
-
     /// The part of it that lies below `limit`.
     pub fn below(self, limit: u64) -> Self {
         Self { start: self.start.min(limit), end: self.end.min(limit) }

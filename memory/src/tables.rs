@@ -34,7 +34,7 @@ pub(crate) const fn is_table(descriptor: u64, level: u8) -> bool {
 
 #[derive(Zeroable)]
 #[repr(align(4096))]
-struct Table([AtomicU64; ENTRIES]);
+pub(crate) struct Table(pub [AtomicU64; ENTRIES]);
 
 /// Room for two concatenated tables, with which stage 2 covers 40 bits in three levels.
 #[derive(Zeroable)]
@@ -53,7 +53,7 @@ pub struct Tables {
 }
 
 /// A table that maps nothing. It is never on the stack, where its alignment would triple its size.
-fn blank<T: Zeroable>() -> Result<Box<T>, Error> {
+pub(crate) fn blank<T: Zeroable>() -> Result<Box<T>, Error> {
     bytemuck::try_zeroed_box().map_err(|()| Error::NoMemory)
 }
 

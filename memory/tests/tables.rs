@@ -103,8 +103,7 @@ fn descriptors_have_the_architectures_bits() {
 fn regions_round_and_split_without_wrapping() {
     assert_eq!((Region::new(u64::MAX, 2), Region::new(u64::MAX - 8, 1)), (None, None));
     let odd = region(PAGE + 1, 2 * PAGE);
-    assert_eq!((odd.round_out(), odd.round_in()), (region(PAGE, 3 * PAGE), region(2 * PAGE, PAGE)));
-    assert_eq!(region(1, 2).round_in().size(), 0);
+    assert_eq!(odd.round_out(), region(PAGE, 3 * PAGE));
     assert_eq!(region(0, 10).without(region(3, 4)), [region(0, 3), region(7, 3)]);
     assert_eq!(region(5, 10).without(region(0, 4)).map(Region::size), [0, 10]);
     assert!(

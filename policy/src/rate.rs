@@ -14,11 +14,6 @@ impl RateLimit {
     /// The length of a window.
     pub const WINDOW_SECONDS: u64 = 5;
 
-    /// A limit that has seen no message.
-    pub const fn new() -> Self {
-        Self { window_start: 0, passed: 0, dropped: 0 }
-    }
-
     /// If a message may pass at second `now`, returns how many were dropped since the last one.
     pub fn admit(&mut self, now: u64) -> Option<u64> {
         if self.passed == 0 || now.wrapping_sub(self.window_start) >= Self::WINDOW_SECONDS {

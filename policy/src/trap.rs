@@ -54,10 +54,8 @@ pub struct Abort {
     pub in_walk: bool,
     /// The instruction was cache maintenance.
     pub cache_maintenance: bool,
-    /// The register, if the instruction was a plain 32-bit load or store.
-    pub word_register: Option<Gpr>,
-    /// The same, for 64 bits.
-    pub doubleword_register: Option<Gpr>,
+    /// The register and the bytes moved, if the instruction was a plain load or store of 32 or 64 bits.
+    pub transfer: Option<(Gpr, u64)>,
 }
 
 /// An exit from the guest.
@@ -81,8 +79,7 @@ impl Trap {
     /// Decodes a syndrome.
     pub fn decode(esr: u64) -> Self {
         // ISV says that the syndrome describes the instruction.
-        let register_of =
-            |size| (ESR::ISV::SET + size).matches_all(esr).then(|| ESR::SRT.read(esr) as Gpr);
+        let size = Some(1 << ESR::SAS.read(esr)).filter(|size| ESR::ISV.is_set(esr) && *size >= 4);
         let abort = |access| {
             Self::Abort(Abort {
                 access,
@@ -93,8 +90,7 @@ impl Trap {
                 },
                 in_walk: ESR::S1PTW.is_set(esr),
                 cache_maintenance: access != Access::Execute && ESR::CM.is_set(esr),
-                word_register: register_of(ESR::SAS::Word),
-                doubleword_register: register_of(ESR::SAS::Doubleword),
+                transfer: size.map(|size| (ESR::SRT.read(esr) as Gpr, size)),
             })
         };
         match ESR::EC.read_as_enum(esr) {

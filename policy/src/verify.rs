@@ -48,18 +48,6 @@ pub enum Rule {
 }
 
 impl Rule {
-    /// A name that stays the same from release to release.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::KeyRead => "key-read",
-            Self::KeyWrite => "key-write",
-            Self::SctlrWrite => "sctlr-write",
-            Self::VbarWrite => "vbar-write",
-            Self::DebugWrite => "debug-write",
-            Self::ImplementationDefined => "implementation-defined",
-        }
-    }
-
     /// Whether it holds for the code of a kernel whose descriptor has this version. One of the first
     /// version may have drivers for other makers' CPUs. They never run, and would trap if they did.
     pub fn binds_kernel(self, version: u32) -> bool {

@@ -1,5 +1,5 @@
 //! SMCCC's calls that have firmware mitigate a flaw of the CPU. They take no address and return nothing,
-//! and they are the only calls of the guest's that reach firmware.
+//! so they reach firmware without a setting.
 
 /// ARCH_WORKAROUND_1 to 3: Spectre v2, speculative store bypass, and Spectre-BHB.
 const CALLS: [u32; 3] = [0x8000_8000, 0x8000_7fff, 0x8000_3fff];

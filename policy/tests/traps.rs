@@ -36,12 +36,12 @@ fn aborts_decode() {
 #[test]
 fn only_a_plain_access_names_its_register() {
     let register = |esr| match Trap::decode(esr) {
-        Trap::Abort(abort) => [abort.word_register, abort.doubleword_register],
+        Trap::Abort(abort) => abort.transfer,
         other => panic!("{other:?}"),
     };
     assert_eq!(
-        [0x9387_004f, 0x93c7_004f, 0x9287_004f].map(register),
-        [[Some(7), None], [None, Some(7)], [None; 2]]
+        [0x9387_004f, 0x93c7_004f, 0x9287_004f, 0x9347_004f].map(register),
+        [Some((7, 4)), Some((7, 8)), None, None]
     );
 }
 
@@ -115,7 +115,7 @@ fn the_handlers_pstate_follows_the_architecture() {
 
 #[test]
 fn a_burst_passes_in_each_window_and_the_rest_is_counted() {
-    let mut limit = RateLimit::new();
+    let mut limit = RateLimit::default();
     for start in [103, 103 + RateLimit::WINDOW_SECONDS] {
         assert_eq!(limit.admit(start), Some(if start == 103 { 0 } else { 2 }));
         assert!((1..RateLimit::BURST).all(|_| limit.admit(start) == Some(0)));
@@ -128,7 +128,7 @@ fn a_burst_passes_in_each_window_and_the_rest_is_counted() {
 
 #[test]
 fn the_first_window_starts_with_the_first_message() {
-    let mut limit = RateLimit::new();
+    let mut limit = RateLimit::default();
     assert!((0..RateLimit::BURST).all(|_| limit.admit(4).is_some()));
     assert_eq!(limit.admit(4 + RateLimit::WINDOW_SECONDS - 1), None);
 }

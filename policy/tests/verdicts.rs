@@ -15,18 +15,18 @@ fn a_declaration_excuses_a_write_and_never_a_read() {
         .map(u32::to_le_bytes);
     let scan = |declared: fn(u64) -> bool| {
         verify::scan(code.as_flattened(), 100, declared)
-            .map(|(place, found)| (place, found.rule.name()))
+            .map(|(place, found)| (place, found.rule))
             .collect::<Vec<_>>()
     };
-    assert_eq!(scan(|_| true), [(104, "key-read")]);
+    assert_eq!(scan(|_| true), [(104, Rule::KeyRead)]);
     assert_eq!(
         scan(|place| place == 0),
         [
-            (104, "key-read"),
-            (108, "key-write"),
-            (112, "sctlr-write"),
-            (116, "vbar-write"),
-            (120, "debug-write")
+            (104, Rule::KeyRead),
+            (108, Rule::KeyWrite),
+            (112, Rule::SctlrWrite),
+            (116, Rule::VbarWrite),
+            (120, Rule::DebugWrite)
         ]
     );
     assert_eq!(scan(|place| place == 112).len(), 4);
@@ -73,13 +73,6 @@ fn kde_is_the_one_forbidden_bit_of_mdscr() {
 }
 
 #[test]
-fn no_write_to_a_redistributor_can_turn_lpis_on_or_place_their_tables() {
-    let passing =
-        |value| (0..4096).filter(|offset| gic::allows_write(*offset, value)).collect::<Vec<_>>();
-    assert_eq!((passing(!1), passing(1)), (vec![0, 0x10, 0x14], vec![0x10, 0x14]));
-}
-
-#[test]
 fn a_scan_finds_every_guarded_move_at_every_place_in_a_block() {
     use xomvisor_policy::verify::{self, Guarded};
     // With `mrs x0, sp_el0` beside it, which is suspect and harmless, and without.
@@ -106,8 +99,8 @@ fn a_scan_finds_every_guarded_move_at_every_place_in_a_block() {
 #[test]
 fn nothing_excuses_an_implementation_defined_register_but_the_first_version() {
     let code = 0xd519_f220_u32.to_le_bytes();
-    let found: Vec<_> = verify::scan(&code, 0, |_| true).map(|(_, it)| it.rule.name()).collect();
-    assert_eq!(found, ["implementation-defined"]);
+    let found: Vec<_> = verify::scan(&code, 0, |_| true).map(|(_, it)| it.rule).collect();
+    assert_eq!(found, [Rule::ImplementationDefined]);
     assert_eq!(
         [1, 2].map(|version| Rule::ImplementationDefined.binds_kernel(version)),
         [false, true]

@@ -77,6 +77,29 @@ properties:
     $ref: /schemas/types.yaml#/definitions/string
     enum: [read-only, writable]
 
+  no-dma-devices:
+    description:
+      Devices that are trusted not to reach memory, and so are the guest's. Each
+      is a compatible, or a whole path.
+    $ref: /schemas/types.yaml#/definitions/string-array
+    minItems: 1
+    maxItems: 2048
+
+  firmware-calls:
+    description:
+      SMCCC functions of a vendor's or a trusted OS's that are trusted, and
+      forwarded to firmware.
+    $ref: /schemas/types.yaml#/definitions/uint32-array
+    minItems: 1
+    maxItems: 1024
+
+  free-memory:
+    description:
+      Whether RAM that holds nothing for this boot is zeroed first. The default
+      is "wipe" after UEFI, and otherwise "keep".
+    $ref: /schemas/types.yaml#/definitions/string
+    enum: [keep, wipe]
+
   require-protected-guest:
     description: Refuse to boot a stock kernel.
     type: boolean

@@ -1,5 +1,6 @@
 //! The `xomvisor` command as its users meet it, on the host's QEMU.
 
+mod boards;
 mod config;
 mod kernel;
 mod linux;

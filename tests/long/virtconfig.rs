@@ -8,7 +8,7 @@ use xomvisor::approve::{Key, Target};
 use xomvisor::build::initramfs::Cpio;
 use xomvisor::host::files;
 use xomvisor::host::process::Run;
-use xomvisor_tests::{Linux, Setup, built, xomvisor};
+use xomvisor_tests::{Linux, Setup, Vm, built, xomvisor};
 
 /// A module that runs its tests and then declines to stay.
 const NEVER_LOADS: &str = "tcrypt";
@@ -55,6 +55,20 @@ fn virtconfig_builds_passes_the_audit_and_boots_with_its_modules() {
     let [approved, verified] =
         ["approved", "verify"].map(|rule| load_and_unload(&out, rule, &names));
     assert_eq!(approved, verified);
+    locks_down_on_256_cpus(&out);
+}
+
+/// The default kernel takes only 64.
+fn locks_down_on_256_cpus(kernel: &Path) {
+    let mut machine = Vm::start(Setup::linux().many_cpus(256).with(|machine| {
+        machine.kernel = kernel.join("Image");
+        machine.append += " cryptomgr.notests";
+    }));
+    machine.console().patience = Duration::from_secs(600);
+    let (mut linux, last) = (Linux::attach(machine), "/sys/devices/system/cpu/cpu255/online");
+    linux.run(&format!("echo 0 > {last} && echo 1 > {last} && taskset -c 255 ls"));
+    assert_eq!((linux.run("nproc"), linux.status("protections/checked_code")), ("256".into(), 1));
+    linux.assert_clean();
 }
 
 /// Returns the modules that will not go.

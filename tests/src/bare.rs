@@ -222,11 +222,17 @@ impl Bare {
         outcome.x[1]
     }
 
+    /// What PSCI calls a CPU. QEMU makes clusters of 16, so the values are sparse.
+    pub fn affinity(&self, cpu: u64) -> u64 {
+        (cpu / 16) << 8 | (cpu % 16)
+    }
+
     /// Starts a secondary, and waits until it takes calls.
     #[track_caller]
     pub fn start_cpu(&mut self, cpu: u64) {
         self.begin(cpu, "synchronize", &[]);
-        assert_eq!(self.hvc(PSCI_CPU_ON, &[cpu, self.physical(symbol("secondary_entry")), cpu]), 0);
+        let entry = self.physical(symbol("secondary_entry"));
+        assert_eq!(self.hvc(PSCI_CPU_ON, &[self.affinity(cpu), entry, cpu]), 0);
         self.join(cpu).value();
     }
 }

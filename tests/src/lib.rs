@@ -24,6 +24,9 @@ pub use secrets::{has_keys, key_halves, occurrences};
 pub use stage2::{Mapping, Stage2};
 pub use vm::Vm;
 
+/// Debian's UEFI firmware for QEMU.
+pub const EDK2: &str = "/usr/share/qemu-efi-aarch64/QEMU_EFI.fd";
+
 /// A file that `cargo xtask test` has built.
 pub fn built(name: &str) -> PathBuf {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../out").join(name);
@@ -86,6 +89,14 @@ impl Setup {
     /// Adds options to `-M virt`.
     pub fn board(self, options: &str) -> Self {
         self.with(|machine| machine.options.push(options.into()))
+    }
+
+    /// Gives it many CPUs, which take turns on one thread. With more threads than cores, a fair lock crawls.
+    pub fn many_cpus(self, count: u32) -> Self {
+        self.with(|machine| {
+            machine.smp = count;
+            machine.add(["-accel", "tcg,thread=single"]);
+        })
     }
 
     /// Chooses the CPU.

@@ -1,5 +1,7 @@
 //! The live tables of stage 2, of the SMMU and of EL2, read from outside the machine and by the architecture's rules alone.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::ops::Range;
 
 use xomvisor_abi::MAX_HYPERVISOR_SIZE;
@@ -49,23 +51,24 @@ fn of_stage_1(descriptor: u64) -> (bool, bool, [bool; 2]) {
     (true, descriptor >> 7 & 1 == 0, [false; 2])
 }
 
-/// A copy of the hypervisor's memory, in which every table must lie.
-struct Snapshot {
-    start: u64,
-    bytes: Vec<u8>,
+/// The machine's memory, with a copy of the hypervisor's image, where most tables lie.
+struct Snapshot<'a> {
+    vm: &'a Vm,
+    pages: RefCell<HashMap<u64, Vec<u8>>>,
 }
 
-impl Snapshot {
-    fn take(vm: &Vm) -> Self {
+impl<'a> Snapshot<'a> {
+    fn take(vm: &'a Vm) -> Self {
         let start = vm.summary_address("kept from the guest at");
-        Self { start, bytes: vm.read_physical(start, MAX_HYPERVISOR_SIZE) }
+        let image = vm.read_physical(start, MAX_HYPERVISOR_SIZE);
+        let pages = (start..).step_by(4096).zip(image.chunks(4096).map(Vec::from)).collect();
+        Self { vm, pages: RefCell::new(pages) }
     }
 
     fn read(&self, address: u64) -> u64 {
-        let words = self.bytes.as_chunks().0;
-        let word =
-            address.checked_sub(self.start).and_then(|offset| words.get(offset as usize / 8));
-        u64::from_le_bytes(*word.expect("a table is outside the hypervisor"))
+        let (start, mut pages) = (address & !4095, self.pages.borrow_mut());
+        let page = pages.entry(start).or_insert_with(|| self.vm.read_physical(start, 4096));
+        u64::from_le_bytes(page.as_chunks().0[address as usize % 4096 / 8])
     }
 }
 

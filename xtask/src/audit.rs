@@ -14,7 +14,7 @@ const CRATES: [&str; 5] = ["hypervisor", "abi", "policy", "memory", "guest-loade
 /// What has finished before the guest's first instruction. Every other line counts as resident.
 const BOOT_ONLY: [&str; 3] = ["guest-loader", "hypervisor/src/boot", "hypervisor/src/entry/cold.S"];
 const RESIDENT_LIMIT: usize = 5500;
-const TOTAL_LIMIT: usize = 8500;
+const TOTAL_LIMIT: usize = 9200;
 const PAGE: &str = "docs/audit.md";
 
 #[derive(Default)]

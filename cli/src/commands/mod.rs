@@ -2,6 +2,7 @@
 
 pub mod approve;
 pub mod approver;
+mod board;
 pub mod cc;
 pub mod check;
 pub mod demo;

@@ -9,10 +9,10 @@ use xomvisor::config_file::ConfigFile;
 use xomvisor::host::remark;
 use xomvisor_guest_loader::Size;
 
-/// Join the hypervisor, a kernel, an initrd and settings into one file that boots as an arm64 Image.
+/// Join the hypervisor, a kernel, an initrd and settings into one file that boots as an arm64 Image or an EFI application.
 #[derive(clap::Args)]
 #[command(
-    after_help = "With no --kernel it packs the demo guest. Boot the result with qemu -kernel, or U-Boot's booti."
+    after_help = "With no --kernel it packs the demo guest. Boot the result with qemu -kernel, U-Boot, UEFI or GRUB. sbsign can sign it."
 )]
 pub struct Options {
     /// The file to write.

@@ -1,5 +1,7 @@
 //! Nodes, with the typed properties and address translation that the loader needs.
 
+use alloc::vec::Vec;
+
 use fdt::node::{FdtNode, NodeProperty};
 use xomvisor_memory::Region;
 
@@ -34,6 +36,16 @@ impl Cells {
     /// The address and size pairs in a `reg` property.
     pub fn regions(self, reg: &[u8]) -> impl Iterator<Item = Region> {
         records(reg, [self.address, self.size]).filter_map(|[start, size]| Region::new(start, size))
+    }
+
+    /// The `reg` property that lists `regions`.
+    pub fn encode(self, regions: &[Region]) -> Vec<u8> {
+        let number = |value: u64, cells: usize| {
+            u128::from(value).to_be_bytes().into_iter().skip(16 - 4 * cells)
+        };
+        let entry =
+            |it: &Region| number(it.start(), self.address).chain(number(it.size(), self.size));
+        regions.iter().flat_map(entry).collect()
     }
 }
 
@@ -76,6 +88,12 @@ impl<'a> Node<'a> {
     /// Whether it is the child of the root called `name`.
     pub fn is_top(&self, name: &str) -> bool {
         self.is_called(name) && self.parent.is_some_and(|parent| parent.parent.is_none())
+    }
+
+    /// Whether `path` leads to it, with every unit address.
+    pub fn has_path(&self, path: &str) -> bool {
+        let Some(parent) = self.parent else { return path.is_empty() };
+        path.rsplit_once('/').is_some_and(|(rest, last)| last == self.name && parent.has_path(rest))
     }
 
     /// Its children.

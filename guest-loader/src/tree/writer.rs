@@ -3,6 +3,8 @@
 
 use alloc::vec::Vec;
 
+use xomvisor_memory::Region;
+
 use super::{BEGIN_NODE, END, END_NODE, Error, HEADER_SIZE, MAGIC, PROP, Tree, VERSION, word};
 
 const LAST_COMPATIBLE_VERSION: u32 = 16;
@@ -49,6 +51,12 @@ impl<'a> Writer<'a> {
         }
         self.put(value);
         self.put(&[0; 3][..value.len().next_multiple_of(4) - value.len()]);
+    }
+
+    /// The properties of `/chosen` that place an initrd.
+    pub fn initrd(&mut self, place: Region) {
+        self.property("linux,initrd-start", &place.start().to_be_bytes());
+        self.property("linux,initrd-end", &place.end().to_be_bytes());
     }
 
     /// Completes the tree and returns its size.

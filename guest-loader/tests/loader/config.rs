@@ -176,3 +176,47 @@ fn flash_has_no_default_of_its_own_and_the_rest_outlives_boot() {
         (true, false, 7)
     );
 }
+
+fn read_one(property: &str) -> Result<Config, String> {
+    let node = format!(
+        "/ {{ chosen {{ xomvisor {{ compatible = \"xomvisor,config\"; {property}; }}; }}; }};"
+    );
+    with_tree(&node, |tree, chosen| {
+        Config::read(&tree.root(), chosen).map(|(config, _)| config).map_err(|it| it.to_string())
+    })
+}
+
+#[test]
+fn only_a_vendors_or_a_trusted_oss_calls_can_be_listed() {
+    let calls =
+        |list: &str| read_one(&format!("firmware-calls = {list}")).map(|it| it.firmware_calls);
+    let listed = [0x8100_0000, 0xc200_0010, 0x8300_0001, 0xb000_0000, 0x3200_0004];
+    assert_eq!(
+        calls(&format!("<{}>", listed.map(|it: u32| it.to_string()).join(" "))),
+        Ok(listed.into())
+    );
+    // Arm's own, PSCI, a hypervisor's, xomvisor's, and two in reserved ranges, such as QEMU's old CPU_ON.
+    for standard in
+        [0x8000_8000_u32, 0xc400_0003, 0x8500_0000, 0xc600_0100, 0x95c1_ba60, 0xaf00_0000]
+    {
+        let error = calls(&format!("<0x82000000 {standard}>")).unwrap_err();
+        assert!(error.contains(&format!("cannot have {standard:#x}")), "{error}");
+    }
+    for wrong in ["<>", "[82 00 00]", &format!("<{}>", "0x82000000 ".repeat(1025))] {
+        assert!(calls(wrong).unwrap_err().contains("must be 1 to 1024 cells"));
+    }
+}
+
+#[test]
+fn declared_devices_are_a_list_of_plain_names() {
+    let names =
+        |list: &str| read_one(&format!("no-dma-devices = {list}")).map(|it| it.no_dma_devices);
+    assert_eq!(names(r#""a,b", "/c@1""#).unwrap(), ["a,b", "/c@1"]);
+    for wrong in
+        ["<1>", "[]", r#""""#, r#""a", """#, r#""a b""#, &format!("\"{}\"", "x".repeat(4096))]
+    {
+        assert!(names(wrong).unwrap_err().contains("must be strings"), "{wrong}");
+    }
+    let wipes = |value| read_one(&format!("free-memory = \"{value}\"")).unwrap().wipe_free_memory;
+    assert_eq!(["keep", "wipe"].map(wipes), [Some(false), Some(true)]);
+}

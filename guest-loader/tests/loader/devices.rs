@@ -1,15 +1,16 @@
-use xomvisor_guest_loader::devices::{Devices, Grant, Smmu};
+use xomvisor_guest_loader::config::Config;
+use xomvisor_guest_loader::devices::{Devices, Grant};
 
 use crate::tree::guest_tree;
-use crate::{compile, decompile, with_tree};
+use crate::{Fit, choose, compile, decompile, with_tree};
 
 pub const DEVICES: &str = r#"&soc {
     dma-coherent;
     gic: gic@10000 {
         compatible = "arm,gic-v3"; reg = <0x10000 1>, <0x20000 1>, <0x30000 1>; ranges;
-        its: its@40000 { compatible = "arm,gic-v3-its"; reg = <0x40000 1>; };
+        its: its@40000 { compatible = "arm,gic-v3-its"; reg = <0x40000 1>; msi-controller; };
     };
-    smmu: smmu@50000 { compatible = "arm,smmu-v3"; reg = <0x50000 1>; };
+    smmu: smmu@50000 { compatible = "arm,smmu-v3"; reg = <0x50000 1>; interrupts = <7>; };
     pci: pci@60000 {
         device_type = "pci"; reg = <0x60000 1>;
         #address-cells = <3>; #size-cells = <2>; ranges = <0x2000000 0 0 0x70000 0 0x1000>;
@@ -25,11 +26,8 @@ pub const DEVICES: &str = r#"&soc {
 fn grants(changes: &str, take_smmu: bool, trusted: bool) -> Vec<(u64, Grant)> {
     with_tree(&format!("{DEVICES}{changes}"), |tree, _| {
         let mut grants = Vec::new();
-        let devices = Devices {
-            smmu: Smmu::find(tree).filter(|_| take_smmu),
-            trusted,
-            writable_flash: trusted,
-        };
+        let config = Config { trust_dma: trusted, ..Config::default() };
+        let devices = Devices::choose(tree, &config, &mut Fit { smmus: take_smmu, itses: false });
         devices
             .grants(&tree.root(), &mut |_, region, grant| {
                 grants.push(((region.start() - 0x1000_0000) >> 16, grant));
@@ -95,10 +93,20 @@ fn a_device_that_could_bypass_the_smmu_is_hidden() {
 #[test]
 fn the_guests_tree_names_nothing_that_is_hidden() {
     let source = decompile(&guest_tree(compile(DEVICES)).unwrap());
-    for word in ["its@", "smmu@", "mystery", "iommu", "msi-map", "ats-"] {
+    for word in ["its@", "arm,smmu", "0x50000", "mystery", "iommu", "msi-map", "ats-"] {
         assert!(!source.contains(word), "{word}");
     }
-    for word in ["gic@", "pci@", "slot@", "usb@", "unused@", "log@", "memory@"] {
+    for word in [
+        "xomvisor,smmu-events",
+        "interrupts = <0x07>",
+        "gic@",
+        "pci@",
+        "slot@",
+        "usb@",
+        "unused@",
+        "log@",
+        "memory@",
+    ] {
         assert!(source.contains(word), "{word}");
     }
 }
@@ -106,10 +114,8 @@ fn the_guests_tree_names_nothing_that_is_hidden() {
 #[test]
 fn a_device_that_the_smmu_cannot_serve_is_hidden() {
     let with = |changes: &str| {
-        let all_served = with_tree(&format!("{DEVICES}{changes}"), |tree, _| {
-            Smmu::find(tree).unwrap().serves_all(tree)
-        });
-        (hidden(changes, true, false), all_served)
+        let is_kept_with_trust = hidden(changes, true, true) == [5];
+        (hidden(changes, true, false), is_kept_with_trust)
     };
     assert_eq!(with("&usb { iommus = <&smmu 0xffff>; };"), (vec![4, 5, 9], true));
     for usb in ["iommus = <&smmu 0x10000>;", "dma-noncoherent;"] {
@@ -120,10 +126,7 @@ fn a_device_that_the_smmu_cannot_serve_is_hidden() {
     for not_its_own in ["iommus = <&its 1>;", "dma-noncoherent; status = \"disabled\";"] {
         assert_eq!(with(&format!("&usb {{ {not_its_own} }};")), (vec![4, 5, 8, 9], true));
     }
-    let is_coherent = |changes| {
-        with_tree(&format!("{DEVICES}{changes}"), |tree, _| Smmu::find(tree).unwrap().is_coherent)
-    };
-    assert_eq!(["", "&smmu { dma-noncoherent; };"].map(is_coherent), [true, false]);
+    assert_eq!(with("&smmu { dma-noncoherent; };"), (vec![4, 5, 6, 8, 9], false));
 }
 
 #[test]
@@ -169,4 +172,48 @@ fn a_prefetchable_window_is_memory() {
     let windows =
         "&pci { ranges = <0x2000000 0 0 0x70000 0 0x1000>, <0x43000000 1 0 0xb0000 0 0x1000>; };";
     assert_eq!(grants(windows, true, false)[5..7], [(7, Grant::Registers), (11, Grant::Memory)]);
+}
+
+#[test]
+fn every_smmu_is_taken_and_knows_its_masters() {
+    let second = r#"&soc { other: smmu@b0000 { compatible = "arm,smmu-v3"; reg = <0xb0000 1>; }; };
+        &pci { iommu-map = <0 &smmu 0 0x8000>, <0x8000 &other 16 0x8000>; };
+        &usb { iommus = <&other 1>; };"#;
+    assert_eq!(hidden(second, true, false), [4, 5, 9, 11]);
+    let unfit = format!("{second} &other {{ dma-noncoherent; }};");
+    assert_eq!(hidden(&unfit, true, false), [4, 5, 6, 8, 9, 11]);
+
+    let smmus = with_tree(&format!("{DEVICES}{second}"), |tree, _| choose(tree).smmus);
+    let masters = smmus.iter().map(|smmu| {
+        Vec::from_iter(smmu.masters.iter().map(|it| (it.name, it.streams.clone(), it.requester)))
+    });
+    let of_other = vec![("pci@60000", 16..0x8010, Some(0x8000)), ("usb@80000", 1..2, None)];
+    assert_eq!(Vec::from_iter(masters), [vec![("pci@60000", 0..0x8000, Some(0))], of_other]);
+}
+
+#[test]
+fn a_declared_device_is_the_guests_by_model_or_whole_path_and_an_smmu_never() {
+    let hidden = |names: &[&str]| {
+        with_tree(DEVICES, |tree, _| {
+            let no_dma_devices = names.iter().map(|name| name.to_string()).collect();
+            let config = Config { no_dma_devices, ..Config::default() };
+            let devices = Devices::choose(tree, &config, &mut Fit { smmus: true, itses: false });
+            ["/soc/mystery@90000", "/soc/smmu@50000"].map(|path| {
+                tree.root().at_path(path, &mut |node| Some(devices.hides(node))).unwrap()
+            })
+        })
+    };
+    for declared in [&["acme,mystery"][..], &["arm,smmu-v3", "/soc/mystery@90000"]] {
+        assert_eq!(hidden(declared), [false, true]);
+    }
+    let others = [
+        "acme",
+        "/soc/mystery",
+        "/mystery@90000",
+        "mystery@90000",
+        "/soc",
+        "/",
+        "/x/soc/mystery@90000",
+    ];
+    assert_eq!(hidden(&others), [true, true]);
 }

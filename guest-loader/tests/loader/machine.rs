@@ -1,4 +1,4 @@
-use xomvisor_guest_loader::machine::{self, Error, MAX_REGIONS, Machine};
+use xomvisor_guest_loader::machine::{Error, MAX_CPUS, MAX_REGIONS, Machine};
 use xomvisor_guest_loader::modules::{self, Modules};
 use xomvisor_memory::Region;
 
@@ -35,24 +35,15 @@ fn banks_are_joined_and_the_boot_cpu_comes_first() {
 
 #[test]
 fn a_machine_that_cannot_be_protected_is_refused() {
-    let cpus = |count| {
-        format!(
-            "/ {{ cpus {{ {} }}; }};",
-            (3..count)
-                .map(|n| format!("cpu@{n} {{ device_type = \"cpu\"; reg = <{n}>; }};"))
-                .collect::<String>()
-        )
-    };
     let banks = |count| {
         format!(
             "/ {{ memory@c0000000 {{ reg = <{}>; }}; }};",
             "0xc0000000 0x1000 ".repeat(count - 2)
         )
     };
-    assert!(read(&cpus(8)).is_ok() && read(&banks(MAX_REGIONS)).is_ok());
+    assert!(read(&banks(MAX_REGIONS)).is_ok());
     for (changes, error) in [
-        (&*cpus(9), Error::TooManyCpus),
-        (&banks(MAX_REGIONS + 1), Error::TooManyRegions),
+        (&*banks(MAX_REGIONS + 1), Error::TooManyRegions),
         ("/ { cpus { /delete-node/ cpu@100; }; };", Error::NoBootCpu(0x100)),
         ("/ { cpus { cpu@1 { enable-method = \"spin-table\"; }; }; };", Error::EnableMethod),
         ("&psci { method = \"hvc\"; };", Error::NoPsci),
@@ -61,24 +52,6 @@ fn a_machine_that_cannot_be_protected_is_refused() {
     ] {
         assert_eq!(read(changes), Err(error));
     }
-}
-
-#[test]
-fn the_console_is_found_by_alias_path_or_search() {
-    let console = |changes| with_tree(changes, |tree, _| machine::console(tree).map(Region::start));
-    assert_eq!(console(""), Some(0x1000_2000));
-    assert_eq!(
-        console("/ { chosen { stdout-path = \"/soc/serial@2000\"; }; };"),
-        Some(0x1000_2000)
-    );
-    assert_eq!(console("/ { chosen { stdout-path = \"nothing\"; }; };"), Some(0x1000_1000));
-    assert_eq!(console("&soc { serial@2000 { status = \"disabled\"; }; };"), Some(0x1000_1000));
-    assert_eq!(console("&soc { ranges; };"), Some(0x2000));
-    assert_eq!(
-        console("&soc { ranges = <0 0x5000 0x1800>, <0x2000 0x9000 0x1000>; };"),
-        Some(0x9000)
-    );
-    assert_eq!(console("&soc { /delete-property/ ranges; };"), None);
 }
 
 #[test]
@@ -153,4 +126,31 @@ fn an_argument_is_a_whole_word_for_the_kernel() {
     };
     let lines = ["arm64.nompam\0", "a\tarm64.nompam b\0", "arm64.nompamx\0", "a -- arm64.nompam\0"];
     assert_eq!(lines.map(has), [true, true, false, false]);
+}
+
+#[test]
+fn the_cpus_that_fit_are_taken_whatever_their_affinities_and_the_boot_cpu_is_one() {
+    let affinity = |number: u64| number << 16;
+    let node = |n| format!("cpu@{n}0 {{ device_type = \"cpu\"; reg = <{}>; }};", affinity(n));
+    let twice = "cpu@f { device_type = \"cpu\"; reg = <1>; };";
+    let many = format!("/ {{ cpus {{ {twice} {} }}; }};", (11..700).map(node).collect::<String>());
+    let cpus = with_tree(&many, |tree, _| Machine::read(tree, affinity(699)).unwrap().cpus);
+    assert_eq!(
+        (cpus.len(), &cpus[..5]),
+        (MAX_CPUS, &[affinity(699), 0, 1, 0x100, affinity(11)][..])
+    );
+}
+
+#[test]
+fn under_secure_boot_a_packs_command_line_stays() {
+    let line = |secure: &str, bootargs| {
+        let changes = format!("/delete-node/ &kernel; / {{ chosen {{ {secure} }}; }};");
+        with_tree(&changes, |_, chosen| {
+            let pack = Modules { kernel: region(8, 8), initrd: None, bootargs };
+            pack.complete(chosen).unwrap().bootargs.unwrap().to_vec()
+        })
+    };
+    let (secure, own) = ("xomvisor,uefi-secure-boot;", Some(&b"from-pack\0"[..]));
+    assert_eq!(line(secure, own), b"from-pack\0");
+    assert_eq!([line("", own), line(secure, None)], [b"from-chosen\0"; 2]);
 }

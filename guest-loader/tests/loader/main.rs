@@ -2,18 +2,24 @@
 
 mod approval;
 mod config;
+mod console;
 mod devices;
 mod gzip;
 mod image;
 mod keys;
 mod layout;
 mod machine;
+mod map;
 mod pack;
 mod reserved;
 mod sieve;
+mod smmu_identity;
 mod tree;
+mod uefi;
 
 use xomvisor_abi::{descriptor, setter};
+use xomvisor_guest_loader::config::Config;
+use xomvisor_guest_loader::devices::{Devices, Probe};
 use xomvisor_guest_loader::tree::{Node, Tree};
 use xomvisor_memory::Region;
 
@@ -47,6 +53,27 @@ fn with_tree<T>(changes: &str, read: impl FnOnce(&Tree, Option<&Node>) -> T) -> 
     let tree = Tree::open(&mut blob).unwrap();
     tree.check().unwrap();
     read(&tree, tree.root().child("chosen").as_ref())
+}
+
+/// Whether the SMMUs and the ITSs can do their jobs.
+struct Fit {
+    smmus: bool,
+    itses: bool,
+}
+
+impl Probe for Fit {
+    fn smmu(&mut self, _: Region) -> Result<u32, &'static str> {
+        self.smmus.then_some(16).ok_or("something")
+    }
+
+    fn its(&mut self, _: Region) -> Result<(), &'static str> {
+        self.itses.then_some(()).ok_or("something")
+    }
+}
+
+/// The rule for devices with the default settings, where only the SMMUs are fit.
+fn choose(tree: &Tree) -> Devices {
+    Devices::choose(tree, &Config::default(), &mut Fit { smmus: true, itses: false })
 }
 
 /// The descriptor's words after its magic number.

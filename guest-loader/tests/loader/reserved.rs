@@ -1,9 +1,8 @@
-use xomvisor_guest_loader::devices::{Devices, Smmu};
 use xomvisor_guest_loader::machine::Machine;
 use xomvisor_guest_loader::reserved::Reserved;
 
 use crate::devices::DEVICES;
-use crate::{region, with_tree};
+use crate::{choose, region, with_tree};
 
 const REGIONS: &str = r#"/ { reserved-memory {
     firmware: firmware@80000800 { reg = <0x80000800 0x1000>; no-map; };
@@ -17,7 +16,7 @@ const VRAM: u64 = 0x1010_0000;
 /// The starts of the shared regions, and of the withheld ones.
 fn sorted(changes: &str) -> [Vec<u64>; 2] {
     with_tree(&format!("{DEVICES}{REGIONS}{changes}"), |tree, _| {
-        let devices = Devices { smmu: Smmu::find(tree), trusted: false, writable_flash: false };
+        let devices = choose(tree);
         let Reserved { shared, withheld } = Reserved::read(tree, &devices);
         [shared, withheld].map(|regions| regions.iter().map(|region| region.start()).collect())
     })

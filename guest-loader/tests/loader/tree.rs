@@ -3,10 +3,11 @@ use std::sync::LazyLock;
 use proptest::prelude::*;
 use xomvisor_guest_loader::Size;
 use xomvisor_guest_loader::config::Config;
-use xomvisor_guest_loader::devices::{Devices, Smmu};
+use xomvisor_guest_loader::console;
+use xomvisor_guest_loader::devices::Devices;
 use xomvisor_guest_loader::guest_tree::{self, Edits};
 use xomvisor_guest_loader::keys::Entropy;
-use xomvisor_guest_loader::machine::{self, Machine};
+use xomvisor_guest_loader::machine::Machine;
 use xomvisor_guest_loader::modules::Modules;
 use xomvisor_guest_loader::tree::{self, Error, MAX_DEPTH, MAX_NAME, MAX_SIZE, Tree};
 
@@ -22,9 +23,8 @@ pub fn guest_tree(mut blob: Vec<u8>) -> Option<Vec<u8>> {
     let tree = Tree::open(&mut blob).ok()?;
     let root = tree.root();
     let chosen = root.child("chosen");
-    let _ =
-        (machine::console(&tree), Machine::read(&tree, 0), Config::read(&root, chosen.as_ref()));
-    let devices = Devices { smmu: Smmu::find(&tree), trusted: false, writable_flash: false };
+    let _ = (console::find(&tree), Machine::read(&tree, 0), Config::read(&root, chosen.as_ref()));
+    let devices = &crate::choose(&tree);
     let _ = devices.grants(&root, &mut |_, _, _| Ok::<_, ()>(()));
     let mut pool = Entropy::default();
     pool.add_seeds(chosen.as_ref()?);
@@ -49,7 +49,7 @@ fn find(blob: &[u8], bytes: &[u8]) -> usize {
 
 fn flaw(mut blob: Vec<u8>) -> Result<(), Error> {
     let tree = Tree::open(&mut blob).unwrap();
-    assert!(machine::console(&tree).is_some(), "there is still a console to report it on");
+    assert!(console::find(&tree).is_some(), "there is still a console to report it on");
     tree.check()
 }
 
@@ -105,7 +105,7 @@ fn a_tree_without_chosen_gains_it_with_room_for_any_command_line() {
     let edits = Edits {
         modules: Modules { kernel: region(0, 1), initrd: None, bootargs: Some(&bootargs) },
         seeds: None,
-        devices: Devices { smmu: None, trusted: true, writable_flash: true },
+        devices: &Devices::default(),
         is_hidden: &|_| false,
         hypervisor: &[],
     };

@@ -1,18 +1,30 @@
 //! The CPU that is running this code.
 
-use aarch64_cpu::registers::{CNTFRQ_EL0, CNTPCT_EL0, MPIDR_EL1, Readable, TPIDR_EL2};
+use core::sync::atomic::AtomicU64;
 
-/// MPIDR_EL1's four affinity fields.
-const AFFINITY: u64 = 0xff_00ff_ffff;
+use aarch64_cpu::registers::{CNTFRQ_EL0, CNTPCT_EL0, Readable, TPIDR_EL2};
 
-/// This CPU's place in the machine's list. The boot CPU is 0.
-pub fn index() -> usize {
-    TPIDR_EL2.get() as usize
+/// What lies just above a CPU's stack. TPIDR_EL2 holds its address, and so does an empty stack's SP.
+#[derive(Default)]
+#[repr(C, align(16))]
+pub struct Local {
+    /// The exits that `entry/vectors.S` has served by itself. It must come first.
+    pub short_exits: AtomicU64,
+    /// The CPU's place in the machine's list. The boot CPU is 0.
+    pub index: usize,
+    /// While it waits for a lock: the turn that it last saw, and the second at which it first saw it.
+    pub sighting: [AtomicU64; 2],
 }
 
-/// This CPU's name in PSCI and in the device tree.
-pub fn affinity() -> u64 {
-    MPIDR_EL1.get() & AFFINITY
+/// This CPU's.
+pub fn local() -> &'static Local {
+    // SAFETY: each entry sets the register to one that boot has made, and that is never freed.
+    unsafe { &*(TPIDR_EL2.get() as *const Local) }
+}
+
+/// This CPU's place in the machine's list.
+pub fn index() -> usize {
+    local().index
 }
 
 /// The seconds since the counter started.

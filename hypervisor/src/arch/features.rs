@@ -1,8 +1,8 @@
 //! What this CPU implements.
 
 use aarch64_cpu::registers::{
-    HCR_EL2, ID_AA64DFR0_EL1, ID_AA64ISAR1_EL1, ID_AA64MMFR0_EL1, ID_AA64MMFR1_EL1,
-    ID_AA64PFR0_EL1, ID_AA64PFR1_EL1, Readable,
+    ID_AA64DFR0_EL1, ID_AA64ISAR1_EL1, ID_AA64MMFR0_EL1, ID_AA64MMFR1_EL1, ID_AA64PFR0_EL1,
+    ID_AA64PFR1_EL1, Readable,
 };
 use tock_registers::register_bitfields;
 use xomvisor_policy::sysreg::HIDDEN_FEATURES;
@@ -24,7 +24,6 @@ register_bitfields![u64,
         ISAR2_MOPS OFFSET(16) NUMBITS(4) [],
         MMFR0_FGT OFFSET(56) NUMBITS(4) [],
         MMFR1_HCX OFFSET(40) NUMBITS(4) [],
-        MMFR4_NO_E2H0 OFFSET(27) NUMBITS(1) [],
         SMFR0_FA64 OFFSET(63) NUMBITS(1) [],
     ],
 ];
@@ -134,12 +133,6 @@ impl Features {
         }
     }
 
-    /// How many address bits stage 2 translates. With 42 physical bits a walk may not start at
-    /// level 0, so it makes do with the 40 that two level 1 tables cover.
-    pub fn ipa_bits(self) -> u8 {
-        [32, 36, 40, 40, 44, 48][self.pa_range as usize]
-    }
-
     /// Whether this CPU can give every protection that was promised on `boot`.
     pub fn covers(self, boot: Self) -> bool {
         self.pa_range >= boot.pa_range
@@ -147,11 +140,6 @@ impl Features {
             && self.xnx == boot.xnx
             && (self.fgt != 0) == (boot.fgt != 0)
     }
-}
-
-/// Whether HCR_EL2.E2H is stuck at one, which gives EL2's registers other layouts and meanings.
-pub fn has_only_vhe() -> bool {
-    ID::MMFR4_NO_E2H0.is_set(mrs!("s3_0_c0_c7_4")) || HCR_EL2.is_set(HCR_EL2::E2H)
 }
 
 /// Whether tasks can run in AArch32 on this CPU. The CPUs of one machine may differ.

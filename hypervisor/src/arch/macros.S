@@ -12,26 +12,4 @@
 	movk	\reg, #(\value) >> 16, lsl #16
 .endm
 
-// Empties the stack of the CPU whose index is in \index.
-.macro reset_stack index, tmp
-	adr_l	\tmp, __stacks + {STACK_TOP}
-	add	\tmp, \tmp, \index, lsl #{STACK_SHIFT}
-	mov	sp, \tmp
-.endm
-
-// Applies a data cache operation to all of the hypervisor's memory. Clobbers x9 to x12.
-.macro maintain_image op
-	mrs	x11, ctr_el0
-	ubfx	x11, x11, #16, #4		// DminLine
-	mov	x12, #4
-	lsl	x12, x12, x11
-	adr_l	x9, __start
-	adr_l	x10, __end
-9:	dc	\op, x9
-	add	x9, x9, x12
-	cmp	x9, x10
-	b.lo	9b
-	dsb	sy
-.endm
-
 .endif

@@ -11,7 +11,7 @@ pub mod features;
 pub mod frame;
 pub mod indexed;
 pub mod layout;
-pub mod mmu;
+pub mod mmio;
 pub mod pool;
 pub mod secret;
 pub mod short_exits;

@@ -3,23 +3,24 @@
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::{self, NonNull};
 
+use aarch64_cpu::registers::{CurrentEL, Readable, SCTLR_EL2};
 use buddy_system_allocator::Heap;
 use spin::mutex::SpinMutex;
 use xomvisor_memory::Region;
-
-use super::mmu;
 
 /// Blocks of up to 2^31 bytes.
 const ORDERS: usize = 32;
 
 struct Pool(SpinMutex<Heap<ORDERS>>);
 
+/// Each entry to the image zeroes it, which leaves it empty.
 #[global_allocator]
+#[unsafe(link_section = ".bss.pool")]
 static POOL: Pool = Pool(SpinMutex::new(Heap::new()));
 
 impl Pool {
     fn with<T>(&self, act: impl FnOnce(&mut Heap<ORDERS>) -> T) -> T {
-        if mmu::is_on() {
+        if CurrentEL.matches_all(CurrentEL::EL::EL2) && SCTLR_EL2.is_set(SCTLR_EL2::M) {
             return act(&mut self.0.lock());
         }
         // SAFETY: with the MMU off, where exclusive accesses may fault, only the boot CPU runs and

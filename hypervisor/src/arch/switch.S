@@ -3,11 +3,6 @@
 
 .text
 
-// The boot CPU wrote its tables and stack past the cache, which may hold stale copies.
-.global enable_mmu_first
-enable_mmu_first:
-	dsb	sy
-	maintain_image ivac
 .global enable_mmu
 enable_mmu:
 	adr_l	x9, {MMU_REGISTERS}
@@ -27,14 +22,13 @@ enable_mmu:
 	ret
 
 // Enters the guest at ELR_EL2 with x0, and nothing of ours in any other register.
-// If x1 is not zero, first wipes this CPU's stack, in memory as well as in the cache.
+// First wipes x1 bytes of this CPU's stack, in memory as well as in the cache.
 .global enter_guest
 enter_guest:
-	mrs	x2, tpidr_el2
-	reset_stack x2, x3
+	mrs	x3, tpidr_el2
+	mov	sp, x3
 	cbz	x1, 2f
-	mov	x2, #{STACK_SIZE}
-	sub	x2, x3, x2
+	sub	x2, x3, x1
 1:	stp	xzr, xzr, [x2]
 	dc	cvac, x2
 	add	x2, x2, #16
@@ -48,6 +42,3 @@ enter_guest:
 	eret
 	dsb	nsh				// Stops straight-line speculation.
 	isb
-
-.section .stacks, "aw", @nobits
-	.skip	{STACK_STRIDE} * {MAX_CPUS}

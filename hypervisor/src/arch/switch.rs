@@ -1,14 +1,11 @@
 //! The Rust side of `switch.S`.
 
-use core::sync::atomic::{AtomicU64, Ordering};
+use core::sync::atomic::AtomicU64;
 
 use aarch64_cpu::registers::{ELR_EL2, SCTLR_EL2, SPSR_EL2, Writeable};
-use xomvisor_abi::MAX_CPUS;
 use xomvisor_memory::Own;
 use xomvisor_policy::fields::PSTATE_EL1_MASKED;
 use xomvisor_policy::mask;
-
-use super::layout;
 
 /// The bits of SCTLR_EL2 that are RES1 while HCR_EL2.E2H is 0, with EIS and EOS.
 pub const SCTLR_MMU_OFF: u64 = 0x30c5_0830;
@@ -17,47 +14,29 @@ const SCTLR_MMU_ON: u64 =
     SCTLR_MMU_OFF | mask!(SCTLR_EL2::M, SCTLR_EL2::C, SCTLR_EL2::I, SCTLR_EL2::SA, SCTLR_EL2::WXN);
 
 /// TTBR0_EL2 and TCR_EL2. Written and read with the MMU off, so they are never only in a cache.
-static MMU_REGISTERS: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
+pub static MMU_REGISTERS: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
 
 core::arch::global_asm!(
     include_str!("macros.S"),
     include_str!("switch.S"),
-    MAX_CPUS = const MAX_CPUS,
-    STACK_TOP = const layout::STACK_TOP,
-    STACK_SHIFT = const layout::STACK_SHIFT,
-    STACK_STRIDE = const layout::STACK_STRIDE,
-    STACK_SIZE = const layout::STACK_SIZE,
     MAIR = const Own::MAIR,
     SCTLR_MMU_ON = const SCTLR_MMU_ON,
     MMU_REGISTERS = sym MMU_REGISTERS,
 );
 
 unsafe extern "C" {
-    fn enable_mmu_first();
-    fn enter_guest(x0: u64, wipe_stack: u64) -> !;
+    fn enter_guest(x0: u64, stack_to_wipe: u64) -> !;
 }
 
-/// Turns the boot CPU's MMU on, and leaves the same values for the other CPUs.
-///
-/// # Safety
-///
-/// The tables must map all of the image at its physical address, and must be kept for good.
-pub unsafe fn turn_mmu_on(ttbr0: u64, tcr: u64) {
-    MMU_REGISTERS[0].store(ttbr0, Ordering::Relaxed);
-    MMU_REGISTERS[1].store(tcr, Ordering::Relaxed);
-    // SAFETY: with an identity map, as the caller guarantees, no pointer changes its meaning.
-    unsafe { enable_mmu_first() };
-}
-
-/// Abandons this CPU's stack, wiping it if asked, and starts the guest at `entry`.
+/// Abandons this CPU's stack, wiping `stack_to_wipe` bytes of it, and starts the guest at `entry`.
 ///
 /// # Safety
 ///
 /// Stage 2 must be on for this CPU, and must hide the hypervisor.
-pub unsafe fn start_guest(entry: u64, x0: u64, wipe_stack: bool) -> ! {
+pub unsafe fn start_guest(entry: u64, x0: u64, stack_to_wipe: u64) -> ! {
     ELR_EL2.set(entry);
     SPSR_EL2.set(PSTATE_EL1_MASKED);
     // SAFETY: the guest cannot reach our memory, as the caller guarantees. The function does not
     // return, so nothing on the stack is used again.
-    unsafe { enter_guest(x0, wipe_stack.into()) }
+    unsafe { enter_guest(x0, stack_to_wipe) }
 }

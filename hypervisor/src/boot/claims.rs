@@ -6,9 +6,11 @@
 use xomvisor_guest_loader::Error;
 use xomvisor_guest_loader::layout::Layout;
 use xomvisor_guest_loader::machine::Machine;
+use xomvisor_guest_loader::modules::Modules;
 use xomvisor_memory::{Own, Region};
 
-use crate::arch::{layout, mmu};
+use super::mmu;
+use crate::arch::layout;
 
 /// Checks that the hypervisor and the tree lie apart in RAM, and maps RAM.
 pub fn start(machine: &Machine, tree: Region) -> Result<Layout<'_>, Error<'static>> {
@@ -24,8 +26,16 @@ pub fn map_ram(machine: &Machine, holes: &[Region]) -> Result<(), Error<'static>
     Ok(machine.ram_without(holes).into_iter().try_for_each(|part| mmu::map(part, Own::Data))?)
 }
 
-/// Claims and maps a file that the boot loader has loaded.
-pub fn file(layout: &mut Layout, name: &'static str, place: Region) -> Result<(), Error<'static>> {
+/// Claims and maps the guest's files.
+pub fn files(layout: &mut Layout, modules: &Modules) -> Result<(), Error<'static>> {
+    if modules.kernel.start() == 0 {
+        return Err(xomvisor_guest_loader::layout::Error::AtZero("the kernel").into());
+    }
+    file(layout, "the kernel", modules.kernel)?;
+    modules.initrd.into_iter().try_for_each(|initrd| file(layout, "the initrd", initrd))
+}
+
+fn file(layout: &mut Layout, name: &'static str, place: Region) -> Result<(), Error<'static>> {
     layout.claim(name, place)?;
     Ok(mmu::map(place, Own::Data)?)
 }

@@ -9,13 +9,13 @@ use xomvisor_guest_loader::approval::Wishes;
 use xomvisor_guest_loader::gzip::Compressed;
 use xomvisor_guest_loader::image::{self, Image};
 use xomvisor_guest_loader::keys::{self, Keys};
-use xomvisor_guest_loader::layout::{self, Layout};
+use xomvisor_guest_loader::layout::Layout;
 use xomvisor_guest_loader::modules::Modules;
 use xomvisor_memory::approval::Trust;
 use xomvisor_memory::{Kernel, Linkage, Map, Page, Region};
 use xomvisor_policy::sites::Sites;
 
-use super::{claims, sieve};
+use super::sieve;
 use crate::arch::features::Features;
 use crate::arch::layout::ram;
 use crate::arch::{cache, secret};
@@ -31,17 +31,12 @@ pub struct Placed {
 /// A kernel that holds its keys.
 pub struct Provisioned(Placed);
 
-/// Claims the guest's files, checks the kernel, and moves it if the boot protocol requires.
+/// Checks the kernel, whose file has been claimed, and moves it if the boot protocol requires.
 pub fn place(
     layout: &mut Layout,
     modules: &Modules,
     features: Features,
 ) -> Result<Placed, Error<'static>> {
-    if modules.kernel.start() == 0 {
-        return Err(layout::Error::AtZero("the kernel").into());
-    }
-    claims::file(layout, "the kernel", modules.kernel)?;
-    modules.initrd.into_iter().try_for_each(|initrd| claims::file(layout, "the initrd", initrd))?;
     let (place, file) = decompress(layout, modules.kernel)?;
     let image = Image::parse(file)?;
     if !features.pauth
@@ -67,7 +62,7 @@ fn decompress(
     layout: &mut Layout,
     place: Region,
 ) -> Result<(Region, &'static mut [u8]), Error<'static>> {
-    // SAFETY: `claims::file` has mapped it, and found it to be in RAM and clear of everything else.
+    // SAFETY: `claims::files` has mapped it, and found it to be in RAM and clear of everything else.
     let file = unsafe { ram(place) };
     let Some(compressed) = Compressed::open(file)? else { return Ok((place, file)) };
     let place = layout.allocate("the decompressed kernel", compressed.size_bound)?;

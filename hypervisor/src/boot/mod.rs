@@ -1,36 +1,54 @@
 //! From firmware's jump to the guest's first instruction.
 
 mod claims;
+mod console;
 mod entropy;
+mod gic;
+mod hardware;
 mod kernel;
-mod map;
+mod memory;
+mod mmu;
 mod pack;
 mod sieve;
+mod smmu;
+mod summary;
+pub mod uefi;
 
 use alloc::vec::Vec;
 
+use aarch64_cpu::registers::{MPIDR_EL1, Readable};
 use smccc::{Hvc, psci};
+use spin::Once;
 use xomvisor_guest_loader::approval::Wishes;
 use xomvisor_guest_loader::config::{self, Config};
+use xomvisor_guest_loader::devices::Devices;
 use xomvisor_guest_loader::guest_tree::{self, Edits};
 use xomvisor_guest_loader::keys::KEYS_SIZE;
 use xomvisor_guest_loader::layout::Layout;
 use xomvisor_guest_loader::machine::{self, Machine};
+use xomvisor_guest_loader::map::Plan;
 use xomvisor_guest_loader::modules::Modules;
+use xomvisor_guest_loader::reserved::Reserved;
 use xomvisor_guest_loader::tree::{self, Tree};
-use xomvisor_guest_loader::{Error, Size, image};
-use xomvisor_memory::{Page, Region};
+use xomvisor_guest_loader::{Error, image};
+use xomvisor_memory::approval::Trust;
+use xomvisor_memory::{GuestMemory, Linkage, Map, Page, Region};
+use xomvisor_policy::workarounds::Workarounds;
 
-use crate::arch::features::{self, Features, Untouchable};
-use crate::arch::layout::{self, ram};
-use crate::arch::{cache, cpu, mmu, pool};
-use crate::drivers::{console, firmware};
-use crate::guest::{GUEST, Guest, Start, power, protections};
+use self::hardware::Hardware;
+use crate::arch::features::{Features, Untouchable};
+use crate::arch::layout::{self, BOOT_STACK_SIZE, ram};
+use crate::arch::{cache, cpu};
+use crate::drivers::firmware;
+use crate::guest::{Board, Cpu, GUEST, Guest, Start, State, Watched, power};
+
+/// MPIDR_EL1's four affinity fields, which are a CPU's name in PSCI and in the device tree.
+const AFFINITY: u64 = 0xff_00ff_ffff;
 
 /// The first Rust code to run. Failures before there is a console can only power off.
 pub extern "C" fn cold_start(tree_address: u64) -> ! {
-    // SAFETY: the linker script sets the region aside, and this runs once.
-    unsafe { pool::add(layout::pool()) };
+    // SAFETY: nothing has been allocated since `cold_entry`.
+    unsafe { mmu::start_pool() };
     let Some(place) = find_tree(tree_address) else { firmware::power_off() };
     let unfit = unfit_cpu();
     if unfit.is_none() && mmu::enable(place).is_err() {
@@ -42,15 +60,16 @@ pub extern "C" fn cold_start(tree_address: u64) -> ! {
     if let Some(reason) = unfit {
         refuse_early(&tree, reason);
     }
-    machine::console(&tree).into_iter().for_each(console::attach);
+    console::attach(&tree);
 
     let (guest, start) = prepare(&tree, place).unwrap_or_else(|error| refuse(error));
-    protections::summarise(&guest);
+    summary::protections(&guest);
 
     // The tree holds the seed and the stack holds the keys.
-    wipe(blob);
+    memory::wipe(blob);
     cache::flush(place);
-    power::run_guest(GUEST.call_once(|| guest), start, true)
+    let stack = BOOT_STACK_SIZE - size_of::<cpu::Local>() as u64;
+    power::run_guest(GUEST.call_once(|| guest), start, stack)
 }
 
 /// Says why there will be no boot, and powers off.
@@ -61,7 +80,7 @@ fn refuse(error: Error) -> ! {
 
 fn prepare(tree: &Tree, place: Region) -> Result<(Guest, Start), Error<'static>> {
     tree.check()?;
-    let machine = Machine::read(tree, cpu::affinity())?;
+    let machine = Machine::read(tree, MPIDR_EL1.get() & AFFINITY)?;
     let mut layout = claims::start(&machine, place)?;
     let pack = pack::find(&machine, place, &mut layout)?;
     let root = tree.root();
@@ -73,7 +92,7 @@ fn prepare(tree: &Tree, place: Region) -> Result<(Guest, Start), Error<'static>>
     // This error quotes the tree, and so cannot outlive it.
     let (config, test_keys) = Config::read(&settings, settings_chosen.as_ref())
         .unwrap_or_else(|error| refuse(error.into()));
-    warn_of_test_modes(&config, test_keys.is_some());
+    summary::test_modes(&config, test_keys.is_some());
     log::set_max_level(config.log_level);
     let modules = match pack {
         Some(pack) => pack.modules.complete(chosen.as_ref())?,
@@ -109,6 +128,12 @@ fn load(
     mut layout: Layout,
     Inputs { config, wishes, test_keys, modules }: Inputs,
 ) -> Result<(Guest, Start), Error<'static>> {
+    claims::files(&mut layout, &modules)?;
+    let by_uefi = chosen.is_some_and(|it| it.bytes(xomvisor_guest_loader::uefi::SEED).is_some());
+    let wipes = config.wipe_free_memory.unwrap_or(by_uefi);
+    if wipes {
+        memory::wipe_free(&layout);
+    }
     let features = Features::read();
     let placed = kernel::place(&mut layout, &modules, features)?;
     if config.require_protected && !placed.is_protected() {
@@ -116,37 +141,68 @@ fn load(
     }
     // Without lockdown nothing can be sealed, and so nothing linked.
     let approval = placed.approval(wishes)?.filter(|_| !config.skip_lockdown);
-    let own = take_memory(&config, &mut layout)?;
-    announce(machine, &own, &placed);
+    let own = memory::take(&mut layout, &machine.cpus, u64::from(config.extra_pool_kib) << 10)?;
+    summary::machine(machine, &own.regions);
+    log::info!("guest: {placed}");
+    summary::grants(&config);
 
+    let mut hardware = Hardware::default();
+    let devices = &Devices::choose(tree, &config, &mut hardware);
+    let reserved = &Reserved::read(tree, devices);
+    claims::map_ram(machine, &reserved.withheld)?;
+    let mut map = hardware.blank_map(devices, features)?;
     let files: Vec<_> = modules.initrd.into_iter().chain([placed.home()]).collect();
-    let (mut map, devices) = map::build(tree, machine, &config, features, &files, &own)?;
-    let (keys, seeds) = entropy::derive(chosen, test_keys, placed.is_protected())?;
+    let redistributors = &gic::find_redistributors;
+    Plan { machine, devices, reserved, files: &files, own: &own.regions, redistributors }
+        .lay_out(tree, &mut map)?;
+
+    let (keys, seeds) = entropy::derive(chosen, test_keys, placed.is_protected(), wipes)?;
     let (entry, kernel) = placed.provision(keys.filter(|_| features.pauth)).seal(&mut map)?;
-    map::confine_devices(&map)?;
+    hardware.confine_devices(&map)?;
     let is_hidden = &|address| map.page(address) == Page::Hidden;
-    let edits = Edits { modules, seeds, devices, hypervisor: &own, is_hidden };
+    let edits = Edits { modules, seeds, devices, hypervisor: &own.regions, is_hidden };
     let context = write_guest_tree(tree, &edits, &mut layout)?;
 
-    // These are Linux's own words for firmware that traps a feature which the CPU announces.
-    let [mpam, sve, sme] =
-        ["arm64.nompam", "arm64.nosve", "arm64.nosme"].map(|word| modules.has_argument(word));
-    let untouchable = Untouchable { mpam, sve, sme };
-    let guest =
-        Guest::new(config.settings(), features, untouchable, machine.cpus.clone(), kernel, map);
-    Ok((guest.admitting(approval), Start { entry, context, vectors: 0 }))
+    let smmus = map.hardware.smmus.0;
+    let (memory, trust) = admit(map, approval, &config);
+    let cpus = alloc::vec![Cpu::default(); own.cpus.len()];
+    let guest = Guest {
+        settings: config.settings(),
+        features,
+        untouchable: untouchable(&modules),
+        workarounds: Workarounds::discover(firmware::discover),
+        firmware_calls: config.firmware_calls,
+        cpus: own.cpus,
+        smmus,
+        kernel,
+        trust,
+        lock: Once::new(),
+        header: Once::new(),
+        state: Watched::new(State { memory, cpus, msis: hardware.msis, auth_failures: 0 }),
+        log_limit: Default::default(),
+    };
+    Ok((guest, Start { entry, context, vectors: 0 }))
 }
 
-/// A tree may be a megabyte of padding. In blocks, this takes a third of the instructions that `memset` does.
-fn wipe(bytes: &mut [u8]) {
-    let (before, blocks, after) = bytemuck::pod_align_to_mut::<u8, [u64; 8]>(bytes);
-    for block in blocks {
-        *block = [0; 8];
-        zeroize::optimization_barrier(block);
+/// Settles which modules may load, and who can approve one.
+fn admit(
+    map: Map<Board>,
+    approval: Option<(Trust, Linkage)>,
+    config: &Config,
+) -> (GuestMemory<Board>, Trust) {
+    let (mut memory, (trust, linkage)) = (GuestMemory::new(map), approval.unzip());
+    linkage.into_iter().for_each(|linkage| memory.require_approval(linkage));
+    if config.deny_modules {
+        memory.close_modules();
     }
-    before.fill(0);
-    after.fill(0);
-    zeroize::optimization_barrier(bytes);
+    (memory, trust.unwrap_or_default())
+}
+
+/// These are Linux's own words for firmware that traps a feature which the CPU announces.
+fn untouchable(modules: &Modules) -> Untouchable {
+    let [mpam, sve, sme] =
+        ["arm64.nompam", "arm64.nosve", "arm64.nosme"].map(|word| modules.has_argument(word));
+    Untouchable { mpam, sve, sme }
 }
 
 fn find_tree(address: u64) -> Option<Region> {
@@ -160,55 +216,17 @@ fn find_tree(address: u64) -> Option<Region> {
 /// Why the MMU cannot be turned on, if it cannot.
 fn unfit_cpu() -> Option<&'static str> {
     if !mmu::at_el2() {
-        return Some(
-            "xomvisor was not started at EL2: have firmware enter it there (QEMU: -M virt,virtualization=on)",
-        );
+        return Some(mmu::NOT_AT_EL2);
     }
-    features::has_only_vhe().then_some("this CPU's EL2 works only with VHE: use one with FEAT_E2H0")
+    mmu::has_only_vhe().then_some("this CPU's EL2 works only with VHE: use one with FEAT_E2H0")
 }
 
 fn refuse_early(tree: &Tree, reason: &str) -> ! {
-    machine::console(tree).into_iter().for_each(|uart| console::report_early(uart, reason));
+    console::report_early(tree, reason);
     if !mmu::at_el2() && machine::psci_method_is(tree, "hvc") == Some(true) {
         let _ = psci::system_off::<Hvc>();
     }
     firmware::power_off()
-}
-
-/// These come before the log level applies, so that nothing can silence them.
-fn warn_of_test_modes(config: &Config, test_keys: bool) {
-    if test_keys {
-        log::warn!(
-            "TEST KEYS: the keys come from the device tree and are NOT SECRET; remove test-keys"
-        );
-    }
-    if config.skip_lockdown {
-        log::warn!("NO LOCKDOWN: the kernel is NOT PROTECTED; remove test-skip-lockdown");
-    }
-}
-
-fn announce(machine: &Machine, own: &[Region], kernel: &kernel::Placed) {
-    log::info!(
-        "version {}: {} CPU(s), {} of RAM, {} kept from the guest at {:#x}",
-        env!("CARGO_PKG_VERSION"),
-        machine.cpus.len(),
-        Size(machine.ram_size()),
-        Size(own.iter().map(|region| region.size()).sum()),
-        layout::image().start(),
-    );
-    log::info!("guest: {kernel}");
-}
-
-/// The hypervisor's memory: its image, and any extra pool that the configuration asks for.
-fn take_memory(config: &Config, layout: &mut Layout) -> Result<Vec<Region>, Error<'static>> {
-    let mut own = alloc::vec![layout::image()];
-    if config.extra_pool_kib != 0 {
-        let extra = layout.allocate("the extra pool", u64::from(config.extra_pool_kib) << 10)?;
-        // SAFETY: `allocate` gives mapped RAM that nothing else occupies, and stage 2 will hide it.
-        unsafe { pool::add(extra) };
-        own.push(extra);
-    }
-    Ok(own)
 }
 
 fn write_guest_tree(

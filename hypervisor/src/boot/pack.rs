@@ -9,8 +9,8 @@ use xomvisor_guest_loader::modules::Modules;
 use xomvisor_guest_loader::pack;
 use xomvisor_memory::{Own, Region};
 
+use super::mmu;
 use crate::arch::layout::{image, ram};
-use crate::arch::mmu;
 
 /// A pack that has passed its checks.
 pub struct Pack {

@@ -1,10 +1,11 @@
-//! Calls to the firmware at EL3. It only ever gets the hypervisor's own entry point.
+//! Calls to the firmware at EL3. PSCI only ever gets the hypervisor's own entry point.
 
 use smccc::arch::{SMCCC_ARCH_FEATURES, SMCCC_VERSION};
 use smccc::psci::{self, AffinityState, Error, LowestAffinityLevel};
 use smccc::{Call, Smc};
 
-use crate::arch::{cpu, layout, secret};
+use crate::arch::cpu::{self, Local};
+use crate::arch::{layout, secret};
 
 /// In the feature flags of CPU_SUSPEND: `power_state` has the extended format.
 const EXTENDED_FORMAT: u32 = 1 << 1;
@@ -12,14 +13,9 @@ const EXTENDED_FORMAT: u32 = 1 << 1;
 const POWER_DOWN: u32 = 1 << 16;
 const POWER_DOWN_EXTENDED: u32 = 1 << 30;
 
-/// From Arm's True Random Number Generator Firmware Interface, DEN0098.
-const TRNG_VERSION: u32 = 0x8400_0050;
-const TRNG_RND64: u32 = 0xc400_0053;
-const TRNG_BITS: u64 = 192;
-
-/// Starts another CPU, which will know itself by `index`.
-pub fn cpu_on(affinity: u64, index: usize) -> Result<(), Error> {
-    psci::cpu_on::<Smc>(affinity, layout::warm_entry_address(), index as u64)
+/// Starts another CPU, on the stack below `local`.
+pub fn cpu_on(affinity: u64, local: &'static Local) -> Result<(), Error> {
+    psci::cpu_on::<Smc>(affinity, layout::warm_entry_address(), &raw const *local as u64)
 }
 
 /// Turns this CPU off. Returns only if firmware refuses.
@@ -29,7 +25,11 @@ pub fn cpu_off() {
 
 /// Suspends this CPU. If it loses power, it starts again as any other CPU does.
 pub fn cpu_suspend(power_state: u32) -> Result<(), Error> {
-    psci::cpu_suspend::<Smc>(power_state, layout::warm_entry_address(), cpu::index() as u64)
+    psci::cpu_suspend::<Smc>(
+        power_state,
+        layout::warm_entry_address(),
+        &raw const *cpu::local() as u64,
+    )
 }
 
 /// The flag, among those of CPU_SUSPEND, that gives the format of a `power_state`.
@@ -49,7 +49,7 @@ pub fn cpu_state(affinity: u64) -> Result<AffinityState, Error> {
 }
 
 /// Firmware older than SMCCC 1.1 need not survive a call that it does not know.
-fn takes_any_call() -> bool {
+pub fn takes_any_call() -> bool {
     psci::psci_features::<Smc>(SMCCC_VERSION).is_ok()
 }
 
@@ -66,17 +66,12 @@ pub fn work_around(function: u32, enable: bool) {
     Smc::call32(function, [enable.into(), 0, 0, 0, 0, 0, 0]);
 }
 
-/// Whether it has a random number generator.
-pub fn has_trng() -> bool {
-    takes_any_call() && Smc::call32(TRNG_VERSION, [0; 7])[0].cast_signed() > 0
-}
-
-/// Random bits from that generator, if it has any ready.
-pub fn random() -> Option<[u64; 3]> {
-    let mut arguments = [0; 17];
-    arguments[0] = TRNG_BITS;
-    let [status, high, middle, low, ..] = Smc::call64(TRNG_RND64, arguments);
-    (status as u32 == 0).then_some([high, middle, low])
+/// Makes any call, with SMCCC 1.1's arguments and results.
+pub fn forward(function: u32, arguments: &[u64]) -> [u64; 4] {
+    let mut all = [0; 17];
+    all[..arguments.len()].copy_from_slice(arguments);
+    let [x0, x1, x2, x3, ..] = Smc::call64(function, all);
+    [x0, x1, x2, x3]
 }
 
 /// Wipes the keys, and resets the machine.

@@ -3,4 +3,5 @@
 pub mod console;
 pub mod firmware;
 pub mod gic;
+pub mod its;
 pub mod smmu;

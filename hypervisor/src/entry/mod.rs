@@ -5,38 +5,29 @@ use aarch64_cpu::registers::{ELR_EL2, ESR_EL2, FAR_EL2, HCR_EL2, Readable};
 use xomvisor_policy::lock::TTBR_FREE;
 use xomvisor_policy::mask;
 
+use crate::arch::cpu::Local;
 use crate::arch::frame::Frame;
 use crate::arch::{layout, short_exits, switch};
 use crate::drivers::{console, firmware};
 use crate::guest::power;
 use crate::{boot, trap};
 
-/// The header's `text_offset`. Being a multiple of 2 MiB, it does not constrain a boot loader.
-///
-/// It is for QEMU, which puts its device tree 128 MiB into RAM, silently overwriting any guest
-/// loaded there, unless this image ends higher. With this value the two take the 4 MiB below
-/// 256 MiB, clear of round addresses and inside the smallest RAM that is supported.
-const LOAD_OFFSET: u64 = (256 - 4) << 20;
-/// The header's flags: little-endian, 4 KiB pages, any placement.
-const HEADER_FLAGS: u64 = 0b1010;
-
 core::arch::global_asm!(
     include_str!("../arch/macros.S"),
     include_str!("warm.S"),
     include_str!("cold.S"),
     #[cfg(feature = "bench-key-call")]
-    include_str!("key_call.S"),
+    include_str!("../../../bench/key-call.S"),
     include_str!("vectors.S"),
-    LOAD_OFFSET = const LOAD_OFFSET,
-    HEADER_FLAGS = const HEADER_FLAGS,
-    STACK_TOP = const layout::STACK_TOP,
-    STACK_SHIFT = const layout::STACK_SHIFT,
+    BOOT_STACK_SIZE = const layout::BOOT_STACK_SIZE,
+    LOCAL_SIZE = const size_of::<Local>(),
     FRAME_SIZE = const size_of::<Frame>(),
     HCR_AT_RESET = const mask!(HCR_EL2::RW),
     SCTLR_MMU_OFF = const switch::SCTLR_MMU_OFF,
     TTBR0_SYNDROME = sym short_exits::TTBR0_SYNDROME,
     TTBR_TABLE = const !TTBR_FREE,
     cold_start = sym boot::cold_start,
+    uefi_start = sym boot::uefi::start,
     warm_start = sym power::warm_start,
     handle_trap = sym trap::handle,
     report_own_fault = sym report_own_fault,

@@ -134,5 +134,5 @@ guest_trap:
 // A fault in the hypervisor, perhaps on a guard page: report it from an empty stack.
 own_fault:
 	mrs	x0, tpidr_el2
-	reset_stack x0, x1
+	mov	sp, x0
 	b	{report_own_fault}

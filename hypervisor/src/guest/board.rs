@@ -6,10 +6,10 @@ use xomvisor_memory::{Hardware, Ram, Region, Tlb};
 
 use crate::arch::cache::{self, GuestTlb};
 use crate::arch::el1;
-use crate::drivers::smmu::Smmu;
+use crate::drivers::smmu::Smmus;
 
 pub struct Board {
-    pub smmu: Option<Smmu>,
+    pub smmus: Smmus,
 }
 
 /// A `Ram` lies in the guest's RAM, all of which EL2 maps and none of which it has references into. That
@@ -24,7 +24,7 @@ impl Hardware for Board {
     }
 
     fn device_tlb(&self) -> &dyn Tlb {
-        self.smmu.as_ref().map_or(&(), |smmu| smmu)
+        &self.smmus
     }
 
     fn translate(&self, address: u64) -> Option<u64> {

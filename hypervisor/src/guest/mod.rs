@@ -7,4 +7,5 @@ mod state;
 mod watched;
 
 pub use board::Board;
-pub use state::{GUEST, Guest, Power, Start, State};
+pub use state::{Cpu, GUEST, Guest, Msis, PerCpu, Power, Start, State};
+pub use watched::{Watched, turns};

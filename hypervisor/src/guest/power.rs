@@ -18,7 +18,7 @@ pub extern "C" fn warm_start() -> ! {
                 cpu::index()
             );
         }
-        Power::Starting(start) | Power::Suspended(start) => run_guest(guest, start, false),
+        Power::Starting(start) | Power::Suspended(start) => run_guest(guest, start, 0),
         Power::Off | Power::On => {
             log::error!("firmware started CPU {} unasked: it stays off", cpu::index())
         }
@@ -28,7 +28,7 @@ pub extern "C" fn warm_start() -> ! {
 }
 
 /// Gives this CPU every protection, and then to the guest. There is no other way in.
-pub fn run_guest(guest: &Guest, start: Start, wipe_stack: bool) -> ! {
+pub fn run_guest(guest: &Guest, start: Start, stack_to_wipe: u64) -> ! {
     let features = Features::read().without(guest.untouchable);
     let stage2 = guest.state.lock().memory.map.cpus().into();
     // Without the lock: firmware that has set this CPU up badly traps one of these writes, for good.
@@ -36,7 +36,7 @@ pub fn run_guest(guest: &Guest, start: Start, wipe_stack: bool) -> ! {
     el2::configure(features, stage2, guest.kernel.is_some());
     *guest.state.lock().cpu() = Cpu { power: Power::On, mmu: el1::mmu() };
     // SAFETY: `configure` has turned stage 2 on, with the tables from which boot removed our memory.
-    unsafe { switch::start_guest(start.entry, start.context, wipe_stack) }
+    unsafe { switch::start_guest(start.entry, start.context, stack_to_wipe) }
 }
 
 /// Turns this CPU off. Returns only if firmware refuses.

@@ -1,18 +1,19 @@
 //! Which protections this machine and guest can have: for the boot summary and the guest's query.
 
-use xomvisor_abi::call::{Modules, Protection};
+use xomvisor_abi::call::Protection;
 
 use super::state::Guest;
 
 /// When a protection holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Holds {
+pub enum Holds {
     FromBoot,
     FromLockdown,
     Never(&'static str),
 }
 
-fn assess(guest: &Guest, protection: Protection) -> (&'static str, Holds) {
+/// Its name, and when it holds.
+pub fn assess(guest: &Guest, protection: Protection) -> (&'static str, Holds) {
     let stock = (guest.kernel.is_none(), "this is a stock kernel");
     let no_pauth = (!guest.features.pauth, "this CPU lacks FEAT_PAuth");
     let no_xnx = (!guest.features.xnx, "this CPU lacks FEAT_XNX");
@@ -43,41 +44,4 @@ pub fn in_force(guest: &Guest, locked: bool) -> u64 {
         Holds::Never(_) => false,
     };
     Protection::ALL.iter().filter(holds).map(|protection| *protection as u64).sum()
-}
-
-/// Logs what is in force, what lockdown will add, and what is missing and why.
-pub fn summarise(guest: &Guest) {
-    let all = || Protection::ALL.iter().map(|protection| assess(guest, *protection));
-    let later = if guest.kernel.is_some() { "from lockdown" } else { "when user space starts" };
-    for (label, when) in [("in force", Holds::FromBoot), (later, Holds::FromLockdown)] {
-        let names: alloc::vec::Vec<_> =
-            all().filter(|(_, holds)| *holds == when).map(|(name, _)| name).collect();
-        if !names.is_empty() {
-            log::info!("{label}: {}", names.join(", "));
-        }
-    }
-    if guest.kernel.is_none() {
-        log::warn!("this kernel's pointer authentication keys are NOT hidden");
-    } else {
-        summarise_modules(guest);
-    }
-    for (name, holds) in all() {
-        if let Holds::Never(reason) = holds {
-            log::warn!("not in force: {name}, because {reason}");
-        }
-    }
-}
-
-fn summarise_modules(guest: &Guest) {
-    let (keys, revoked) = (guest.trust.keys.len(), guest.trust.revoked.len());
-    let rule = guest.state.lock().memory.modules();
-    match rule {
-        Modules::Approved => {
-            log::info!("modules: approved, by {keys} key(s), with {revoked} revoked")
-        }
-        Modules::Verify => {
-            log::info!("modules: verify, so any that passes the verifier runs with the keys")
-        }
-        Modules::Deny => log::info!("modules: deny"),
-    }
 }

@@ -4,9 +4,10 @@ use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering};
 
 use spin::Once;
-use xomvisor_abi::MAX_CPUS;
+use spin::mutex::SpinMutex;
 use xomvisor_memory::approval::Trust;
-use xomvisor_memory::{GuestMemory, Kernel, Linkage, Map};
+use xomvisor_memory::{GuestMemory, ItsTables, Kernel};
+use xomvisor_policy::its;
 use xomvisor_policy::lock::{Lock, Mmu};
 use xomvisor_policy::rate::RateLimit;
 use xomvisor_policy::settings::Settings;
@@ -14,9 +15,10 @@ use xomvisor_policy::workarounds::Workarounds;
 
 use super::board::Board;
 use super::watched::Watched;
-use crate::arch::cpu;
+use crate::arch::cpu::{self, Local};
 use crate::arch::features::{Features, Untouchable};
-use crate::drivers::firmware;
+use crate::drivers::its::Its;
+use crate::drivers::smmu::Smmu;
 
 /// The one guest.
 pub static GUEST: Once<Guest> = Once::new();
@@ -28,32 +30,55 @@ pub struct Guest {
     pub features: Features,
     pub untouchable: Untouchable,
     pub workarounds: Workarounds,
-    /// Each CPU's affinity value.
-    pub affinities: Vec<u64>,
+    /// The further calls that reach firmware, by the settings.
+    pub firmware_calls: Vec<u32>,
+    pub cpus: Vec<PerCpu>,
+    pub smmus: &'static [Smmu],
     /// `None` for a stock kernel.
     pub kernel: Option<Kernel>,
     /// Who can approve a module. Nobody, unless approval is required.
     pub trust: Trust,
     /// Set by lockdown, while it holds `state`.
     pub lock: Once<Lock>,
+    /// The virtual address of a protected kernel's header. Lockdown sets it before `lock`.
+    pub header: Once<u64>,
     pub state: Watched<State>,
-    pub counters: [Counters; MAX_CPUS],
+    pub log_limit: SpinMutex<RateLimit>,
 }
 
 /// What traps change.
 pub struct State {
     pub memory: GuestMemory<Board>,
-    pub cpus: [Cpu; MAX_CPUS],
-    pub log_limit: RateLimit,
+    pub cpus: Vec<Cpu>,
+    pub msis: Vec<Msis>,
     /// Pointer authentication failures. Nothing lowers it.
     pub auth_failures: u32,
 }
 
-/// What the hypervisor knows of one CPU.
+/// An ITS, and the one that the guest sees in its place.
+pub struct Msis {
+    pub hardware: Its,
+    pub tables: ItsTables,
+    pub visible: its::Registers,
+}
+
+/// What boot settled for one CPU, and what only that CPU changes. It has cache lines of its own.
+#[repr(align(64))]
+pub struct PerCpu {
+    pub affinity: u64,
+    pub local: &'static Local,
+    pub counters: Counters,
+    /// While a task runs with keys off: the enables that were cleared, with a mark. Otherwise zero.
+    pub saved_enables: AtomicU64,
+    /// The kernel's VBAR_EL1 meanwhile.
+    pub saved_vectors: AtomicU64,
+}
+
+/// What other CPUs must know of one CPU.
 #[derive(Clone, Copy, Default)]
 pub struct Cpu {
     pub power: Power,
-    /// A copy of its registers, for another CPU's lockdown to check.
+    /// A copy of its registers until lockdown, for another CPU's lockdown to check.
     pub mmu: Mmu,
 }
 
@@ -76,9 +101,8 @@ pub enum Power {
     Suspended(Start),
 }
 
-/// One CPU's counts, in a cache line of their own.
+/// One CPU's counts.
 #[derive(Default)]
-#[repr(align(64))]
 pub struct Counters {
     pub violations: Counter,
     pub calls: Counter,
@@ -98,61 +122,19 @@ impl Counter {
 }
 
 impl Guest {
-    pub fn new(
-        settings: Settings,
-        features: Features,
-        untouchable: Untouchable,
-        affinities: Vec<u64>,
-        kernel: Option<Kernel>,
-        map: Map<Board>,
-    ) -> Self {
-        let state = State {
-            memory: GuestMemory::new(map),
-            cpus: Default::default(),
-            log_limit: RateLimit::new(),
-            auth_failures: 0,
-        };
-        Self {
-            settings,
-            features,
-            untouchable,
-            workarounds: Workarounds::discover(firmware::discover),
-            affinities,
-            kernel,
-            trust: Trust::default(),
-            lock: Once::new(),
-            state: Watched::new(state),
-            counters: Default::default(),
-        }
-    }
-
-    /// Settles which modules may load.
-    pub fn admitting(mut self, approval: Option<(Trust, Linkage)>) -> Self {
-        let mut state = self.state.lock();
-        if let Some((trust, linkage)) = approval {
-            state.memory.require_approval(linkage);
-            self.trust = trust;
-        }
-        if self.settings.deny_modules {
-            state.memory.close_modules();
-        }
-        drop(state);
-        self
-    }
-
     /// The guest, once boot has made it. No trap or other CPU runs before that.
     pub fn get() -> &'static Self {
         GUEST.get().expect("the guest exists before it runs")
     }
 
-    /// This CPU's counts.
-    pub fn count(&self) -> &Counters {
-        &self.counters[cpu::index()]
+    /// This CPU.
+    pub fn cpu(&self) -> &PerCpu {
+        &self.cpus[cpu::index()]
     }
 
     /// The sum of one count over all CPUs.
     pub fn total(&self, pick: fn(&Counters) -> &Counter) -> u64 {
-        let counts = self.counters.iter().map(|cpu| pick(cpu).0.load(Ordering::Relaxed));
+        let counts = self.cpus.iter().map(|cpu| pick(&cpu.counters).0.load(Ordering::Relaxed));
         counts.fold(0, u64::wrapping_add)
     }
 }

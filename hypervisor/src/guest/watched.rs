@@ -5,7 +5,6 @@ use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use spin::RelaxStrategy;
 use spin::mutex::{TicketMutex, TicketMutexGuard};
-use xomvisor_abi::MAX_CPUS;
 
 use crate::arch::cpu;
 use crate::drivers::firmware;
@@ -17,14 +16,9 @@ const LIMIT_SECONDS: u64 = 30;
 static TURNS: AtomicU64 = AtomicU64::new(0);
 static HOLDER: AtomicUsize = AtomicUsize::new(0);
 
-/// The turn that a waiting CPU last saw, and the second at which it first saw it.
-struct Sighting {
-    turn: AtomicU64,
-    since: AtomicU64,
+pub fn turns() -> u64 {
+    TURNS.load(Relaxed)
 }
-
-static SIGHTINGS: [Sighting; MAX_CPUS] =
-    [const { Sighting { turn: AtomicU64::new(0), since: AtomicU64::new(0) } }; MAX_CPUS];
 
 pub struct Watched<T>(TicketMutex<T, Watch>);
 
@@ -46,11 +40,11 @@ pub struct Watch;
 
 impl RelaxStrategy for Watch {
     fn relax() {
-        let (seen, turn, now) = (&SIGHTINGS[cpu::index()], TURNS.load(Relaxed), cpu::seconds());
-        if seen.turn.load(Relaxed) != turn {
-            seen.turn.store(turn, Relaxed);
-            seen.since.store(now, Relaxed);
-        } else if now.wrapping_sub(seen.since.load(Relaxed)) > LIMIT_SECONDS {
+        let ([seen, since], turn, now) = (&cpu::local().sighting, turns(), cpu::seconds());
+        if seen.load(Relaxed) != turn {
+            seen.store(turn, Relaxed);
+            since.store(now, Relaxed);
+        } else if now.wrapping_sub(since.load(Relaxed)) > LIMIT_SECONDS {
             // What it was changing is half done, so nothing can go on.
             log::error!(
                 "halting, because CPU {} has stopped inside xomvisor",

@@ -7,11 +7,11 @@ use xomvisor_policy::fields::is_el0;
 use xomvisor_policy::store::Store;
 use xomvisor_policy::trap::{Abort, Access, Cause};
 
+use super::gic::{self, Transfer};
 use super::violation::Violation;
 use crate::arch::el1;
 use crate::arch::frame::Frame;
-use crate::drivers::gic;
-use crate::guest::{Board, Guest};
+use crate::guest::{Board, Guest, State};
 
 /// Returning `Ok` without moving the guest on makes it try the instruction again.
 pub fn resolve(guest: &Guest, abort: Abort, frame: &mut Frame) -> Result<(), Violation> {
@@ -19,7 +19,8 @@ pub fn resolve(guest: &Guest, abort: Abort, frame: &mut Frame) -> Result<(), Vio
     // FAR_EL2 has the virtual address, and HPFAR_EL2 the physical page.
     let faulting_page = HPFAR_EL2.read(HPFAR_EL2::FIPA) * PAGE_SIZE;
     // Held from here, so that the map does not change between our looks at it.
-    let memory = &mut guest.state.lock().memory;
+    let state = &mut *guest.state.lock();
+    let memory = &mut state.memory;
     let physical = match abort.cause {
         Cause::Other => return Err(Violation::Abort(abort.access, address)),
         _ if abort.in_walk => Some(faulting_page),
@@ -36,14 +37,15 @@ pub fn resolve(guest: &Guest, abort: Abort, frame: &mut Frame) -> Result<(), Vio
         Page::Hidden => None,
         // Another CPU was between the break and the make, or has changed the page's kind.
         _ if abort.cause == Cause::Translation => return Ok(()),
-        Page::Open | Page::Data if abort.in_walk => return Ok(()),
+        Page::Open | Page::Data | Page::LpiTable if abort.in_walk => return Ok(()),
         _ if abort.in_walk => None,
         // The kernel maintains caches by range. These pages have nothing to write back.
         _ if abort.cache_maintenance => Some(()),
         _ if memory.map.permits(physical, abort.access, from_el0) => return Ok(()),
         Page::Table if is_store => write_table(memory, physical, frame),
-        Page::Redistributor if is_store => write_redistributor(physical, abort, frame),
-        Page::VirtualLpis if is_store => ignore_virtual_write(physical, abort, frame),
+        Page::Redistributor | Page::VirtualLpis | Page::Its if !from_el0 => {
+            access_gic(guest, state, physical, abort, frame)
+        }
         _ => None,
     };
     completed.ok_or(Violation::Memory { access: abort.access, page, address, physical })?;
@@ -66,14 +68,18 @@ fn write_table(memory: &mut GuestMemory<Board>, physical: u64, frame: &mut Frame
     Some(())
 }
 
-fn write_redistributor(physical: u64, abort: Abort, frame: &Frame) -> Option<()> {
-    let value = frame.get(abort.word_register?) as u32;
-    let allowed = xomvisor_policy::gic::allows_write(physical % PAGE_SIZE, value);
-    // SAFETY: the caller found the page's kind, and the policy passes only aligned offsets.
-    allowed.then(|| unsafe { gic::write(physical, value) })
-}
-
-fn ignore_virtual_write(physical: u64, abort: Abort, frame: &Frame) -> Option<()> {
-    let value = frame.get(abort.doubleword_register?);
-    xomvisor_policy::gic::ignores_virtual_write(physical % PAGE_SIZE, value).then_some(())
+fn access_gic(
+    guest: &Guest,
+    state: &mut State,
+    physical: u64,
+    abort: Abort,
+    frame: &mut Frame,
+) -> Option<()> {
+    let (register, size) = abort.transfer?;
+    let value = (abort.access == Access::Write).then(|| frame.get(register));
+    let loaded = gic::access(guest, state, Transfer { physical, size, value })?;
+    if value.is_none() {
+        frame.set(register, loaded);
+    }
+    Some(())
 }

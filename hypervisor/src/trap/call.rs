@@ -1,15 +1,18 @@
-//! SMCCC calls, by HVC or SMC. Only those for a CPU's workarounds are forwarded to firmware.
+//! SMCCC calls, by HVC or SMC. Only those for a CPU's workarounds, and those that the settings list, are
+//! forwarded to firmware.
+
+use core::sync::atomic::Ordering;
 
 use smccc::arch::{SMCCC_ARCH_FEATURES, SMCCC_VERSION};
 use xomvisor_abi::call::{Call, Modules, Query, Status, UID, UID_QUERY};
 use xomvisor_policy::workarounds;
 
 use super::violation::Violation;
-use super::{failure, link, lockdown, psci, seal};
+use super::{dma, failure, link, lockdown, psci, seal};
 use crate::arch::frame::Frame;
-use crate::arch::{pool, short_exits};
-use crate::drivers::firmware;
-use crate::guest::{Guest, protections};
+use crate::arch::pool;
+use crate::drivers::{console, firmware};
+use crate::guest::{Guest, protections, turns};
 
 /// SMCCC 1.1: registers from x4 up are preserved.
 const VERSION: i64 = 0x1_0001;
@@ -46,6 +49,11 @@ pub fn serve(guest: &Guest, immediate: u16, frame: &mut Frame) -> Result<(), Vio
             firmware::work_around(function, arguments[0] != 0);
             return Ok(());
         }
+        _ if guest.firmware_calls.contains(&function) => {
+            let results = firmware::forward(function, &frame.0[1..8]);
+            frame.0[..4].copy_from_slice(&results);
+            return Ok(());
+        }
         _ => psci::serve(guest, function, arguments).map_or(not_supported, i64::from),
     };
     frame.0[0] = result as u64;
@@ -63,6 +71,7 @@ fn hypercall(
         Call::Lockdown => (lockdown::request(guest, x1), 0),
         Call::Query => Query::from_number(x1)
             .map_or((Status::NotSupported, 0), |item| (Status::Ok, query(guest, item))),
+        Call::ReadLog => (Status::Ok, console::journal().word(x1)),
         Call::SealCode | Call::SealData if guest.settings.deny_modules => (Status::Denied, 0),
         Call::SealCode => seal::attempt(guest, |memory| memory.seal_code(x1, x2, x3, x4)),
         Call::SealData => seal::attempt(guest, |memory| memory.seal_data(x1, x2, x3)),
@@ -83,14 +92,19 @@ fn hypercall(
 fn query(guest: &Guest, item: Query) -> u64 {
     match item {
         Query::Protections => protections::in_force(guest, guest.lock.is_completed()),
-        Query::Violations => guest.total(|count| &count.violations),
+        Query::Violations => {
+            dma::report(guest);
+            guest.total(|count| &count.violations)
+        }
         Query::AuthFailures => guest.state.lock().auth_failures.into(),
         Query::ModulesDenied => (guest.state.lock().memory.modules() == Modules::Deny).into(),
         Query::Modules => guest.state.lock().memory.modules() as u64,
+        Query::Locks => turns(),
         Query::PoolUsed => pool::used(),
         Query::ExitsCall => guest.total(|count| &count.calls),
         Query::ExitsRegister => {
-            guest.total(|count| &count.registers).wrapping_add(short_exits::count())
+            let short = guest.cpus.iter().map(|cpu| cpu.local.short_exits.load(Ordering::Relaxed));
+            short.fold(guest.total(|count| &count.registers), u64::wrapping_add)
         }
         Query::ExitsAbort => guest.total(|count| &count.aborts),
         Query::ExitsUserKeys => guest.total(|count| &count.user_keys),

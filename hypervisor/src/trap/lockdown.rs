@@ -37,6 +37,7 @@ pub fn request(guest: &Guest, kernel_address: u64) -> Status {
         let kernel = guest.kernel.ok_or(Refusal::Stock)?;
         agree(state, registers)?;
         state.memory.lock_down(kernel, kernel_address, el1::mmu()).map_err(Refusal::Memory)?;
+        guest.header.call_once(|| kernel_address);
         Ok(registers)
     })
 }
@@ -61,10 +62,10 @@ fn attempt(guest: &Guest, seal: impl FnOnce(&mut State, Lock) -> Result<Lock, Re
         None => Err(Refusal::Mmu),
         Some(registers) => seal(&mut state, registers).map(|lock| guest.lock.call_once(|| lock)),
     };
-    let missing = state.cpus.map(|cpu| matches!(cpu.power, Power::Starting(_)));
     drop(state);
     let Err(refusal) = outcome else {
-        for index in (0..missing.len()).filter(|index| missing[*index]) {
+        let power = |index: usize| guest.state.lock().cpus[index].power;
+        for index in (0..guest.cpus.len()).filter(|it| matches!(power(*it), Power::Starting(_))) {
             log::warn!(
                 "CPU {index} was started and has not arrived: firmware may trap a feature that it has"
             );

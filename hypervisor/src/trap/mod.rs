@@ -3,7 +3,9 @@
 
 mod abort;
 mod call;
+mod dma;
 mod failure;
+mod gic;
 mod link;
 mod lockdown;
 mod psci;
@@ -24,10 +26,10 @@ use crate::guest::Guest;
 /// Handles one synchronous exception from the guest.
 pub extern "C" fn handle(frame: &mut Frame) {
     let guest = Guest::get();
-    let count = guest.count();
+    let count = &guest.cpu().counters;
     let (counter, outcome) = match Trap::decode(ESR_EL2.get()) {
         Trap::Hvc(HVC_KEYS_OFF) => (&count.user_keys, user_keys::turn_off(guest)),
-        Trap::Hvc(HVC_KEYS_ON) => (&count.user_keys, user_keys::turn_on()),
+        Trap::Hvc(HVC_KEYS_ON) => (&count.user_keys, user_keys::turn_on(guest)),
         Trap::Hvc(immediate) => (&count.calls, call::serve(guest, immediate, frame)),
         Trap::Smc(immediate) => {
             // Unlike HVC, a trapped SMC returns to itself.
@@ -47,4 +49,5 @@ pub extern "C" fn handle(frame: &mut Frame) {
     if let Err(violation) = outcome {
         violation.refuse(guest);
     }
+    dma::report_now_and_then(guest);
 }

@@ -5,7 +5,7 @@ use smccc::psci::*;
 use xomvisor_abi::descriptor::Site;
 use xomvisor_policy::trap::Access;
 
-use super::violation;
+use super::{dma, violation};
 use crate::arch::el1;
 use crate::drivers::firmware;
 use crate::guest::{Guest, Power, Start, power};
@@ -33,8 +33,10 @@ pub fn serve(guest: &Guest, function: u32, [first, entry, context, _]: [u64; 4])
         }
         PSCI_AFFINITY_INFO_32 | PSCI_AFFINITY_INFO_64 => affinity_info(guest, first, entry),
         PSCI_MIGRATE_INFO_TYPE => Ok(NO_MIGRATION),
-        PSCI_SYSTEM_OFF => power::halt(guest),
-        PSCI_SYSTEM_RESET => power::reset(guest),
+        PSCI_SYSTEM_OFF | PSCI_SYSTEM_RESET => {
+            dma::report(guest);
+            if function == PSCI_SYSTEM_OFF { power::halt(guest) } else { power::reset(guest) }
+        }
         _ => return None,
     };
     Some(outcome.unwrap_or_else(|error| i64::from(error) as i32))
@@ -51,7 +53,7 @@ fn features(function: u32) -> Result<i32, Error> {
 }
 
 fn index_of(guest: &Guest, affinity: u64) -> Result<usize, Error> {
-    guest.affinities.iter().position(|known| *known == affinity).ok_or(Error::InvalidParameters)
+    guest.cpus.iter().position(|cpu| cpu.affinity == affinity).ok_or(Error::InvalidParameters)
 }
 
 /// A CPU starts only where it can execute, and after lockdown only where the kernel has declared.
@@ -71,7 +73,7 @@ fn cpu_on(guest: &Guest, affinity: u64, start: Start) -> Result<i32, Error> {
     // The new CPU waits for this lock, so it finds its entry point in place.
     let mut state = guest.state.lock();
     match state.cpus[index].power {
-        Power::Off => firmware::cpu_on(affinity, index)?,
+        Power::Off => firmware::cpu_on(affinity, guest.cpus[index].local)?,
         Power::Starting(_) => return Err(Error::OnPending),
         Power::On | Power::Suspended(_) => return Err(Error::AlreadyOn),
     }

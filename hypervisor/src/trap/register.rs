@@ -20,10 +20,6 @@ pub fn write(guest: &Guest, register: SysReg, value: u64) -> Result<(), Violatio
     let done = match register {
         SysReg::MDSCR_EL1 if !debug::allows_mdscr(value) => None,
         SysReg::VBAR_EL1 if !allows_vectors(guest, value) => None,
-        // KPTI's switch of tables, on every entry, need not wait for another CPU's trap.
-        SysReg::TTBR1_EL1 if guest.lock.get().is_some_and(|lock| lock.allows(register, value)) => {
-            el1::write(register, value)
-        }
         _ if Mmu::REGISTERS.contains(&register) => write_covered(guest, register, value),
         _ => el1::write(register, value),
     };
@@ -31,29 +27,37 @@ pub fn write(guest: &Guest, register: SysReg, value: u64) -> Result<(), Violatio
 }
 
 fn allows_vectors(guest: &Guest, vectors: u64) -> bool {
-    let Some((kernel, header)) = guest.kernel.zip(guest.state.lock().memory.kernel_address())
-    else {
+    let Some((kernel, header)) = guest.kernel.zip(guest.header.get()) else {
         // Until lockdown any will do.
         return true;
     };
-    kernel.sites.declares(Site::Vectors, vectors.wrapping_sub(header))
+    kernel.sites.declares(Site::Vectors, vectors.wrapping_sub(*header))
 }
 
-/// Holds the state throughout, so that a lockdown on another CPU sees the write or refuses it.
+/// Once there is a lock, this waits for no other CPU: a context switch makes such writes.
 fn write_covered(guest: &Guest, register: SysReg, value: u64) -> Option<()> {
-    let mut state = guest.state.lock();
-    let verdict = guest.lock.get().map(|lock| lock.judge(el1::mmu(), register, value));
-    match verdict.unwrap_or(Verdict::Write(value)) {
-        Verdict::Write(value) => el1::write(register, value)?,
+    let Some(lock) = guest.lock.get() else { return write_before_lockdown(guest, register, value) };
+    match lock.judge(el1::mmu(), register, value) {
+        Verdict::Write(value) => el1::write(register, value),
         Verdict::Impose(fixed) => {
             fixed.values().try_for_each(|(register, value)| el1::write(register, value))?;
             cache::invalidate_local_guest_tlb();
+            Some(())
         }
-        Verdict::Refuse => return None,
+        Verdict::Refuse => None,
     }
+}
+
+/// Holds the state throughout, so that a lockdown on another CPU sees the write or refuses it.
+fn write_before_lockdown(guest: &Guest, register: SysReg, value: u64) -> Option<()> {
+    let mut state = guest.state.lock();
+    if guest.lock.is_completed() {
+        return write_covered(guest, register, value);
+    }
+    el1::write(register, value)?;
     state.cpu().mmu = el1::mmu();
     drop(state);
-    if guest.kernel.is_none() && verdict.is_none() && lock::starts_user_space(register, value) {
+    if guest.kernel.is_none() && lock::starts_user_space(register, value) {
         lockdown::engage_for_stock_kernel(guest);
     }
     Some(())

@@ -62,15 +62,20 @@ impl Violation {
     }
 }
 
-/// Counts and logs a violation, and halts the machine if that is the policy.
+/// [`record`]s a violation by the instruction that trapped.
 pub fn report(guest: &Guest, what: &dyn fmt::Display) {
-    guest.count().violations.increment();
+    let level = if is_el0(SPSR_EL2.get()) { 0 } else { 1 };
+    let (pc, cpu) = (ELR_EL2.get(), cpu::index());
+    record(guest, &format_args!("{what}, by EL{level} at pc {pc:#x} on CPU {cpu}"));
+}
+
+/// Counts and logs a violation, and halts the machine if that is the policy.
+pub fn record(guest: &Guest, what: &dyn fmt::Display) {
+    guest.cpu().counters.violations.increment();
     let halt = guest.settings.on_violation == OnViolation::Halt;
     if halt || may_log(guest) {
-        let level = if is_el0(SPSR_EL2.get()) { 0 } else { 1 };
         let severity = if halt { Level::Error } else { Level::Warn };
-        let (pc, cpu) = (ELR_EL2.get(), cpu::index());
-        log::log!(target: "violation", severity, "{what}, by EL{level} at pc {pc:#x} on CPU {cpu}");
+        log::log!(target: "violation", severity, "{what}");
     }
     if halt {
         log::error!("halting, because on-violation is \"halt\"");
@@ -80,7 +85,7 @@ pub fn report(guest: &Guest, what: &dyn fmt::Display) {
 
 /// Whether a line that the guest has provoked may be logged now.
 pub fn may_log(guest: &Guest) -> bool {
-    let dropped = guest.state.lock().log_limit.admit(cpu::seconds());
+    let dropped = guest.log_limit.lock().admit(cpu::seconds());
     if let Some(dropped @ 1..) = dropped {
         log::warn!("{dropped} messages were suppressed");
     }

@@ -11,7 +11,7 @@ use std::collections::HashMap;
 
 use machine::*;
 use proptest::prelude::*;
-use xomvisor_memory::{Error, Hardware, Own, Page};
+use xomvisor_memory::{Error, Hardware, Own, Page, Region};
 use xomvisor_policy::lock::Mmu;
 use xomvisor_policy::trap::Access;
 
@@ -22,22 +22,22 @@ const FREE: u64 = RAM + (128 << 20);
 #[test]
 fn no_kind_of_page_but_open_is_both_writable_and_executable_at_el1() {
     let kinds = |access, el0| {
-        Page::ALL.into_iter().filter(|page| page.permits(access, el0, true)).collect::<Vec<_>>()
+        Page::ALL.iter().copied().filter(|page| page.permits(access, el0, true)).collect::<Vec<_>>()
     };
     assert_eq!(
         kinds(Access::Write, false),
-        [Page::Device, Page::Open, Page::Data, Page::DeviceMemory]
+        [Page::Device, Page::Open, Page::Data, Page::DeviceMemory, Page::LpiTable]
     );
     assert_eq!(
         kinds(Access::Execute, false),
         [Page::Open, Page::Setter, Page::Text, Page::ModuleText]
     );
     assert_eq!(kinds(Access::Execute, true), [Page::Open, Page::Data, Page::Rodata]);
-    for page in Page::ALL {
+    for &page in Page::ALL {
         assert_eq!(Page::from_stage2(page.stage2(false)), page);
         assert_eq!(
             page.permits(Access::Read, false, true),
-            ![Page::Hidden, Page::Setter].contains(&page)
+            ![Page::Hidden, Page::Setter, Page::Redistributor, Page::Its].contains(&page)
         );
         let devices_may_write = [Own::Data, Own::Device, Own::DeviceMemory]
             .iter()
@@ -55,16 +55,13 @@ fn no_kind_of_page_but_open_is_both_writable_and_executable_at_el1() {
 fn lockdown_seals_each_part_as_what_it_is() {
     let mut machine = Machine::new();
     machine.fake().put(BASE + DECLARED, 0xd518_1000);
-    assert_eq!(
-        (machine.memory.kernel_address(), machine.memory.unseal(0)),
-        (None, Err(Error::NotSealed))
-    );
+    assert_eq!(machine.memory.unseal(0), Err(Error::NotSealed));
     machine.lock().unwrap();
     let kinds: Vec<_> =
         (0..=END).step_by(PAGE as usize).map(|offset| machine.page(BASE + offset)).collect();
     use Page::{Data, Rodata, Setter, Table, Text};
     assert_eq!(kinds, [Data, Text, Text, Setter, Rodata, Table, Text, Rodata, Data]);
-    assert_eq!((machine.page(2 * RAM - 1), machine.memory.kernel_address()), (Data, Some(KERNEL)));
+    assert_eq!(machine.page(2 * RAM - 1), Data);
     assert!(machine.fake().executable(KERNEL + TEXT) && machine.lock().is_err());
     machine.check(&HashMap::new());
     machine.memory.map.revoke();
@@ -214,4 +211,19 @@ proptest! {
         machine.check(&HashMap::new());
         prop_assert_eq!(machine.table_counts(), tables);
     }
+}
+
+#[test]
+fn only_writable_ram_is_lent_for_lpis_and_it_can_then_never_be_sealed() {
+    let mut machine = Machine::locked();
+    let mut lend = |start| machine.memory.map.lend_for_lpis(Region::new(start, 2 * PAGE).unwrap());
+    assert_eq!(lend(BASE), Err(Error::InUse(BASE + PAGE, Page::Text)));
+    assert_eq!([lend(FREE), lend(FREE + PAGE)], [Ok(()); 2]);
+    let kinds = [BASE, FREE, FREE + 2 * PAGE, FREE + 3 * PAGE].map(|page| machine.page(page));
+    assert_eq!(kinds, [Page::Data, Page::LpiTable, Page::LpiTable, Page::Data]);
+    machine.map(MODULE, FREE | 3);
+    assert_eq!(
+        machine.memory.seal_code(MODULE, PAGE, 0, 0),
+        Err(Error::InUse(FREE, Page::LpiTable))
+    );
 }

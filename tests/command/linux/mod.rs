@@ -6,6 +6,7 @@ mod inputs;
 mod install;
 mod pack;
 mod run;
+mod uefi;
 
 use super::*;
 

@@ -111,6 +111,7 @@ export resume_entry
 	nop
 export secondary_entry
 	mov	x19, x0
+	adrp	x1, image_start
 	mov_64	x20, {secondary}
 enable_mmu:
 	mov	x2, #MAIR
@@ -133,6 +134,10 @@ enter_rust:
 	adr_l	x2, vectors
 	declared msr vbar_el1, x2
 	adr_l	x2, stacks + (1 << STACK_SHIFT)
+	mov_64	x3, {FAR_STACKS}
+	add	x3, x3, x1
+	cmp	x19, #{STACKS}
+	csel	x2, x2, x3, lo
 	add	x2, x2, x19, lsl #STACK_SHIFT
 	mov	sp, x2
 	isb
@@ -211,4 +216,4 @@ export \table
 export scratch
 	.skip	4096 * 32
 stacks:
-	.skip	{CPUS} << STACK_SHIFT
+	.skip	{STACKS} << STACK_SHIFT

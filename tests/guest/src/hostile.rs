@@ -31,8 +31,7 @@ const PAGES: u64 = 16;
 const TABLES: u64 = 3;
 /// The entries that it uses in each of those tables. The test knows these numbers too.
 const ENTRIES: u64 = 8;
-const CPUS: u64 = 4;
-const VISITOR: u64 = CPUS;
+const VISITOR: u64 = 4;
 const BLOCK: u64 = 2 << 20;
 
 const PAGE_ATTRIBUTES: u64 = 0x703;
@@ -47,6 +46,9 @@ const RESERVED_STATE: u64 = 1 << 17;
 /// From AFFINITY_INFO.
 const OFF: u64 = 1;
 
+/// How many CPUs run this, beside the visitor. The test sets it.
+#[unsafe(export_name = "hostile_cpus")]
+static CPUS: AtomicU64 = AtomicU64::new(0);
 static LOCKED: AtomicBool = AtomicBool::new(false);
 
 /// What the test reads afterwards: the operations, the line that saw a wrong outcome, the faults, the seals and
@@ -109,7 +111,8 @@ pub extern "C" fn visit(seed: u64, _: u64, image: u64, hypervisor: u64, arena: u
 /// Waits for all the other CPUs, so that the hypervisor's log cannot cut into a reply to the test.
 fn meet() {
     static ARRIVALS: AtomicU64 = AtomicU64::new(0);
-    let all = (ARRIVALS.fetch_add(1, Ordering::AcqRel) + 1).next_multiple_of(CPUS);
+    let all = (ARRIVALS.fetch_add(1, Ordering::AcqRel) + 1)
+        .next_multiple_of(CPUS.load(Ordering::Relaxed));
     while ARRIVALS.load(Ordering::Acquire) < all {
         // SAFETY: it is only a hint.
         unsafe { core::arch::asm!("yield") };
@@ -222,7 +225,7 @@ impl Hostile {
     }
 
     fn make_any_call(&mut self) {
-        let (number, random) = (self.below(12), self.random());
+        let (number, random) = (self.below(13), self.random());
         let function = self.pick([
             0xc600_0100,
             0xc600_0100,

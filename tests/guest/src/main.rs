@@ -22,7 +22,10 @@ use xomvisor_abi::{call, descriptor, setter};
 use xomvisor_policy::fields::{KEY_ENABLES, SCTLR, SCTLR_MMU_OFF};
 use xomvisor_policy::mask;
 
-const CPUS: usize = 8;
+const CPUS: usize = 256;
+/// The image has stacks for this many. The others' are in free RAM, this far above it.
+const STACKS: usize = 8;
+const FAR_STACKS: u64 = 128 << 20;
 /// Where all of physical memory is mapped.
 const LINEAR_MAP: u64 = 0xffff_0000_0000_0000;
 const START_ONLY: u64 = 1;
@@ -31,7 +34,8 @@ const WAIT_ONLY: u64 = 2;
 core::arch::global_asm!(
     include_str!("boot.S"),
     include_str!("stubs.S"),
-    CPUS = const CPUS,
+    STACKS = const STACKS,
+    FAR_STACKS = const LINEAR_MAP + FAR_STACKS,
     MARK = const descriptor::MARK,
     MAGIC = const descriptor::MAGIC,
     VERSION = const descriptor::VERSION,

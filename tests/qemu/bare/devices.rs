@@ -8,11 +8,8 @@ const FW_CFG: u64 = LINEAR_MAP + 0x0902_0000;
 const REDISTRIBUTOR: u64 = LINEAR_MAP + 0x080a_0000;
 const SMMU: u64 = LINEAR_MAP + SMMU_REGISTERS;
 const PCI_CONFIG: u64 = LINEAR_MAP + 0x40_1000_0000;
-/// fw_cfg's DMA register, virtio-mmio, the ITS and PCI.
-const MASTERS: [u64; 4] =
-    [FW_CFG + 0x10, LINEAR_MAP + 0x0a00_0000, LINEAR_MAP + 0x0808_0000, PCI_CONFIG];
-
-const TRUST: &str = "dma = \"trust\";";
+/// fw_cfg's DMA register, virtio-mmio and PCI.
+const MASTERS: [u64; 3] = [FW_CFG + 0x10, LINEAR_MAP + 0x0a00_0000, PCI_CONFIG];
 
 /// Asks fw_cfg to write its signature to a physical address.
 fn fw_cfg_write(guest: &mut Bare, target: u64) -> xomvisor_tests::Outcome {
@@ -27,7 +24,7 @@ fn masters_that_cannot_be_confined_are_hidden() {
     let mut guest = Bare::locked(Setup::bare());
     assert_matches(
         guest.log(),
-        "hidden, since .*: fw-cfg, virtio_mmio, pcie, its\n.*behind an SMMUv3.*iommu_platform=on.*; dma = \"trust\"",
+        "hidden, since .*: fw-cfg, virtio_mmio, pcie\n.*behind an SMMUv3.*iommu_platform=on.*; dma = \"trust\"",
     );
     guest.on_each_cpu(|guest| {
         for registers in MASTERS {
@@ -63,31 +60,42 @@ fn the_smmu_is_the_hypervisors_even_with_trust_and_pci_behind_it_the_guests() {
 }
 
 #[test]
-fn lpi_tables_cannot_be_set_up_unless_dma_is_trusted() {
-    let (propbaser, pendbaser, waker) = (0x70, 0x78, 0x14);
-    for (config, esr) in [("", Some(WRITE_DENIED)), (TRUST, None)] {
-        let mut guest = Bare::locked(Setup::bare().config(config));
-        let table = guest.physical(scratch(16)) & !0xffff;
-        for base in [REDISTRIBUTOR, REDISTRIBUTOR + 0x2_0000] {
-            for (store, offset, value) in
-                [("store", propbaser, table), ("store32", pendbaser, table), ("store32", 0, 1)]
-            {
-                assert_eq!(
-                    guest.call(store, &[base + offset, value]).exception.map(|fault| fault.esr),
-                    esr
-                );
-            }
-            assert_eq!(guest.call("load32", &[base]).value() & 1, u64::from(esr.is_none()));
-            guest.call("store32", &[base + waker, 0]).value();
-            assert_eq!(guest.call("load32", &[base + waker]).value(), 0);
-        }
+fn a_redistributor_that_does_not_exist_is_not_touched() {
+    let (mut guest, waker) = (Bare::locked(Setup::bare()), 0x14);
+    for base in [REDISTRIBUTOR, REDISTRIBUTOR + 0x2_0000] {
+        guest.call("store32", &[base + waker, 0]).value();
+        assert_eq!(guest.call("load32", &[base + waker]).value(), 0);
     }
-    // There is no third one, and the hypervisor must not be made to touch it.
     let absent = REDISTRIBUTOR + 0x4_0000 + waker;
-    assert_eq!(
-        Bare::boot(Setup::bare()).call("store32", &[absent, 0]).abort(),
-        (WRITE_DENIED, absent)
+    assert_eq!(guest.call("store32", &[absent, 0]).abort(), (WRITE_DENIED, absent));
+}
+
+#[test]
+fn a_device_that_the_settings_declare_passive_is_the_guests_and_is_named() {
+    for name in ["qemu,fw-cfg-mmio", "/fw-cfg@9020000"] {
+        let config = format!("no-dma-devices = \"{name}\", \"acme,typo\";");
+        let mut guest = Bare::locked(Setup::bare().config(&config));
+        assert_matches(
+            guest.log(),
+            &format!("(?s)trusted not to reach memory: {name} .*no device matches acme,typo"),
+        );
+        let target = guest.physical(scratch(1));
+        fw_cfg_write(&mut guest, target).value();
+        assert!(guest_tree(&guest).contains("fw-cfg") && guest.load(scratch(1)) != 0);
+        assert_eq!(guest.call("load32", &[MASTERS[1]]).fault().esr, READ_DENIED);
+    }
+}
+
+#[test]
+fn an_smmu_that_is_unfit_does_not_keep_the_next_from_its_job() {
+    let unfit = r#"early@9060000 { compatible = "arm,smmu-v3"; reg = <0 0x9070000 0 0x20000>; };"#;
+    let edit = |source: String| source.replacen("\tpsci {", &format!("{unfit} psci {{"), 1);
+    let mut guest = Bare::boot(Setup::bare().with(|machine| machine.add_smmu()).edit_tree(edit));
+    assert_matches(
+        guest.log(),
+        "(?s)early@9060000 lacks dma-coherent.*the SMMU at 0x9050000 is on",
     );
+    assert_eq!(guest.call("load32", &[PCI_CONFIG]).value(), 0x0008_1b36);
 }
 
 #[test]
@@ -156,9 +164,9 @@ fn pci_is_hidden_if_the_smmu_cannot_serve_it() {
     let high_streams =
         "/ { pcie@10000000 { iommu-map = <0 &{/smmuv3@9050000} 0x10000 0x10000>; }; };";
     for (change, warning) in [
-        (without_coherence("smmuv3@9050000"), "the SMMU lacks dma-coherent"),
+        (without_coherence("smmuv3@9050000"), "smmuv3@9050000 lacks dma-coherent"),
         (without_coherence("pcie@10000000"), "is not dma-coherent.*: it is hidden"),
-        (high_streams.into(), "a stream ID above 0xffff.*: it is hidden"),
+        (high_streams.into(), "a stream ID that is too high.*: it is hidden"),
     ] {
         let setup = Setup::bare().with(|machine| machine.add_smmu());
         let mut guest = Bare::boot(setup.edit_tree(|source| source + &change));
@@ -175,4 +183,14 @@ fn a_prefetchable_window_is_normal_memory_and_another_is_a_device() {
     let stage2 = Stage2::read(&Bare::smp(setup.with_debugger()));
     let types = [0x80_0000_0000, 0x1000_0000].map(|window| stage2.at(window).unwrap().memory_type);
     assert_eq!(types, [0b0101, 0b0001]);
+}
+
+#[test]
+fn the_deepest_tree_boots() {
+    let bus = "bus { #address-cells = <1>; #size-cells = <1>; ranges = <0 0 0x10000000>;";
+    let first = "top { #address-cells = <1>; #size-cells = <1>; ranges = <0 0 0 0x10000000>;";
+    let device = r#"deepest { compatible = "arm,pl031"; reg = <0x9010000 0x1000>; };"#;
+    let nest = format!("/ {{ {first} {} {device} {}", bus.repeat(29), "};".repeat(31));
+    let guest = Bare::boot(Setup::bare().edit_tree(|source| source + &nest));
+    assert!(guest_tree(&guest).contains("deepest"));
 }

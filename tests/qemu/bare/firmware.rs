@@ -5,14 +5,14 @@ use std::process::Command;
 use smccc::arch::{SMCCC_ARCH_FEATURES, SMCCC_ARCH_SOC_ID};
 use xomvisor::host::process::Run;
 use xomvisor::qemu::option;
-use xomvisor_tests::{LINEAR_MAP, Setup};
+use xomvisor_tests::{LINEAR_MAP, Setup, assert_matches};
 
 use super::*;
 
 const RECORD: u64 = LINEAR_MAP + 0x7000_0000;
 const WORKAROUNDS: [u32; 3] = [0x8000_8000, 0x8000_7fff, 0x8000_3fff];
 
-fn boot() -> Bare {
+fn boot(settings: &str) -> Bare {
     let setup = Setup::bare().cpu("cortex-a57").board("secure=on,gic-version=2");
     let [object, flat] = ["firmware.o", "firmware.bin"].map(|name| setup.file(name));
     let source = concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/bare/firmware.s");
@@ -34,14 +34,17 @@ fn boot() -> Bare {
     let power = r#"/ { power { compatible = "arm,psci-1.0"; method = "smc"; }; };"#;
     // The guest uses the first UART, even if it is the Secure one.
     let uart = "/ { /delete-node/ pl011@9040000; };";
-    let mut guest = Bare::boot(setup.edit_tree(|source| source + power + uart));
+    let node = format!(
+        "/ {{ chosen {{ xomvisor {{ compatible = \"xomvisor,config\"; {settings} }}; }}; }};"
+    );
+    let mut guest = Bare::boot(setup.edit_tree(|source| source + power + uart + &node));
     assert_eq!(guest.lock_down(), 0);
     guest
 }
 
 #[test]
 fn the_workarounds_that_firmware_has_reach_it_and_no_other_call_does() {
-    let mut guest = boot();
+    let mut guest = boot("");
     let functions = [&WORKAROUNDS[..], &[SMCCC_ARCH_SOC_ID]].concat();
     let answers: Vec<_> =
         functions.iter().map(|it| guest.hvc(SMCCC_ARCH_FEATURES, &[(*it).into()])).collect();
@@ -54,4 +57,22 @@ fn the_workarounds_that_firmware_has_reach_it_and_no_other_call_does() {
             assert_eq!(guest.load(RECORD), expected, "{function:#x}");
         }
     }
+}
+
+#[test]
+fn a_vendors_call_reaches_firmware_only_if_it_is_listed() {
+    let (listed, other) = (0x8200_0010, 0x8200_0011);
+    let mut guest = boot(&format!("firmware-calls = <{listed}>;"));
+    assert_matches(guest.log(), "trusted, and forwarded to firmware: 0x82000010\n");
+    for conduit in ["call_hvc", "call_smc"] {
+        for (function, recorded, x2) in
+            [(listed, 0x1234 << 32 | listed, 0x7000_0000), (other, 0, 2)]
+        {
+            guest.store(RECORD, 0);
+            let outcome = guest.call(conduit, &[function, 0x1234, 2]);
+            assert_eq!((guest.load(RECORD), outcome.x[2]), (recorded, x2));
+        }
+    }
+    let cpu_on = Setup::bare().config("firmware-calls = <0xc4000003>;");
+    assert_matches(&cpu_on.refusal(), "firmware-calls cannot have 0xc4000003");
 }

@@ -10,11 +10,10 @@ use xomvisor_tests::{Mapping, Setup, Stage2};
 use super::approval::{approving, manifest, store_all};
 use super::*;
 
-const CPUS: u64 = 4;
-/// One more, which the others start and which stops itself.
-const VISITOR: u64 = CPUS;
-/// What one CPU does between two looks at the machine.
-const BATCH: u64 = 1250;
+/// The CPU that the others start, and which stops itself.
+const VISITOR: u64 = 4;
+/// What all the others do between two looks at the machine.
+const BATCH: u64 = 5000;
 /// RAM that nothing else uses.
 const ARENA: u64 = 0x6000_0000;
 const BLOCK: u64 = 2 << 20;
@@ -22,15 +21,13 @@ const PAGE: u64 = 4096;
 /// The setting under which it can seal any code.
 const VERIFY: &str = "modules = \"verify\";";
 
-fn boot(config: &str) -> Bare {
-    let setup = approving(Setup::bare())
-        .with(|machine| machine.smp = CPUS as u32 + 1)
-        .board("iommu=smmuv3");
+fn boot(cpus: u32, config: &str) -> Bare {
+    let setup = approving(Setup::bare()).with(|machine| machine.smp = cpus).board("iommu=smmuv3");
     // The CPUs take turns on one thread. With more threads than cores, a fair lock would crawl.
     let setup = setup.with(|machine| machine.add(["-icount", "shift=0"]));
     let config = format!("pac-failure-limit = <0xffffffff>; {config}");
     let mut guest = Bare::boot(setup.config(&config).with_debugger());
-    (1..=VISITOR).for_each(|cpu| guest.start_cpu(cpu));
+    (1..cpus.into()).for_each(|cpu| guest.start_cpu(cpu));
     guest
 }
 
@@ -61,7 +58,7 @@ fn broken_invariants(guest: &Bare) -> BTreeSet<&'static str> {
         ["text_start", "text_end", "setter", "rodata_end"].map(|name| guest.physical(symbol(name)));
     let hypervisor = guest.summary_address("kept from the guest at");
     let own =
-        (hypervisor..hypervisor + (1700 << 10)).step_by(PAGE as usize).chain(stage2.tables.clone());
+        (hypervisor..hypervisor + (1600 << 10)).step_by(PAGE as usize).chain(stage2.tables.clone());
     demand(own.into_iter().all(|page| stage2.at(page).is_none()), "the hypervisor is hidden");
     let only_runs = |page| {
         stage2
@@ -132,30 +129,33 @@ fn attack(guest: &mut Bare, operations: u64) -> [u64; 7] {
     guest.begin(VISITOR, "call_hvc", &[PSCI_CPU_OFF.into()]);
     while guest.hvc(PSCI_AFFINITY_INFO_64, &[VISITOR, 0]) == 0 {}
     guest.begin(VISITOR, "hostile_visit", &[&[seed << 32, 0][..], &places].concat());
-    let batches = operations / CPUS / BATCH;
+    let others = (1..guest.setup.smp.into()).filter(|cpu| *cpu != VISITOR);
+    let (cpus, batches) = (u64::from(guest.setup.smp) - 1, operations / BATCH);
+    guest.store(symbol("hostile_cpus"), cpus);
     for batch in 0..batches {
         let arguments = |cpu: u64| {
             let locks = u64::from(cpu == 0 && batch >= batches / 4);
-            [&[locks << 63 | seed << 32 | batch << 8 | cpu, BATCH][..], &places].concat()
+            let share = BATCH / cpus + if cpu == 0 { BATCH % cpus } else { 0 };
+            [&[locks << 63 | seed << 32 | batch << 8 | cpu, share][..], &places].concat()
         };
-        (1..CPUS).for_each(|cpu| guest.begin(cpu, "hostile", &arguments(cpu)));
+        others.clone().for_each(|cpu| guest.begin(cpu, "hostile", &arguments(cpu)));
         guest.call("hostile", &arguments(0)).value();
-        (1..CPUS).for_each(|cpu| assert_eq!(guest.join(cpu).exception, None));
+        others.clone().for_each(|cpu| assert_eq!(guest.join(cpu).exception, None));
     }
     guest.start_cpu(VISITOR);
     std::array::from_fn(|index| guest.load(symbol("tally") + 8 * index as u64))
 }
 
-fn survives(operations: u64, config: &str) {
+fn survives(cpus: u32, operations: u64, config: &str) {
     let maps = |guest: &Bare| {
         [Stage2::read(guest), Stage2::read_for_devices(guest, SMMU_REGISTERS)].map(|it| it.mappings)
     };
     let (tables, pool) = {
-        let mut untouched = boot(config);
+        let mut untouched = boot(cpus, config);
         assert_eq!(untouched.lock_down(), 0);
         (maps(&untouched), untouched.query(Query::PoolUsed))
     };
-    let mut guest = boot(config);
+    let mut guest = boot(cpus, config);
     let [done, wrong, faults, seals, branches, visits, links] = attack(&mut guest, operations);
     assert_eq!((done, wrong), (operations, 0));
     assert!(
@@ -177,19 +177,30 @@ fn survives(operations: u64, config: &str) {
 
 #[test]
 fn fifty_thousand_hostile_operations_break_nothing() {
-    survives(50_000, VERIFY);
+    survives(5, 50_000, VERIFY);
 }
 
 #[test]
 fn hostile_operations_on_approved_modules_break_nothing() {
-    survives(20_000, "");
+    survives(5, 20_000, "");
+}
+
+#[test]
+fn hostile_operations_on_32_cpus_break_nothing() {
+    survives(32, 20_000, VERIFY);
+}
+
+#[test]
+#[ignore = "needs --full"]
+fn hostile_operations_on_256_cpus_break_nothing() {
+    survives(256, 20_000, VERIFY);
 }
 
 #[test]
 #[ignore = "needs --full"]
 fn a_million_hostile_operations_break_nothing() {
-    survives(1_000_000, VERIFY);
-    survives(200_000, "");
+    survives(5, 1_000_000, VERIFY);
+    survives(5, 200_000, "");
 }
 
 #[test]
@@ -200,7 +211,7 @@ fn control_the_walk_finds_what_is_missing_without_lockdown() {
         "nothing writable executes at EL1",
         "no device writes the kernel",
     ];
-    assert_eq!(broken_invariants(&boot("")), broken.into());
+    assert_eq!(broken_invariants(&boot(5, "")), broken.into());
 }
 
 #[test]

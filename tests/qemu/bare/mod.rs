@@ -2,6 +2,7 @@
 
 mod approval;
 mod code;
+mod cpus;
 mod debug;
 mod devices;
 mod faults;
@@ -11,14 +12,18 @@ mod implementation;
 mod isolation;
 mod keys;
 mod lock;
+mod log;
 mod modules;
+mod msis;
 mod power;
 mod refusals;
 mod reserved;
 mod tables;
+mod uefi;
 mod violations;
 
 use xomvisor_abi::call::{Protection, Query};
+use xomvisor_guest_loader::tree::Tree;
 use xomvisor_tests::{Bare, NOP, symbol};
 
 // The syndromes that the guest must see.
@@ -31,6 +36,8 @@ const FETCH_DENIED: u64 = 0x8600_000f;
 const READ_ABORTED: u64 = 0x9600_0010;
 const USER_READ_ABORTED: u64 = 0x9200_0010;
 const USER_FETCH_ABORTED: u64 = 0x8200_0010;
+
+const TRUST: &str = "dma = \"trust\";";
 
 /// Where QEMU virt has its SMMU.
 const SMMU_REGISTERS: u64 = 0x0905_0000;
@@ -58,6 +65,19 @@ fn has_fgt(guest: &mut Bare) -> bool {
 fn execute(guest: &mut Bare, instruction: u32, x0: u64) -> xomvisor_tests::Outcome {
     guest.write_code(scratch(30), &[instruction, RET]);
     guest.call_at(scratch(30), &[x0])
+}
+
+/// The address and size of each entry in the `reg` of each node of the guest's tree that is called `name`.
+fn regions_of(guest: &Bare, name: &str) -> Vec<(u64, u64)> {
+    let mut blob = guest.read_physical(guest.tree, 1 << 20);
+    let size = xomvisor_guest_loader::tree::total_size(&blob).unwrap();
+    let (tree, mut found) = (Tree::open(&mut blob[..size]).unwrap(), Vec::new());
+    tree.root().search(&mut |node| {
+        let regions = node.reg().filter(|_| node.is_called(name));
+        found.extend(regions.map(|region| (region.start(), region.size())));
+        None::<()>
+    });
+    found
 }
 
 /// The guest's device tree, as source.

@@ -57,7 +57,6 @@ fn a_bad_property_is_refused() {
 
 #[test]
 fn a_bad_machine_is_refused() {
-    assert_matches(&Setup::bare().with(|machine| machine.smp = 9).refusal(), "more than 8 CPUs");
     assert_matches(
         &Setup::bare().board("virtualization=off").refusal(),
         "not started at EL2.*virtualization=on",

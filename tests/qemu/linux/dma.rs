@@ -45,6 +45,14 @@ fn the_disk_cannot_read_the_setter_or_the_hypervisor() {
                 (sector == secret, sector.iter().all(|byte| *byte == sector[0])),
                 (!smmu, smmu)
             );
+            if smmu {
+                let line = format!(
+                    "violation: DMA read at physical {physical:#x}, by device 00:01.0 of pcie@"
+                );
+                if !linux.log().contains(&line) {
+                    linux.expect(&line);
+                }
+            }
         }
     }
 }
@@ -101,4 +109,52 @@ fn without_an_smmu_the_disk_is_hidden_until_it_is_trusted() {
     assert_eq!(linux.run("head -c 4 /dev/vda"), "ZZZZ");
     assert_matches(&linux.run("cat /proc/interrupts"), "ITS.*virtio0");
     linux.assert_clean();
+}
+
+#[test]
+fn refused_dma_is_counted_in_full_logged_in_part_and_can_halt() {
+    let mut linux = with_adversary(with_disk(true));
+    linux.assert_clean();
+    linux.send("./attack-memory dma-read 0x4fc00000 > /dev/null &");
+    linux.expect("violation: DMA read");
+    linux.send("sleep 1; echo counted $(cat /sys/kernel/xomvisor/violations).");
+    let counted: usize = linux.expect(r"counted (\d+)\.")[1].parse().unwrap();
+    let logged = linux.log().matches("violation: DMA").count();
+    assert!(counted > logged, "{counted} {logged}");
+
+    let mut linux = with_adversary(with_disk(true).config("on-violation = \"halt\";"));
+    linux.send("./attack-memory dma-read xom_set_keys");
+    assert_matches(&linux.finish(), "violation: DMA read at .*\n.*halting");
+}
+
+#[test]
+fn virtio_and_nvme_use_msis_that_cause_no_exit() {
+    for gic in [3, 4, 2] {
+        let setup = with_disk(true).board(&format!("gic-version={gic}"));
+        let drive = "if=none,id=nvme,driver=null-co,read-zeroes=on";
+        let nvme = ["-drive", drive, "-device", "nvme,drive=nvme,serial=1"];
+        let mut linux = Linux::boot(setup.with(|machine| machine.add(nvme)));
+        let read = "for d in vda nvme0n1; do dd if=/dev/$d of=/dev/null bs=4k count=100 iflag=direct 2>/dev/null; done";
+        let before = linux.status("exits/abort");
+        linux.run(read);
+        assert_eq!(linux.status("exits/abort"), before);
+        for device in ["virtio0-req", "nvme0q[12]"] {
+            let sum = format!(
+                "awk '/MSI.*{device}/ {{ n += $2 + $3 }} END {{ print n }}' /proc/interrupts"
+            );
+            assert!(linux.run(&sum).parse::<u32>().unwrap() >= 100, "{device}, GICv{gic}");
+        }
+        // Each of these has the ITS move, drop or map interrupts.
+        let (cpu, driver) =
+            ("/sys/devices/system/cpu/cpu1/online", "/sys/bus/pci/drivers/virtio-pci");
+        linux.run(&format!("echo 0 > {cpu} && {read} && echo 1 > {cpu}"));
+        let rebind = format!("for f in unbind bind; do echo 0000:00:01.0 > {driver}/$f; done");
+        let pools = [0; 3].map(|_| {
+            linux.run(&format!("{rebind} && {read}"));
+            linux.status("pool_used")
+        });
+        assert_eq!(pools, [pools[0]; 3]);
+        assert!(!linux.log().contains("ITS command"));
+        linux.assert_clean();
+    }
 }

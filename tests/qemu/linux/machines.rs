@@ -130,3 +130,36 @@ fn linux_boots_whether_or_not_firmware_lets_the_second_cpu_start() {
     assert_eq!(linux.run("nproc"), if missing { "1" } else { "2" });
     linux.assert_clean();
 }
+
+#[test]
+fn linux_locks_down_on_32_cpus_and_each_comes_back_with_the_keys() {
+    let mut linux = Linux::boot(Setup::linux().many_cpus(32));
+    linux.run("insmod probe.ko");
+    let signatures = "cat /sys/module/probe/parameters/signatures";
+    linux.run("for on in 0 1; do for cpu in /sys/devices/system/cpu/cpu[1-9]*; do echo $on > $cpu/online; done; done");
+    assert_eq!(
+        linux.run(&format!("taskset -c 31 {signatures}")),
+        linux.run(&format!("taskset -c 0 {signatures}"))
+    );
+    assert_eq!(
+        [linux.run("nproc"), linux.run("cat /sys/devices/system/cpu/kernel_max")],
+        ["32", "63"]
+    );
+
+    let before = linux.status("locks");
+    linux.run("for i in $(seq 50); do /bin/true; done");
+    assert_eq!(linux.status("locks"), before);
+    linux.assert_clean();
+}
+
+#[test]
+fn a_board_with_no_console_for_the_hypervisor_has_its_log_in_sysfs() {
+    let unknown = r#"/ { pl011@9000000 { compatible = "acme,uart", "arm,primecell"; };
+        chosen { xomvisor { compatible = "xomvisor,config"; no-dma-devices = "acme,uart"; }; }; };"#;
+    let mut linux = Linux::boot(Setup::linux().edit_tree(|source| source + unknown));
+    assert!(!linux.log().contains("[xomvisor]"));
+    let log = linux.run("cat /sys/kernel/xomvisor/log");
+    assert_matches(&log, r"(?s)^\[xomvisor\] version .*in force: .*\n\[xomvisor\] locked down$");
+    assert_eq!(linux.run("dd if=/sys/kernel/xomvisor/log bs=3 2>/dev/null"), log);
+    assert_eq!(linux.run("stat -c %a /sys/kernel/xomvisor/log"), "400");
+}

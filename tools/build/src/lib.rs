@@ -3,6 +3,7 @@
 
 pub mod attacks;
 pub mod bare_metal;
+mod efi;
 pub mod host;
 pub mod initramfs;
 pub mod installation;

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 use xomvisor_guest_loader::pack;
 use xomvisor_support::kernel_file;
 
+use crate::efi;
 use crate::host::{files, packages};
 use crate::initramfs::names_root;
 use crate::installation::Part;
@@ -47,8 +48,9 @@ impl Request {
             kernel: &kernel_file::load(&kernel)?,
             initrd: &initrd.as_deref().map(files::read).transpose()?.unwrap_or_default(),
         };
-        let file = pack::write(&files::read(&Part::Hypervisor.get()?)?, &parts)
+        let mut file = pack::write(&files::read(&Part::Hypervisor.get()?)?, &parts)
             .context("xomvisor.bin is damaged: install xomvisor again")?;
+        efi::add_header(&mut file);
         files::update(&self.out, &file)?;
         Ok(file.len() as u64)
     }

@@ -1,8 +1,9 @@
-//! The hypervisor's verifier, and an audit of pointer authentication, run on files.
+//! The hypervisor's verifier, and an audit of pointer authentication, run on files; and its loader, run on a board's tree.
 
 mod admission;
 mod audit;
 mod binary;
+pub mod board;
 mod census;
 mod exceptions;
 mod instruction;
@@ -11,7 +12,7 @@ mod sites;
 mod values;
 
 use xomvisor_abi::descriptor::FIRST_VERSION;
-use xomvisor_policy::verify;
+use xomvisor_policy::verify::{self, Rule};
 
 use self::audit::Flaw;
 use self::sites::Site;
@@ -20,6 +21,18 @@ pub use admission::{Admission, ModuleSettings};
 pub use binary::Binary;
 pub use census::Census;
 pub use exceptions::Exceptions;
+
+/// What a report calls one of the verifier's rules. It stays the same from release to release.
+fn name_of(rule: Rule) -> &'static str {
+    match rule {
+        Rule::KeyRead => "key-read",
+        Rule::KeyWrite => "key-write",
+        Rule::SctlrWrite => "sctlr-write",
+        Rule::VbarWrite => "vbar-write",
+        Rule::DebugWrite => "debug-write",
+        Rule::ImplementationDefined => "implementation-defined",
+    }
+}
 
 /// Something that a file should not contain.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -76,7 +89,7 @@ pub fn verify(binary: &Binary) -> Vec<Finding> {
             findings.push(Finding {
                 symbol: symbol.to_owned(),
                 offset,
-                rule: guarded.rule.name(),
+                rule: name_of(guarded.rule),
                 detail: guarded.to_string(),
                 accepted: None,
             });

@@ -17,6 +17,7 @@ const NEEDS: &[Need] = needs![
     "qemu-user" => "qemu-aarch64",
     "dt-schema" => "dt-validate",
     "gdb-multiarch" => "gdb-multiarch",
+    "qemu-efi-aarch64" => "/usr/share/qemu-efi-aarch64/QEMU_EFI.fd",
 ];
 
 const NEEDS_WITH_LINUX: &[Need] = needs![
@@ -27,6 +28,7 @@ const NEEDS_WITH_LINUX: &[Need] = needs![
     "bolt-22" => "llvm-bolt-binary-analysis-22",
     "kmod" => "depmod",
     "openssl" => "openssl",
+    "sbsigntool" => "sbsign",
 ];
 
 /// A kernel beside the default one: its folder, its fragments, its compiler, and words of which the name

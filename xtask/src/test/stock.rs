@@ -1,4 +1,4 @@
-//! Debian's own kernels, for the tests of stock guests.
+//! Debian's own kernels, for the tests of stock guests, with their boards' trees; and its GRUB.
 
 use std::path::Path;
 
@@ -26,5 +26,15 @@ pub fn fetch(out: &Path) -> Result<()> {
             &out.join(name),
         )?;
     }
-    Ok(())
+    let (package, trees) = (KERNELS[1].1, out.join("trees"));
+    let libraries = debian::unpack(Archive::Arm64, "linux-6.12", &[package], true)?.join("usr/lib");
+    let file = files::list(&libraries)?.into_iter().find(|file| file.ends_with("arm/juno.dtb"));
+    let folder = file.as_deref().and_then(|file| file.ancestors().nth(2));
+    files::link(
+        &libraries.join(folder.with_context(|| format!("{package} has no trees"))?),
+        &trees,
+    )?;
+
+    let grub = debian::unpack(Archive::Arm64, "grub", &["grub-efi-arm64-bin"], false)?;
+    files::link(&grub.join("usr/lib/grub/arm64-efi/monolithic/grubaa64.efi"), &out.join("grub.efi"))
 }

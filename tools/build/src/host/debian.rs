@@ -1,6 +1,8 @@
 //! Debian packages that are unpacked into the cache instead of installed: the guest's, which are for
 //! arm64, and those from backports. The host's own apt state is left alone.
 
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -17,6 +19,21 @@ pub enum Archive {
     Arm64,
     /// `bookworm-backports` on the host's mirror, for the host's architecture.
     Backports,
+    /// Debian 13 and its backports on that mirror, for the host's architecture.
+    Newest,
+    /// The same, for arm64.
+    NewestArm64,
+}
+
+impl Archive {
+    /// The suites that take the place of the host's own sources.
+    fn suites(self) -> &'static [&'static str] {
+        match self {
+            Self::Arm64 => &[],
+            Self::Backports => &["bookworm-backports"],
+            Self::Newest | Self::NewestArm64 => &["trixie", "trixie-backports"],
+        }
+    }
 }
 
 /// An apt with state of its own.
@@ -32,9 +49,8 @@ impl Apt {
         files::make_folder(&state.join("lists/partial"))?;
         files::make_folder(&state.join("archives/partial"))?;
         files::update(&state.join("status"), b"")?;
-        if archive == Archive::Backports {
-            files::update(&state.join("sources.list"), backports_line()?.as_bytes())?;
-        }
+        let lines = archive.suites().iter().map(|suite| source_line(suite));
+        files::update(&state.join("sources.list"), lines.collect::<Result<String>>()?.as_bytes())?;
         apt.command("apt-get").arg("update").read()?;
         Ok(apt)
     }
@@ -56,21 +72,24 @@ impl Apt {
             "Debug::NoLocking=true".into(),
             "APT::Sandbox::User=root".into(),
         ];
-        options.extend(match self.archive {
-            Archive::Arm64 => ["APT::Architecture=arm64".into(), "APT::Architectures=arm64".into()],
-            Archive::Backports => [
-                format!("Dir::Etc::SourceList={state}/sources.list"),
-                "Dir::Etc::SourceParts=-".into(),
-            ],
-        });
+        if matches!(self.archive, Archive::Arm64 | Archive::NewestArm64) {
+            options.extend(["APT::Architecture=arm64".into(), "APT::Architectures=arm64".into()]);
+        }
+        if matches!(self.archive, Archive::Newest | Archive::NewestArm64) {
+            options.push("APT::Default-Release=trixie-backports".into());
+        }
+        if !self.archive.suites().is_empty() {
+            options.push(format!("Dir::Etc::SourceList={state}/sources.list"));
+            options.push("Dir::Etc::SourceParts=-".into());
+        }
         let mut command = Command::new(program);
         command.arg("--quiet").args(options.iter().flat_map(|option| ["-o", option]));
         command
     }
 }
 
-/// The source line for backports, on whichever mirror serves this host its Debian 12.
-fn backports_line() -> Result<String> {
+/// The source line for a suite, on whichever mirror serves this host its Debian 12.
+fn source_line(suite: &str) -> Result<String> {
     let targets = Command::new("apt-get")
         .args(["indextargets", "--no-release-info", "--format", "$(RELEASE) $(REPO_URI)"])
         .read()?;
@@ -79,7 +98,7 @@ fn backports_line() -> Result<String> {
         .find_map(|line| line.strip_prefix("bookworm "))
         .context("apt has no source for bookworm")?;
     Ok(format!(
-        "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] {mirror} bookworm-backports main\n"
+        "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] {mirror} {suite} main\n"
     ))
 }
 
@@ -97,7 +116,11 @@ pub fn unpack(archive: Archive, name: &str, packages: &[&str], follow: bool) -> 
 
 /// Unpacks arm64 `packages` and all that they depend on, into a folder of the cache.
 pub fn unpack_with_dependencies(name: &str, packages: &[&str]) -> Result<PathBuf> {
-    fetch(Archive::Arm64, name, packages, |apt, _| {
+    with_dependencies(Archive::Arm64, name, packages)
+}
+
+fn with_dependencies(archive: Archive, name: &str, packages: &[&str]) -> Result<PathBuf> {
+    fetch(archive, name, packages, |apt, _| {
         let flags = ["install", "--yes", "--download-only", "--no-install-recommends"];
         apt.command("apt-get").args(flags).args(packages).read().map(drop)
     })
@@ -107,6 +130,21 @@ pub fn unpack_with_dependencies(name: &str, packages: &[&str]) -> Result<PathBuf
 pub fn backported_qemu() -> Result<PathBuf> {
     let packages = ["qemu-system-arm", "qemu-system-common", "qemu-system-data"];
     Ok(unpack(Archive::Backports, "qemu", &packages, false)?.join("usr/bin/qemu-system-aarch64"))
+}
+
+/// A script that runs the QEMU of Debian 13's backports, with that release's own libraries.
+pub fn newest_qemu() -> Result<PathBuf> {
+    const SCRIPT: &str = r#"#!/bin/sh
+usr=$(dirname "$0")/usr
+libraries=$usr/lib/$(uname -m)-linux-gnu
+export QEMU_MODULE_DIR="$libraries/qemu"
+exec "$libraries"/ld-linux-*.so.? --library-path "$libraries" "$usr/bin/qemu-system-aarch64" "$@"
+"#;
+    let script =
+        with_dependencies(Archive::Newest, "newest-qemu", &["qemu-system-arm"])?.join("qemu");
+    files::update(&script, SCRIPT.as_bytes())?;
+    std::fs::set_permissions(&script, Permissions::from_mode(0o755))?;
+    Ok(script)
 }
 
 fn fetch(

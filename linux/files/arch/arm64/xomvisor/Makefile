@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 
 obj-y			+= boot.o boot-record.o failure.o hole.o jump-label.o keys.o setter.o
-obj-y			+= sites.o user-exit.o
+obj-y			+= refused-dma.o sites.o user-exit.o
 obj-$(CONFIG_XOMVISOR_CONTEXT) += first-stacks.o fix-ups.o mac.o new-task.o resume.o stacks.o
 obj-$(CONFIG_XOMVISOR_ACCESSORS) += statics.o
 obj-$(CONFIG_XOMVISOR_BRANCHES) += calls.o relocations.o sign-for-module.o

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * /sys/kernel/xomvisor: what is in force, and the hypervisor's counters. Each
- * read asks EL2, so there is no copy in kernel memory to falsify.
+ * /sys/kernel/xomvisor: what is in force, the hypervisor's counters and its log.
+ * Each read asks EL2, so there is no copy in kernel memory to falsify.
  */
 #include <linux/init.h>
 #include <linux/kobject.h>
+#include <linux/string.h>
 #include <linux/sysfs.h>
 
 #include "internal.h"
@@ -37,6 +38,28 @@ static ssize_t modules_show(struct kobject *kobj, struct kobj_attribute *kattr, 
 
 static struct kobj_attribute xom_modules = __ATTR_RO(modules);
 
+static ssize_t log_read(struct file *file, struct kobject *kobj, struct bin_attribute *attr,
+			char *buf, loff_t offset, size_t count)
+{
+	struct arm_smccc_res res;
+	size_t done = 0, size;
+
+	do {
+		arm_smccc_1_1_hvc(XOM_CALL_READ_LOG, offset + done, &res);
+		if (res.a0 != XOM_OK)
+			return -EOPNOTSUPP;
+		size = strnlen((char *)&res.a1, min(sizeof(res.a1), count - done));
+		memcpy(buf + done, &res.a1, size);
+		done += size;
+	} while (size == sizeof(res.a1));
+	return done;
+}
+
+/* For root alone, since it has the kernel's addresses. */
+static BIN_ATTR_ADMIN_RO(log, 0);
+
+static struct bin_attribute *xom_files[] = { &bin_attr_log, NULL };
+
 #define XOM_ATTR(_name, _item, _flag)						\
 	(&((struct xom_attribute){ __ATTR(_name, 0444, xom_show, NULL), _item, _flag }).kattr.attr)
 #define XOM_COUNTER(_name, _item)	XOM_ATTR(_name, XOM_QUERY_##_item, 0)
@@ -46,6 +69,7 @@ static struct attribute *xom_counters[] = {
 	XOM_COUNTER(violations, VIOLATIONS),
 	XOM_COUNTER(auth_failures, AUTH_FAILURES),
 	XOM_COUNTER(pool_used, POOL_USED),
+	XOM_COUNTER(locks, LOCKS),
 	&xom_modules.attr,
 	NULL
 };
@@ -71,7 +95,7 @@ static struct attribute *xom_exits[] = {
 };
 
 static const struct attribute_group *xom_groups[] = {
-	&(const struct attribute_group){ .attrs = xom_counters },
+	&(const struct attribute_group){ .attrs = xom_counters, .bin_attrs = xom_files },
 	&(const struct attribute_group){ .name = "protections", .attrs = xom_protections },
 	&(const struct attribute_group){ .name = "exits", .attrs = xom_exits },
 	NULL

@@ -1,5 +1,5 @@
-// For the benchmark only: `hvc #3` sets the kernel's key, as fast as EL2 can. vectors.S uses this
-// with the syndrome in x30 and x29 free.
+// The hypervisor's feature `bench-key-call` builds this in. `hvc #3` sets the kernel's key, as fast as EL2 can.
+// vectors.S uses this with the syndrome in x30 and x29 free.
 .set KEY_CALL, 0x5a000003
 
 .macro key_call

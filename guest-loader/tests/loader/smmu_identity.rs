@@ -1,6 +1,6 @@
 //! Which SMMUs can confine DMA, and how one is turned on.
 
-use xomvisor_policy::smmu::Identity;
+use xomvisor_guest_loader::devices::smmu_identity::Identity;
 
 /// QEMU's.
 const FIT: Identity = Identity { idr0: 0x0d40_101a, idr1: 0x0273_0010, idr3: 0x1404, idr5: 0x74 };
@@ -18,6 +18,7 @@ fn each_lack_is_named() {
         (with_idr0(1 << 27), "two-level"),
         (Identity { idr1: FIT.idr1 | 1 << 29, ..FIT }, "software can place"),
         (Identity { idr1: 1 << 21, ..FIT }, "command queue"),
+        (Identity { idr1: 2 << 21 | 5 << 16, ..FIT }, "event queue"),
         (Identity { idr3: 0x0800, ..FIT }, "break-before-make"),
         (Identity { idr5: 0x64, ..FIT }, "4 KiB"),
     ] {
@@ -28,8 +29,8 @@ fn each_lack_is_named() {
 
 #[test]
 fn translated_traffic_is_checked_wherever_there_is_ats() {
-    assert_eq!(FIT.controls(), [0b0_1000, 0b0_1001]);
-    assert_eq!(Identity { idr0: FIT.idr0 | 1 << 10, ..FIT }.controls(), [0b1_1000, 0b1_1001]);
+    assert_eq!(FIT.controls(), [0b0_1100, 0b0_1101]);
+    assert_eq!(Identity { idr0: FIT.idr0 | 1 << 10, ..FIT }.controls(), [0b1_1100, 0b1_1101]);
 }
 
 #[test]

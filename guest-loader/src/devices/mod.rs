@@ -1,0 +1,265 @@
+//! Which devices the guest gets.
+//!
+//! DMA does not pass through stage 2. So unless `dma = "trust"`, the guest gets only devices that
+//! are known not to reach memory by themselves, and those that sit behind the hypervisor's SMMUs.
+
+pub mod smmu;
+pub mod smmu_identity;
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use xomvisor_memory::Region;
+
+use self::smmu::{SMMU, Smmu};
+use crate::config::Config;
+use crate::console;
+use crate::machine::MAX_REGIONS;
+use crate::tree::{Node, Tree, records};
+
+/// Devices that cannot reach memory by themselves, beside every UART that can be the console.
+const PASSIVE: &[&str] =
+    &["arm,pl031", "arm,pl061", "arm,sp804", "arm,sp805", "arm,gic-v2m-frame", FLASH];
+/// Of a GICv2's registers the guest gets the first two: the distributor and the CPU interface.
+const GICS: &[&str] = &["arm,cortex-a15-gic", "arm,gic-400", "qcom,msm-qgic2", GIC_V3];
+const GIC_V3: &str = "arm,gic-v3";
+/// An ITS's `compatible`.
+pub const ITS: &str = "arm,gic-v3-its";
+const BUS: &str = "simple-bus";
+const FLASH: &str = "cfi-flash";
+
+/// Why the devices cannot be made safe.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum Error {
+    #[error(
+        "firmware has left LPIs on in the GIC redistributor at {0:#x}, so it can write memory: have firmware leave them off, or set dma = \"trust\""
+    )]
+    LpisEnabled(u64),
+    #[error("the SMMU at {0:#x} does not respond: correct the device tree, or remove its node")]
+    SmmuStuck(u64),
+}
+
+/// What only the hardware can say. Each error is what the device lacks.
+pub trait Probe {
+    /// The size of the stream IDs that the SMMU at `registers` can serve.
+    fn smmu(&mut self, registers: Region) -> Result<u32, &'static str>;
+
+    /// Takes the ITS at `registers` for the hypervisor.
+    fn its(&mut self, registers: Region) -> Result<(), &'static str>;
+}
+
+/// What a range of addresses is to the guest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Grant {
+    /// The guest's.
+    Registers,
+    /// GICv3 redistributors, with their stride if the tree gives one.
+    Redistributors(Option<u64>),
+    /// An ITS that the hypervisor stands in for.
+    Its,
+    /// A prefetchable PCI window.
+    Memory,
+    /// Flash that the guest may only read.
+    Flash,
+    /// Not the guest's.
+    Hidden,
+}
+
+/// The rule for devices on this boot.
+#[derive(Clone, Debug, Default)]
+pub struct Devices {
+    /// The SMMUs that the hypervisor has taken.
+    pub smmus: Vec<Smmu>,
+    /// The registers of each ITS that it stands in for.
+    pub itses: Vec<Region>,
+    /// The phandles of the MSI controllers that the guest gets.
+    pub msi_controllers: Vec<u64>,
+    /// `no-dma-devices`: models and paths.
+    pub declared: Vec<String>,
+    /// `dma = "trust"`.
+    pub trusted: bool,
+    /// Whether the guest may write flash, and so replace any firmware in it.
+    pub writable_flash: bool,
+}
+
+impl Devices {
+    /// Takes each SMMU and ITS that can do its job, and logs why any other cannot.
+    pub fn choose(tree: &Tree, config: &Config, probe: &mut dyn Probe) -> Self {
+        let trusted = config.trust_dma;
+        let writable_flash = config.writable_flash.unwrap_or(trusted);
+        let mut devices = Self {
+            declared: config.no_dma_devices.clone(),
+            trusted,
+            writable_flash,
+            ..Self::default()
+        };
+        tree.root().search(&mut |node| {
+            if let Err(lack) = devices.consider(node, probe) {
+                log::warn!("{} lacks {lack}, so xomvisor does not use it", node.name());
+            }
+            None::<()>
+        });
+        if !devices.smmus.is_empty() && !smmu::find_masters(&mut devices.smmus, tree) {
+            log::warn!(
+                "a device behind an SMMU is not dma-coherent, has a stream ID that is too high, or can bypass it: {}",
+                if trusted { "the guest gets the SMMUs" } else { "it is hidden" }
+            );
+            devices.smmus.retain(|_| !trusted);
+        }
+        devices
+    }
+
+    fn consider(&mut self, node: &Node, probe: &mut dyn Probe) -> Result<(), &'static str> {
+        let may_matter = node.is_one_of(&[SMMU, ITS]) || node.bytes("msi-controller").is_some();
+        let Some(registers) = may_matter.then(|| node.registers().next()).flatten() else {
+            return Ok(());
+        };
+        let phandle = node.number("phandle");
+        if !node.is_enabled() || self.is_taken(node) || self.stands_in_for(node) {
+            return Ok(());
+        } else if node.is_compatible(SMMU) {
+            // The tree's word overrides the SMMU's own ID registers.
+            node.is_dma_coherent().then_some(()).ok_or("dma-coherent in its node")?;
+            let stream_bits = probe.smmu(registers)?;
+            self.smmus.push(Smmu { registers, stream_bits, phandle, masters: Vec::new() });
+        } else if node.is_compatible(ITS) && !self.trusted {
+            let is_coherent = node.bytes("dma-noncoherent").is_none();
+            is_coherent.then_some(()).ok_or("coherent access to its tables")?;
+            probe.its(registers)?;
+            self.itses.push(registers);
+        }
+        if !self.bars(node) && self.msi_controllers.len() < MAX_REGIONS {
+            self.msi_controllers.extend(phandle);
+        }
+        Ok(())
+    }
+
+    /// Whether a node is an SMMU that the hypervisor has taken.
+    pub fn is_taken(&self, node: &Node) -> bool {
+        let is_ours = |smmu: &Smmu| node.registers().next() == Some(smmu.registers);
+        !self.smmus.is_empty() && node.is_compatible(SMMU) && self.smmus.iter().any(is_ours)
+    }
+
+    /// Whether a node is an ITS that the hypervisor stands in for.
+    pub fn stands_in_for(&self, node: &Node) -> bool {
+        node.is_compatible(ITS)
+            && node.registers().next().is_some_and(|it| self.itses.contains(&it))
+    }
+
+    /// Whether a node, and all below it, is left out of the guest's tree. A driver cannot even identify
+    /// flash without writing to it.
+    pub fn hides(&self, node: &Node) -> bool {
+        node.is_enabled() && (self.bars(node) || self.protects_flash(node))
+    }
+
+    /// Whether the guest must not reach a node's registers. To be disabled stops only a driver.
+    fn bars(&self, node: &Node) -> bool {
+        let is_safe = || {
+            node.is_one_of(PASSIVE)
+                || node.is_one_of(GICS)
+                || self.stands_in_for(node)
+                || self.confines(node)
+                || console::is_uart(node)
+                || self.is_declared(node)
+        };
+        self.is_taken(node) || !self.trusted && is_device(node) && !is_safe()
+    }
+
+    fn is_declared(&self, node: &Node) -> bool {
+        self.declared.iter().any(|name| is_named(node, name))
+    }
+
+    fn confines(&self, node: &Node) -> bool {
+        !self.smmus.is_empty() && smmu::confine(&self.smmus, node)
+    }
+
+    /// Whether a node is flash that the guest may only read.
+    pub fn protects_flash(&self, node: &Node) -> bool {
+        !self.writable_flash && node.is_compatible(FLASH)
+    }
+
+    /// Whether a property refers to something that is hidden.
+    pub(crate) fn drops(&self, node: &Node, property: &str) -> bool {
+        match property {
+            "iommus" | "iommu-map" | "iommu-map-mask" | "ats-supported" => self.confines(node),
+            "msi-map" | "msi-map-mask" | "msi-parent" if !self.trusted => {
+                let [map, parent] =
+                    ["msi-map", "msi-parent"].map(|it| node.bytes(it).unwrap_or_default());
+                let mapped = records(map, [1; 4]).map(|[_, phandle, ..]| phandle);
+                let mut named = mapped.chain(records(parent, [1]).flatten().take(1));
+                !named.any(|phandle| self.msi_controllers.contains(&phandle))
+            }
+            _ => false,
+        }
+    }
+
+    /// Calls `visit` on each range of addresses of each device at or below `node`, until it fails.
+    pub fn grants<E>(&self, node: &Node, visit: &mut Visit<E>) -> Result<(), E> {
+        if self.bars(node) {
+            node.registers().try_for_each(|region| visit(node, region, Grant::Hidden))?;
+            return node.children().try_for_each(|child| self.barred(&child, visit));
+        }
+        if node.is_enabled() && is_device(node) {
+            for (index, region) in node.registers().enumerate() {
+                self.grant(node, index).map_or(Ok(()), |grant| visit(node, region, grant))?;
+            }
+            if node.string("device_type") == Some("pci") {
+                return node.windows().try_for_each(|(window, prefetchable)| {
+                    visit(node, window, if prefetchable { Grant::Memory } else { Grant::Registers })
+                });
+            }
+        }
+        node.children().try_for_each(|child| self.grants(&child, visit))
+    }
+
+    /// The same below a device that is hidden, where nothing is granted.
+    fn barred<E>(&self, node: &Node, visit: &mut Visit<E>) -> Result<(), E> {
+        if self.bars(node) {
+            node.registers().try_for_each(|region| visit(node, region, Grant::Hidden))?;
+        }
+        node.children().try_for_each(|child| self.barred(&child, visit))
+    }
+
+    /// What one entry in the `reg` of a device that is safe becomes.
+    fn grant(&self, node: &Node, index: usize) -> Option<Grant> {
+        let redistributors = 1..=node.number("#redistributor-regions").unwrap_or(1) as usize;
+        match index {
+            _ if node.is_compatible(GIC_V3) && redistributors.contains(&index) => {
+                Some(Grant::Redistributors(node.number("redistributor-stride")))
+            }
+            2.. if node.is_one_of(GICS) => None,
+            _ if self.stands_in_for(node) => (index == 0).then_some(Grant::Its),
+            // Its `reg` spans all that is on it, even what the tree does not list.
+            _ if !self.trusted && self.is_declared(node) && node.is_compatible(BUS) => None,
+            _ if self.protects_flash(node) => Some(Grant::Flash),
+            _ => Some(Grant::Registers),
+        }
+    }
+}
+
+/// What [`Devices::grants`] calls.
+pub type Visit<'a, E> = dyn FnMut(&Node, Region, Grant) -> Result<(), E> + 'a;
+
+/// Whether a device has lost a page that it shares with a hidden one, so that its driver would fault.
+pub fn is_cut_off(node: &Node, is_hidden: &dyn Fn(u64) -> bool) -> bool {
+    let mut ranges = node.registers().filter(|region| region.size() != 0);
+    // A GIC never gets all of its ranges, and nor does a bus.
+    let is_partial = || node.is_one_of(GICS) || node.is_one_of(&[ITS, BUS]);
+    let can_be = || node.is_enabled() && is_device(node) && !is_partial();
+    ranges.any(|region| is_hidden(region.start()) || is_hidden(region.end() - 1)) && can_be()
+}
+
+/// Whether an entry of `no-dma-devices`, which is a whole path or a model, means this node.
+pub fn is_named(node: &Node, name: &str) -> bool {
+    if name.starts_with('/') { node.has_path(name) } else { node.is_compatible(name) }
+}
+
+/// Whether a node has registers.
+fn is_device(node: &Node) -> bool {
+    let is_memory = node.string("device_type") == Some("memory")
+        || node.parent().is_some_and(|parent| parent.is_top("reserved-memory"));
+    // What is below a PCI host bridge is confined with it or hidden with it.
+    let on_pci = node.parent().is_some_and(|parent| parent.string("device_type") == Some("pci"));
+    !is_memory && !on_pci && node.registers().next().is_some()
+}

@@ -1,0 +1,143 @@
+//! Finding the redistributors, and taking an ITS.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+use core::sync::atomic::AtomicU64;
+
+use aarch64_cpu::asm::barrier::{SY, dsb};
+use tock_registers::register_bitfields;
+use xomvisor_abi::{MAX_CPUS, PAGE_SIZE};
+use xomvisor_guest_loader::map::{GIC_FRAME, Redistributor};
+use xomvisor_guest_loader::{Error, devices};
+use xomvisor_memory::{ItsShape, ItsTables, Region};
+use xomvisor_policy::{gic, its};
+
+use super::mmu;
+use crate::arch::mmio::{self, Mmio};
+use crate::drivers::its::Its;
+use crate::guest::Msis;
+
+register_bitfields![u32, GICR_TYPER [VLPIS 1, LAST 4]];
+
+register_bitfields![u64,
+    TYPER [
+        ITT_ENTRY_SIZE OFFSET(4) NUMBITS(4) [],
+        ID_BITS OFFSET(8) NUMBITS(5) [],
+        DEVBITS OFFSET(13) NUMBITS(5) [],
+        PTA OFFSET(19) NUMBITS(1) [],
+    ],
+    /// GITS_CBASER has these too, but for the last three.
+    BASER [
+        PAGES OFFSET(0) NUMBITS(8) [],
+        SHAREABILITY OFFSET(10) NUMBITS(2) [Inner = 1],
+        INNER_CACHE OFFSET(59) NUMBITS(3) [WriteBack = 7],
+        ENTRY_SIZE OFFSET(48) NUMBITS(5) [],
+        TYPE OFFSET(56) NUMBITS(3) [Devices = 1, Collections = 4],
+        INDIRECT OFFSET(62) NUMBITS(1) [],
+    ],
+];
+
+/// The device table has room for DeviceIDs of this many bits.
+const MAX_DEVICE_BITS: u64 = 22;
+
+/// Maps `region`, and finds the redistributors in it. `stride` is the tree's, if it gives one.
+pub fn find_redistributors(
+    region: Region,
+    stride: Option<u64>,
+) -> Result<Vec<Redistributor>, Error<'static>> {
+    let (mut found, mut base) = (Vec::new(), region.start().next_multiple_of(GIC_FRAME));
+    let Some(registers) = mmu::map_device(region) else { return Ok(found) };
+    let inside = |start, size| Region::new(start, size).filter(|part| region.contains(*part));
+    while let Some(frames) = inside(base, 2 * GIC_FRAME).filter(|_| found.len() < 4 * MAX_CPUS) {
+        let offset = base - region.start();
+        let [control, kind]: [u32; 2] =
+            [gic::CTLR, gic::TYPER].map(|it| registers.read(offset + it));
+        // A GICv4 has two more frames, for virtual LPIs.
+        let is_v4 = GICR_TYPER::VLPIS.is_set(kind);
+        let virtual_controls = inside(frames.end(), PAGE_SIZE).filter(|_| is_v4);
+        let is_valid =
+            |at: &u64| registers.read::<u64>(offset + frames.size() + at) & gic::TABLE_VALID != 0;
+        let has_virtual_tables =
+            virtual_controls.is_some() && gic::VIRTUAL_TABLES.iter().any(is_valid);
+        if u64::from(control) & gic::ENABLE_LPIS != 0 || has_virtual_tables {
+            return Err(devices::Error::LpisEnabled(base).into());
+        }
+        found.push(Redistributor { frames, virtual_controls });
+        if GICR_TYPER::LAST.is_set(kind) {
+            break;
+        }
+        let size = if is_v4 { 4 * GIC_FRAME } else { 2 * GIC_FRAME };
+        base = base.saturating_add(stride.unwrap_or(0).max(size) / GIC_FRAME * GIC_FRAME);
+    }
+    Ok(found)
+}
+
+#[derive(bytemuck::Zeroable)]
+#[repr(align(4096))]
+struct Page(#[expect(dead_code, reason = "it is read as words")] [AtomicU64; 512]);
+
+/// Turns the ITS at `place` on, with tables in the pool, or else says what it lacks.
+pub fn take_its(place: Region) -> Result<Msis, &'static str> {
+    let is_sound = place.start().is_multiple_of(GIC_FRAME) && place.size() >= 2 * GIC_FRAME;
+    let frame = is_sound.then(|| mmu::map_device(place.below(place.start() + GIC_FRAME))).flatten();
+    let registers = frame.ok_or("a reg of 128 KiB")?;
+    registers.write(its::CTLR, 0_u32);
+    let is_quiescent = || u64::from(registers.read::<u32>(its::CTLR)) & its::QUIESCENT != 0;
+    mmio::wait(is_quiescent).then_some(()).ok_or("a way to stop")?;
+    let features: u64 = registers.read(its::TYPER);
+    if TYPER::PTA.is_set(features) {
+        // Its commands would name a redistributor by an address of the guest's choice.
+        return Err("numbers for its redistributors");
+    }
+
+    let mut devices = None;
+    for offset in (its::BASER..).step_by(8).take(8) {
+        let old: u64 = registers.read(offset);
+        let entry_size = BASER::ENTRY_SIZE.read(old) + 1;
+        match BASER::TYPE.read_as_enum(old) {
+            Some(BASER::TYPE::Value::Devices) => {
+                let count: u64 = 1 << MAX_DEVICE_BITS.min(TYPER::DEVBITS.read(features) + 1);
+                let size = 8 * count.div_ceil(PAGE_SIZE / entry_size);
+                devices = Some((give(registers, offset, size, true)?, entry_size));
+            }
+            Some(BASER::TYPE::Value::Collections) => {
+                give(registers, offset, MAX_CPUS as u64 * entry_size, false)?;
+            }
+            None => registers.write(offset, 0_u64),
+        }
+    }
+    let (first_level, device_entry) = devices.ok_or("a device table")?;
+    let queue = give(registers, its::CBASER, PAGE_SIZE, false)?;
+    registers.write(its::CWRITER, 0_u64);
+    registers.write(its::CTLR, its::ENABLED as u32);
+
+    let event_entry = TYPER::ITT_ENTRY_SIZE.read(features) + 1;
+    let event_bits = TYPER::ID_BITS.read(features) as u32 + 1;
+    let tables = ItsTables::new(ItsShape { device_entry, event_entry, event_bits }, first_level);
+    let mut visible = its::Registers::default();
+    visible.features = features;
+    Ok(Msis { hardware: Its { registers, queue }, tables, visible })
+}
+
+/// Points a register at `size` blank bytes, and checks that it has taken every field.
+fn give(
+    registers: Mmio,
+    offset: u64,
+    size: u64,
+    two_levels: bool,
+) -> Result<&'static [AtomicU64], &'static str> {
+    let pages = size.div_ceil(PAGE_SIZE);
+    let memory = bytemuck::try_zeroed_slice_box::<Page>(pages as usize);
+    let address = Box::leak(memory.map_err(|()| "room in the pool")?).as_ptr();
+    let cached = BASER::SHAREABILITY::Inner + BASER::INNER_CACHE::WriteBack;
+    let shape = BASER::PAGES.val(pages - 1) + BASER::INDIRECT.val(two_levels.into());
+    let wanted = its::VALID | address as u64 | (cached + shape).value;
+    dsb(SY);
+    registers.write(offset, wanted);
+    let read_only = BASER::TYPE.val(0) + BASER::ENTRY_SIZE.val(0);
+    if read_only.modify(registers.read(offset)) != wanted {
+        return Err("coherent two-level tables in 4 KiB pages");
+    }
+    // SAFETY: the pages have been leaked, and are nothing but these words.
+    Ok(unsafe { core::slice::from_raw_parts(address.cast(), 512 * pages as usize) })
+}

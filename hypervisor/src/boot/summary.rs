@@ -1,0 +1,86 @@
+//! What boot says of the machine, and of the guest's protection.
+
+use alloc::format;
+use alloc::vec::Vec;
+
+use xomvisor_abi::call::{Modules, Protection};
+use xomvisor_guest_loader::Size;
+use xomvisor_guest_loader::config::Config;
+use xomvisor_guest_loader::machine::Machine;
+use xomvisor_memory::Region;
+
+use crate::arch::layout;
+use crate::guest::Guest;
+use crate::guest::protections::{Holds, assess};
+
+/// These come before the log level applies, so that nothing can silence them.
+pub fn test_modes(config: &Config, test_keys: bool) {
+    if test_keys {
+        log::warn!(
+            "TEST KEYS: the keys come from the device tree and are NOT SECRET; remove test-keys"
+        );
+    }
+    if config.skip_lockdown {
+        log::warn!("NO LOCKDOWN: the kernel is NOT PROTECTED; remove test-skip-lockdown");
+    }
+}
+
+/// `own` is the hypervisor's memory.
+pub fn machine(machine: &Machine, own: &[Region]) {
+    log::info!(
+        "version {}: {} CPU(s), {} of RAM, {} kept from the guest at {:#x}",
+        env!("CARGO_PKG_VERSION"),
+        machine.cpus.len(),
+        Size(machine.ram_size()),
+        Size(own.iter().map(|region| region.size()).sum()),
+        layout::image().start(),
+    );
+}
+
+/// What the settings take on trust.
+pub fn grants(config: &Config) {
+    if !config.no_dma_devices.is_empty() {
+        log::warn!("trusted not to reach memory: {}", config.no_dma_devices.join(" "));
+    }
+    let calls: Vec<_> = config.firmware_calls.iter().map(|call| format!("{call:#x}")).collect();
+    if !calls.is_empty() {
+        log::warn!("trusted, and forwarded to firmware: {}", calls.join(" "));
+    }
+}
+
+/// Logs what is in force, what lockdown will add, and what is missing and why.
+pub fn protections(guest: &Guest) {
+    let all = || Protection::ALL.iter().map(|protection| assess(guest, *protection));
+    let later = if guest.kernel.is_some() { "from lockdown" } else { "when user space starts" };
+    for (label, when) in [("in force", Holds::FromBoot), (later, Holds::FromLockdown)] {
+        let names: Vec<_> =
+            all().filter(|(_, holds)| *holds == when).map(|(name, _)| name).collect();
+        if !names.is_empty() {
+            log::info!("{label}: {}", names.join(", "));
+        }
+    }
+    if guest.kernel.is_none() {
+        log::warn!("this kernel's pointer authentication keys are NOT hidden");
+    } else {
+        summarise_modules(guest);
+    }
+    for (name, holds) in all() {
+        if let Holds::Never(reason) = holds {
+            log::warn!("not in force: {name}, because {reason}");
+        }
+    }
+}
+
+fn summarise_modules(guest: &Guest) {
+    let (keys, revoked) = (guest.trust.keys.len(), guest.trust.revoked.len());
+    let rule = guest.state.lock().memory.modules();
+    match rule {
+        Modules::Approved => {
+            log::info!("modules: approved, by {keys} key(s), with {revoked} revoked")
+        }
+        Modules::Verify => {
+            log::info!("modules: verify, so any that passes the verifier runs with the keys")
+        }
+        Modules::Deny => log::info!("modules: deny"),
+    }
+}

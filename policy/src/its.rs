@@ -1,0 +1,121 @@
+//! The ITS that the guest sees: its registers, which reach no hardware, and the commands that may.
+
+/// GITS_CTLR.
+pub const CTLR: u64 = 0x00;
+/// GITS_CTLR.Enabled.
+pub const ENABLED: u64 = 1;
+/// GITS_CTLR.Quiescent.
+pub const QUIESCENT: u64 = 1 << 31;
+/// GITS_TYPER.
+pub const TYPER: u64 = 0x08;
+/// GITS_CBASER, which places the queue of commands.
+pub const CBASER: u64 = 0x80;
+/// GITS_CWRITER, the offset of the queue's first free place.
+pub const CWRITER: u64 = 0x88;
+/// GITS_CREADR, the offset of its next command.
+pub const CREADR: u64 = 0x90;
+/// GITS_CREADR.Stalled.
+pub const STALLED: u64 = 1;
+/// The first of the eight GITS_BASER registers, which place tables.
+pub const BASER: u64 = 0x100;
+/// In CBASER, in a BASER, in an entry of a first-level table, and in the third word of MAPD.
+pub const VALID: u64 = 1 << 63;
+/// The bytes in a command.
+pub const COMMAND_SIZE: u64 = 32;
+/// GITS_PIDR2, and the value in it that means a GICv3.
+const PIDR2: u64 = 0xffe8;
+const GIC_V3: u64 = 0x30;
+
+/// In TYPER: physical LPIs, and the sizes of an ITT's entry, an EventID and a DeviceID.
+const VISIBLE_FEATURES: u64 = 0x3_fff1;
+/// In a BASER: the fields that say what it is for, and their value for a device table of 8-byte entries.
+const TABLE_KIND: u64 = 0x071f << 48;
+const DEVICE_TABLE: u64 = 0x0107 << 48;
+const QUEUE_ADDRESS: u64 = 0x000f_ffff_ffff_f000;
+/// In CBASER: the queue's 4 KiB pages, less one.
+const QUEUE_PAGES: u64 = 0xff;
+const QUEUE_OFFSET: u64 = 0xf_ffe0;
+
+/// The guest's view of one ITS.
+#[derive(Debug, Default)]
+pub struct Registers {
+    /// The hardware's TYPER.
+    pub features: u64,
+    /// The hardware has stopped taking commands.
+    pub stalled: bool,
+    enabled: bool,
+    queue: u64,
+    writer: u64,
+    reader: u64,
+    /// Nothing uses the table that it names. Without one, Linux would refuse DeviceID 0.
+    device_table: u64,
+}
+
+impl Registers {
+    /// Reads the 64 bits at an aligned offset.
+    pub fn read(&self, offset: u64) -> u64 {
+        match offset {
+            CTLR if self.enabled => ENABLED,
+            CTLR => QUIESCENT,
+            TYPER => self.features & VISIBLE_FEATURES,
+            CBASER => self.queue,
+            CWRITER => self.writer,
+            CREADR if self.stalled => self.reader | STALLED,
+            CREADR => self.reader,
+            BASER => self.device_table & !TABLE_KIND | DEVICE_TABLE,
+            PIDR2 => GIC_V3,
+            _ => 0,
+        }
+    }
+
+    /// Writes them.
+    pub fn write(&mut self, offset: u64, value: u64) {
+        match offset {
+            CTLR => self.enabled = value & ENABLED != 0,
+            CBASER => (self.queue, self.reader) = (value, 0),
+            CWRITER => self.writer = value & QUEUE_OFFSET,
+            BASER => self.device_table = value,
+            _ => {}
+        }
+    }
+
+    /// Takes the next command off the queue, and gives its physical address.
+    pub fn next_command(&mut self) -> Option<u64> {
+        let size = ((self.queue & QUEUE_PAGES) + 1) << 12;
+        let is_running = self.enabled && !self.stalled && self.queue & VALID != 0;
+        if !is_running || self.reader == self.writer || self.writer >= size {
+            return None;
+        }
+        let address = (self.queue & QUEUE_ADDRESS) + self.reader;
+        self.reader = (self.reader + COMMAND_SIZE) % size;
+        Some(address)
+    }
+}
+
+/// What must be so for a command to reach the hardware.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Command {
+    /// MAPD, the only one with an address. It gives a device a table for EventIDs of so many bits, or none.
+    MapDevice(u32, Option<u32>),
+    /// It names an event of a device, which the device's table must have room for.
+    ForEvent(u32, u32),
+    /// It names neither.
+    Plain,
+}
+
+impl Command {
+    /// `None` for one that is not a GICv3's. A GICv4 has more that take addresses.
+    pub fn decode(words: [u64; 4]) -> Option<Self> {
+        let (number, device, event) = (words[0] as u8, (words[0] >> 32) as u32, words[1] as u32);
+        match number {
+            0x08 => {
+                Some(Self::MapDevice(device, (words[2] & VALID != 0).then_some(event % 32 + 1)))
+            }
+            // MOVI, INT, CLEAR, MAPTI, MAPI, INV and DISCARD.
+            0x01 | 0x03 | 0x04 | 0x0a | 0x0b | 0x0c | 0x0f => Some(Self::ForEvent(device, event)),
+            // SYNC, MAPC, INVALL and MOVALL.
+            0x05 | 0x09 | 0x0d | 0x0e => Some(Self::Plain),
+            _ => None,
+        }
+    }
+}

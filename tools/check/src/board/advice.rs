@@ -1,0 +1,120 @@
+//! Why the loader hides a device, and what to set.
+
+use std::fmt;
+
+use xomvisor_guest_loader::config::Config;
+use xomvisor_guest_loader::console;
+use xomvisor_guest_loader::devices::{Devices, ITS, smmu};
+use xomvisor_guest_loader::tree::{Node, Tree};
+
+use super::{Board, Device};
+
+/// Drivers that call firmware by numbers which the tree does not give.
+const CALL_FIRMWARE: &[&str] = &[
+    "amlogic,meson-gxbb-sm",
+    "intel,stratix10-svc",
+    "linaro,optee-tz",
+    "qcom,scm",
+    "xlnx,versal-firmware",
+    "xlnx,zynqmp-firmware",
+];
+
+/// Why a device is hidden.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// It is an SMMU that the hypervisor drives.
+    Taken,
+    /// It is flash, and read-only.
+    Flash,
+    /// It is an SMMU or an ITS that the tree says is not coherent.
+    Unfit,
+    /// It names an SMMU of the hypervisor's, and is not coherent.
+    Incoherent,
+    /// It names one, and some of its DMA would bypass that or not fit.
+    Streams,
+    /// It names another IOMMU.
+    OtherIommu,
+    /// It names none.
+    Unconfined,
+    /// It is safe, and shares a page with one that is not.
+    Neighbour,
+}
+
+impl Cause {
+    pub(super) fn of(node: &Node, devices: &Devices) -> Self {
+        let is_behind_ours = smmu::is_behind(&devices.smmus, node);
+        match () {
+            () if !devices.hides(node) => Self::Neighbour,
+            () if devices.is_taken(node) => Self::Taken,
+            () if devices.protects_flash(node) => Self::Flash,
+            () if node.is_one_of(&[smmu::SMMU, ITS]) => Self::Unfit,
+            () if is_behind_ours && !node.is_dma_coherent() => Self::Incoherent,
+            () if is_behind_ours => Self::Streams,
+            () if node.bytes("iommus").or(node.bytes("iommu-map")).is_some() => Self::OtherIommu,
+            () => Self::Unconfined,
+        }
+    }
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Taken => "xomvisor drives it",
+            Self::Flash => "it may hold firmware, and a driver has to write to it",
+            Self::Unfit => "its own accesses to memory are not coherent",
+            Self::Incoherent => "it is behind an SMMUv3, but is not dma-coherent",
+            Self::Streams => "some of its DMA bypasses the SMMUv3, or has too high a stream ID",
+            Self::OtherIommu => "its IOMMU is not an SMMUv3 that xomvisor can use",
+            Self::Unconfined => "it may reach memory, and is behind no IOMMU",
+            Self::Neighbour => "it shares a page with a hidden device",
+        })
+    }
+}
+
+/// What to set, once the board's console and hidden devices are known.
+pub(super) fn list(board: &Board, tree: &Tree, config: &Config) -> Vec<String> {
+    let mut advice = Vec::from_iter(for_console(board, tree));
+    let has = |causes: &[Cause]| board.hidden.iter().any(|(_, cause)| causes.contains(cause));
+    if has(&[Cause::Unconfined, Cause::Neighbour]) {
+        advice.push(
+            "list in no-dma-devices each hidden device that cannot reach memory, such as a clock, reset or pin controller".into(),
+        );
+    }
+    if has(&[Cause::Unconfined, Cause::Unfit, Cause::Incoherent, Cause::Streams, Cause::OtherIommu])
+    {
+        advice.push(
+            "dma = \"trust\" gives the guest those that can, and gives up the protection".into(),
+        );
+    }
+    if has(&[Cause::Flash]) {
+        advice.push("flash = \"writable\" gives the guest the flash".into());
+    }
+    tree.root().search(&mut |node| {
+        advice.extend(for_firmware(node, config).filter(|_| node.is_enabled()));
+        None::<()>
+    });
+    advice
+}
+
+fn for_console(board: &Board, tree: &Tree) -> Option<String> {
+    let Some(console) = &board.console else {
+        let named = console::named(tree, &mut |node| Some(Device::of(node)));
+        let problem = named.map_or("the tree names no UART".into(), |uart| {
+            format!("xomvisor cannot print on {uart}")
+        });
+        return Some(format!(
+            "{problem}: point stdout-path at a PL011, 8250, Cadence or i.MX one, or read /sys/kernel/xomvisor/log"
+        ));
+    };
+    let (above, _) = board.hidden.iter().find(|(device, _)| device.holds(console))?;
+    Some(format!("the guest loses the console with {}: list that in no-dma-devices", above.path))
+}
+
+fn for_firmware(node: &Node, config: &Config) -> Option<String> {
+    match node.number("arm,smc-id") {
+        Some(call) if config.firmware_calls.iter().any(|it| u64::from(*it) == call) => None,
+        Some(call) => Some(format!("{} needs firmware-calls = <{call:#x}>", Device::of(node))),
+        None => (node.is_one_of(CALL_FIRMWARE) && config.firmware_calls.is_empty())
+            .then(|| format!("{} needs its calls listed in firmware-calls", Device::of(node))),
+    }
+}
