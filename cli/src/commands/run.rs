@@ -9,6 +9,7 @@ use anyhow::Result;
 use xomvisor::host::remark;
 use xomvisor::qemu;
 use xomvisor::qemu::launch::{Outcome, Request};
+use xomvisor_guest_loader::machine::MAX_CPUS;
 
 /// The exit status when the hypervisor has refused or halted the guest.
 const STOPPED: u8 = 1;
@@ -38,7 +39,7 @@ pub struct Options {
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     append: Vec<String>,
     /// The number of CPUs.
-    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=8))]
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=MAX_CPUS as i64))]
     smp: u32,
     /// RAM, such as 512M or 4G. A plain number is in MiB.
     #[arg(long, default_value = "1G", value_parser = parse_size, value_name = "SIZE")]
