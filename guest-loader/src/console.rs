@@ -22,6 +22,9 @@ const NS16550: &[&str] = &[
 const NS16550_IN_WORDS: &[&str] =
     &["mediatek,mt6577-uart", "ti,am654-uart", "brcm,bcm2835-aux-uart", "brcm,bcm7271-uart"];
 
+/// Every model that can be the console.
+pub const MODELS: [&[&str]; 5] = [PL011, NS16550, NS16550_IN_WORDS, CADENCE, IMX];
+
 /// A UART to print on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Console {
@@ -31,11 +34,6 @@ pub struct Console {
     pub uart: Uart,
     /// A value for its first word that turns the transmitter on, if it may be off.
     pub enable: Option<u32>,
-}
-
-/// Whether a node is of a model that can be the console.
-pub fn is_uart(node: &Node) -> bool {
-    [PL011, NS16550, NS16550_IN_WORDS, CADENCE, IMX].iter().any(|models| node.is_one_of(models))
 }
 
 fn set(bit: u32) -> State {

@@ -156,11 +156,10 @@ impl Devices {
     /// Whether the guest must not reach a node's registers. To be disabled stops only a driver.
     fn bars(&self, node: &Node) -> bool {
         let is_safe = || {
-            node.is_one_of(PASSIVE)
-                || node.is_one_of(GICS)
+            node.is_in(&[PASSIVE, GICS])
                 || self.stands_in_for(node)
                 || self.confines(node)
-                || console::is_uart(node)
+                || node.is_in(&console::MODELS)
                 || self.is_declared(node)
         };
         self.is_taken(node) || !self.trusted && is_device(node) && !is_safe()
@@ -245,7 +244,7 @@ pub type Visit<'a, E> = dyn FnMut(&Node, Region, Grant) -> Result<(), E> + 'a;
 pub fn is_cut_off(node: &Node, is_hidden: &dyn Fn(u64) -> bool) -> bool {
     let mut ranges = node.registers().filter(|region| region.size() != 0);
     // A GIC never gets all of its ranges, and nor does a bus.
-    let is_partial = || node.is_one_of(GICS) || node.is_one_of(&[ITS, BUS]);
+    let is_partial = || node.is_in(&[GICS, &[ITS, BUS]]);
     let can_be = || node.is_enabled() && is_device(node) && !is_partial();
     ranges.any(|region| is_hidden(region.start()) || is_hidden(region.end() - 1)) && can_be()
 }

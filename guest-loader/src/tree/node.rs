@@ -171,9 +171,16 @@ impl<'a> Node<'a> {
 
     /// Whether it is compatible with any of `models`.
     pub fn is_one_of(&self, models: &[&str]) -> bool {
+        self.is_in(&[models])
+    }
+
+    /// The same, for several lists. Boot spends much of its time here, so this reads the node once.
+    pub fn is_in(&self, lists: &[&[&str]]) -> bool {
         let mut list =
             self.bytes("compatible").into_iter().flat_map(|list| list.split(|byte| *byte == 0));
-        list.any(|entry| models.iter().any(|model| entry == model.as_bytes()))
+        list.any(|entry| {
+            lists.iter().any(|models| models.iter().any(|model| entry == model.as_bytes()))
+        })
     }
 
     /// Whether its `status` lets software use it.

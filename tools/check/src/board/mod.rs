@@ -91,7 +91,9 @@ pub fn examine(file: &[u8], settings: Option<&Config>) -> Result<Board> {
 fn console_of(tree: &Tree) -> Option<Device> {
     let registers = console::find(tree)?.registers;
     let is_it = |node: &Node| {
-        console::is_uart(node) && node.is_enabled() && node.registers().next() == Some(registers)
+        node.is_in(&console::MODELS)
+            && node.is_enabled()
+            && node.registers().next() == Some(registers)
     };
     tree.root().search(&mut |node| is_it(node).then(|| Device::of(node)))
 }
