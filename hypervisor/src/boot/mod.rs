@@ -16,8 +16,8 @@ pub mod uefi;
 
 use alloc::vec::Vec;
 
-use aarch64_cpu::registers::{MPIDR_EL1, Readable};
-use smccc::{Hvc, psci};
+use aarch64_cpu::registers::{ESR_EL2, FAR_EL2, MPIDR_EL1, Readable};
+use smccc::{Hvc, Smc, psci};
 use spin::Once;
 use xomvisor_guest_loader::approval::Wishes;
 use xomvisor_guest_loader::config::{self, Config};
@@ -33,12 +33,13 @@ use xomvisor_guest_loader::tree::{self, Tree};
 use xomvisor_guest_loader::{Error, image};
 use xomvisor_memory::approval::Trust;
 use xomvisor_memory::{GuestMemory, Linkage, Map, Page, Region};
+use xomvisor_policy::fields::ESR;
 use xomvisor_policy::workarounds::Workarounds;
 
 use self::hardware::Hardware;
 use crate::arch::features::{Features, Untouchable};
 use crate::arch::layout::{self, BOOT_STACK_SIZE, ram};
-use crate::arch::{cache, cpu};
+use crate::arch::{cache, cpu, secret};
 use crate::drivers::firmware;
 use crate::guest::{Board, Cpu, GUEST, Guest, Start, State, Watched, power};
 
@@ -75,6 +76,21 @@ pub extern "C" fn cold_start(tree_address: u64) -> ! {
 /// Says why there will be no boot, and powers off.
 fn refuse(error: Error) -> ! {
     log::error!("{error}");
+    firmware::power_off()
+}
+
+/// If the fault that boot has taken is an external abort, the tree has described something that is not there.
+pub fn refuse_absent_device() {
+    let (address, esr) = (FAR_EL2.get(), ESR_EL2.get());
+    if !(ESR::EC::DataAbortSame + ESR::FSC::ExternalAbort).matches_all(esr) {
+        return;
+    }
+    if console::is_at(address) {
+        secret::wipe();
+        let _ = psci::system_off::<Smc>();
+        cpu::park();
+    }
+    log::error!("nothing answers at {address:#x}: correct the device tree, or remove that node");
     firmware::power_off()
 }
 

@@ -9,7 +9,7 @@ use crate::arch::cpu::Local;
 use crate::arch::frame::Frame;
 use crate::arch::{layout, short_exits, switch};
 use crate::drivers::{console, firmware};
-use crate::guest::power;
+use crate::guest::{GUEST, power};
 use crate::{boot, trap};
 
 core::arch::global_asm!(
@@ -34,6 +34,9 @@ core::arch::global_asm!(
 );
 
 extern "C" fn report_own_fault() -> ! {
+    if !GUEST.is_completed() {
+        boot::refuse_absent_device();
+    }
     let offset = ELR_EL2.get().wrapping_sub(layout::image().start());
     panic!(
         "exception at offset {offset:#x}, ESR_EL2 {:#x}, FAR_EL2 {:#x}",

@@ -8,4 +8,4 @@ mod watched;
 
 pub use board::Board;
 pub use state::{Cpu, GUEST, Guest, Msis, PerCpu, Power, Start, State};
-pub use watched::{Watched, turns};
+pub use watched::{TURNS, Watched};

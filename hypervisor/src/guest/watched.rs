@@ -13,12 +13,8 @@ use crate::drivers::firmware;
 const LIMIT_SECONDS: u64 = 30;
 
 /// How often the lock has been taken, and by which CPU last. There is one such lock.
-static TURNS: AtomicU64 = AtomicU64::new(0);
+pub static TURNS: AtomicU64 = AtomicU64::new(0);
 static HOLDER: AtomicUsize = AtomicUsize::new(0);
-
-pub fn turns() -> u64 {
-    TURNS.load(Relaxed)
-}
 
 pub struct Watched<T>(TicketMutex<T, Watch>);
 
@@ -40,7 +36,8 @@ pub struct Watch;
 
 impl RelaxStrategy for Watch {
     fn relax() {
-        let ([seen, since], turn, now) = (&cpu::local().sighting, turns(), cpu::seconds());
+        let ([seen, since], turn, now) =
+            (&cpu::local().sighting, TURNS.load(Relaxed), cpu::seconds());
         if seen.load(Relaxed) != turn {
             seen.store(turn, Relaxed);
             since.store(now, Relaxed);

@@ -12,7 +12,7 @@ use super::{dma, failure, link, lockdown, psci, seal};
 use crate::arch::frame::Frame;
 use crate::arch::pool;
 use crate::drivers::{console, firmware};
-use crate::guest::{Guest, protections, turns};
+use crate::guest::{Guest, TURNS, protections};
 
 /// SMCCC 1.1: registers from x4 up are preserved.
 const VERSION: i64 = 0x1_0001;
@@ -99,7 +99,7 @@ fn query(guest: &Guest, item: Query) -> u64 {
         Query::AuthFailures => guest.state.lock().auth_failures.into(),
         Query::ModulesDenied => (guest.state.lock().memory.modules() == Modules::Deny).into(),
         Query::Modules => guest.state.lock().memory.modules() as u64,
-        Query::Locks => turns(),
+        Query::Locks => TURNS.load(Ordering::Relaxed),
         Query::PoolUsed => pool::used(),
         Query::ExitsCall => guest.total(|count| &count.calls),
         Query::ExitsRegister => {

@@ -88,7 +88,7 @@ fn a_device_that_the_settings_declare_passive_is_the_guests_and_is_named() {
 
 #[test]
 fn an_smmu_that_is_unfit_does_not_keep_the_next_from_its_job() {
-    let unfit = r#"early@9060000 { compatible = "arm,smmu-v3"; reg = <0 0x9070000 0 0x20000>; };"#;
+    let unfit = r#"early@9060000 { compatible = "arm,smmu-v3"; reg = <0 0x9060000 0 0x20000>; dma-noncoherent; };"#;
     let edit = |source: String| source.replacen("\tpsci {", &format!("{unfit} psci {{"), 1);
     let mut guest = Bare::boot(Setup::bare().with(|machine| machine.add_smmu()).edit_tree(edit));
     assert_matches(

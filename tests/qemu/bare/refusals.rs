@@ -91,3 +91,19 @@ fn a_tree_that_qemu_has_dumped_boots_as_it_is_and_one_without_a_guest_names_qemu
         "no guest.*with -dtb, QEMU leaves the node out, so write it in that file or",
     );
 }
+
+#[test]
+fn a_device_that_is_not_there_is_refused_by_its_address() {
+    let with = |node: &str| Setup::bare().edit_tree(|source| format!("{source} / {{ {node} }};"));
+    for model in ["arm,smmu-v3", "arm,gic-v3-its"] {
+        let node = format!(
+            "absent {{ compatible = \"{model}\"; reg = <0 0x9100000 0 0x20000>; dma-coherent; }};"
+        );
+        assert_matches(
+            &with(&node).refusal(),
+            "^nothing answers at 0x9100000: correct the device tree",
+        );
+    }
+    let console = with("pl011@9000000 { reg = <0 0x9100000 0 0x1000>; };");
+    assert_eq!(xomvisor_tests::Vm::start(console).finish(), "");
+}
