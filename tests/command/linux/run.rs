@@ -110,7 +110,8 @@ fn root_on_the_command_line_boots_the_disk_and_not_the_demo_guest() {
         "leave one of them out",
     );
     let initrd = std::fs::read(built("initramfs.cpio.gz")).unwrap();
-    let has_demo = |pack| std::fs::read(desk.path(pack)).unwrap().ends_with(&initrd);
+    let has_demo =
+        |pack| memchr::memmem::find(&std::fs::read(desk.path(pack)).unwrap(), &initrd).is_some();
     assert_eq!(["with", "without"].map(has_demo), [true, false]);
 }
 
