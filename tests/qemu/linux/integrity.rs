@@ -17,6 +17,9 @@ enum Control {
     Unsigned,
 }
 
+/// Where a read checks `f_op`, however much is inlined.
+const READ: &str = "(vfs|ksys|__arm64_sys)_read|fdget_pos";
+
 /// Each attack, the function in which ours must catch it, and its control.
 const ATTACKS: &[(&str, &str, Control)] = &[
     ("context overwrite-return", "", Control::Unsigned),
@@ -31,8 +34,8 @@ const ATTACKS: &[(&str, &str, Control)] = &[
     ("context frame spsr", "xom_frame_failed", Control::Mainline),
     ("context frame lr", "xom_frame_failed", Control::Mainline),
     ("context fix-up", "xom_frame_failed", Control::Mainline),
-    ("pointers swap-f-op", "(vfs|ksys)_read|fdget_pos", Control::Mainline),
-    ("pointers copy-f-op", "(vfs|ksys)_read|fdget_pos", Control::Mainline),
+    ("pointers swap-f-op", READ, Control::Mainline),
+    ("pointers copy-f-op", READ, Control::Mainline),
     ("pointers unsign f_cred", "__fput|file_free", Control::Mainline),
     ("pointers unsign i_op", "vfs_", Control::Mainline),
     ("pointers unsign i_fop", "do_dentry_open", Control::Mainline),
