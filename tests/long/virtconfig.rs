@@ -1,7 +1,8 @@
 //! A large configuration of Linux's own, built as the manual says.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use xomvisor::approve::{Key, Target};
@@ -13,8 +14,8 @@ use xomvisor_tests::{Linux, Setup, Vm, built, xomvisor};
 /// A module that runs its tests and then declines to stay.
 const NEVER_LOADS: &str = "tcrypt";
 
-#[test]
-fn virtconfig_builds_passes_the_audit_and_boots_with_its_modules() {
+/// Its output folder.
+static KERNEL: LazyLock<PathBuf> = LazyLock::new(|| {
     let out = built("test").join("virtconfig");
     let mut build = Command::new(built("bin/xomvisor"));
     build.args(["kernel", "build", "--base", "virtconfig", "--config", "virt-only", "--out"]);
@@ -24,7 +25,12 @@ fn virtconfig_builds_passes_the_audit_and_boots_with_its_modules() {
     }
     build.arg(&out).arg("--module-key").arg(&key).read().unwrap();
     assert_eq!(Target::open(&out.join("Image")).unwrap().key, Key::read_public(&key).unwrap());
+    out
+});
 
+#[test]
+fn virtconfig_builds_passes_the_audit_and_boots_with_its_modules() {
+    let out = &*KERNEL;
     let root = tempfile::tempdir().unwrap();
     let own = tempfile::tempdir().unwrap();
     files::copy_all(&built("../tests/linux/modules"), own.path()).unwrap();
@@ -53,15 +59,15 @@ fn virtconfig_builds_passes_the_audit_and_boots_with_its_modules() {
     write_archive(root.path());
     let names: Vec<_> = modules.iter().filter_map(|file| file.file_stem()?.to_str()).collect();
     let [approved, verified] =
-        ["approved", "verify"].map(|rule| load_and_unload(&out, rule, &names));
+        ["approved", "verify"].map(|rule| load_and_unload(out, rule, &names));
     assert_eq!(approved, verified);
-    locks_down_on_256_cpus(&out);
 }
 
 /// The default kernel takes only 64.
-fn locks_down_on_256_cpus(kernel: &Path) {
+#[test]
+fn virtconfig_locks_down_on_256_cpus() {
     let mut machine = Vm::start(Setup::linux().many_cpus(256).with(|machine| {
-        machine.kernel = kernel.join("Image");
+        machine.kernel = KERNEL.join("Image");
         machine.append += " cryptomgr.notests";
     }));
     machine.console().patience = Duration::from_secs(600);
