@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use tempfile::TempDir;
 use xomvisor::build::{Artifacts, Project, bare_metal};
-use xomvisor::host::{debian, packages};
+use xomvisor::host::packages;
 use xomvisor::qemu::Machine;
 
 use crate::server::Server;
@@ -25,7 +25,7 @@ impl Rig {
     pub fn build(project: &Project, artifacts: &Path, plugin: &Path, out: &Path) -> Result<Self> {
         packages::ensure(&[packages::RUN, packages::CROSS_GCC])?;
         let rig = Self {
-            qemu: debian::backported_qemu()?,
+            qemu: xomvisor::host::qemu::backported()?,
             plugin: plugin.into(),
             artifacts: Artifacts(artifacts.into()),
             server: Server::start()?,

@@ -8,6 +8,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 
 use xomvisor_build::Artifacts;
+use xomvisor_build::host::qemu;
 use xomvisor_support::process;
 
 const RAM_BASE: u64 = 0x4000_0000;
@@ -59,9 +60,10 @@ pub fn option(prefix: &str, value: impl AsRef<OsStr>) -> OsString {
     OsString::from_vec(prefix.bytes().chain(escaped).collect())
 }
 
-/// `$XOMVISOR_QEMU`, or else the QEMU on `PATH`.
+/// `$XOMVISOR_QEMU`, or else the host's QEMU.
 pub fn program() -> PathBuf {
-    std::env::var_os("XOMVISOR_QEMU").unwrap_or("qemu-system-aarch64".into()).into()
+    let unpacked = || qemu::find().filter(|_| process::find(qemu::PROGRAM).is_none());
+    std::env::var_os("XOMVISOR_QEMU").map(Into::into).or_else(unpacked).unwrap_or(qemu::PROGRAM.into())
 }
 
 impl Machine {

@@ -1,6 +1,5 @@
 //! Real boards' trees, from Debian's 6.12: what `xomvisor check` says of them, and what QEMU's models do.
 
-use xomvisor::host::debian;
 
 use super::*;
 
@@ -65,7 +64,7 @@ fn the_imx8mp_is_ported_by_settings_alone() {
         "fsl,imx8mp-iomuxc";"#;
     pack_debian(&desk, "ttymxc1", passive);
     assert!(!desk.run("xomvisor check --config settings board").contains("loses the console"));
-    let qemu = debian::backported_qemu().unwrap();
+    let qemu = xomvisor::host::qemu::backported().unwrap();
     let machine = "-M imx8mp-evk -smp 4 -m 1G -display none -nic none -serial null -serial stdio -dtb board -kernel packed";
     assert_runs_locked(desk.boot(&format!("'{}' {machine}", qemu.display())), "i.MX8MPlus EVK");
 }

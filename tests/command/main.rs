@@ -2,6 +2,7 @@
 
 mod boards;
 mod config;
+mod hosts;
 mod kernel;
 mod linux;
 mod stock;
@@ -95,18 +96,6 @@ fn every_command_has_help_and_completions() {
         );
     }
     assert_matches(&completions, "--dry-run");
-}
-
-#[test]
-fn doctor_names_what_is_missing_and_its_package() {
-    let desk = Desk::new();
-    assert_matches(&desk.run("xomvisor doctor"), "ok +run and pack");
-    let bare = desk.attempt("PATH=$OUT/bin xomvisor doctor");
-    assert_matches(
-        &bare.output,
-        "(?s)MISSING +run and pack: .*qemu-system-aarch64.*apt-get install .*qemu-system-arm",
-    );
-    assert_eq!(bare.status, 1);
 }
 
 #[test]

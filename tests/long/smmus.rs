@@ -1,6 +1,5 @@
 //! Two SMMUs, which takes QEMU 11. Behind each is QEMU's teaching device, which copies memory on request.
 
-use xomvisor::host::debian;
 use xomvisor_abi::call::{Call, Query};
 use xomvisor_tests::{Bare, LINEAR_MAP, Setup, assert_matches};
 
@@ -31,7 +30,7 @@ fn boot(has_smmus: bool) -> Bare {
         devices.extend(["arm-smmuv3,primary-bus=pcie.0", "arm-smmuv3,primary-bus=other"]);
     }
     let setup = Setup::bare().with(|machine| {
-        machine.qemu = debian::newest_qemu().unwrap();
+        machine.qemu = xomvisor::host::qemu::newest().unwrap();
         machine.add(devices.into_iter().flat_map(|device| ["-device", device]));
     });
     let mut guest = Bare::locked(match has_smmus {

@@ -1,12 +1,13 @@
 //! The formatter's check, and each language's linter.
 
 use std::fs::File;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Result;
+use xomvisor::build::source::Origin;
 use xomvisor::host::cache::{Entry, Key};
-use xomvisor::host::packages::{self, LINUX_TARBALL, Need};
+use xomvisor::host::packages::{self, Need};
 use xomvisor::host::process::Run;
 use xomvisor::host::rust::Toolchain;
 use xomvisor::host::{announce, files};
@@ -93,13 +94,17 @@ fn checkpatch() -> Result<()> {
 /// Takes the script and its word lists from Linux's source, and nothing else.
 fn unpack_checkpatch() -> Result<PathBuf> {
     let entry = Entry::open("checkpatch")?;
-    let key = Key::default().with_stamp_of(Path::new(LINUX_TARBALL))?;
+    let tarball = Origin::Debian.path()?;
+    if tarball.is_dir() {
+        return Ok(tarball.join("scripts/checkpatch.pl"));
+    }
+    let key = Key::default().with_stamp_of(&tarball)?;
     entry.step("unpack", &key, || {
         let names = ["checkpatch.pl", "const_structs.checkpatch", "spelling.txt"];
         let mut tar = Command::new("tar");
-        tar.args(["--extract", "--strip-components=2", "--use-compress-program=xz -T0"]);
-        tar.args(["--file", LINUX_TARBALL, "--directory"]).arg(&entry.path);
-        tar.args(names.map(|name| format!("linux-source-6.12/scripts/{name}"))).read().map(drop)
+        tar.args(["--extract", "--strip-components=2", "--wildcards", "--no-wildcards-match-slash"]);
+        tar.arg("--file").arg(&tarball).arg("--directory").arg(&entry.path);
+        tar.args(names.map(|name| format!("*/scripts/{name}"))).read().map(drop)
     })?;
     Ok(entry.path.join("checkpatch.pl"))
 }

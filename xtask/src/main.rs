@@ -21,7 +21,7 @@ use xomvisor::build::{Artifacts, Project};
 use xomvisor::host::process::Run;
 use xomvisor::host::{announce, files};
 
-/// Each task first installs what it needs, on Debian 12, or lists it.
+/// Each task first installs what it needs, on Debian 12 or 13, or lists it.
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {

@@ -12,7 +12,7 @@ use xomvisor::cc::{self, Addresses, Scope};
 // Clap names a group after its struct, and the wrapper's options have this name already.
 #[group(skip)]
 #[command(
-    after_help = "Example: xomvisor cc clang-19 --target=aarch64-linux-gnu -O2 -c main.c\n\n\
+    after_help = "Example: xomvisor cc clang-22 --target=aarch64-linux-gnu -O2 -c main.c\n\n\
     The exit status is the compiler's, or 2 if the code cannot be instrumented safely."
 )]
 pub struct Options {

@@ -23,7 +23,9 @@ pub fn run(_: Options) -> Result<ExitCode> {
         None => writeln!(stdout(), "The hypervisor and the demo guest are built on first use")?,
     }
     for (job, missing) in &host.jobs {
-        let files: Vec<_> = missing.iter().map(|need| need.evidence).collect();
+        let mut files: Vec<_> = missing.iter().map(|need| need.evidence).collect();
+        files.sort_unstable();
+        files.dedup();
         match &files[..] {
             [] => writeln!(stdout(), "ok       {job}")?,
             _ => writeln!(stdout(), "MISSING  {job}: {}", files.join(", "))?,
@@ -39,7 +41,7 @@ pub fn run(_: Options) -> Result<ExitCode> {
     }
     if !host.missing.is_empty() {
         let names: Vec<_> = host.missing.iter().map(|need| need.package).collect();
-        writeln!(stdout(), "\nOn Debian 12: sudo apt-get install {}", names.join(" "))?;
+        writeln!(stdout(), "\nOn Debian 12 or 13: sudo apt-get install {}", names.join(" "))?;
         writeln!(stdout(), "On other systems, install the packages that have those files.")?;
     }
     Ok(u8::from(!host.can_run()).into())

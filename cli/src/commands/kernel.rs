@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use xomvisor::build::kernel::Compiler;
 use xomvisor::build::own_kernel::Request;
+use xomvisor::build::series::Series;
 use xomvisor::host::remark;
 use xomvisor::installation;
 
@@ -15,19 +16,22 @@ pub enum Options {
     Build(Build),
 }
 
-/// Build a protected Linux 6.12.y, in the cache.
+/// Build a protected Linux, in the cache.
 #[derive(clap::Args)]
 #[command(
     after_help = "The output folder gets Image, vmlinux, and build: a link to the build tree, for modules."
 )]
 pub struct Build {
-    /// A source tree, which is copied and never changed. [default: Debian's linux-source-6.12]
-    #[arg(long, value_name = "DIR")]
+    /// The series, from Debian's source: 6.12 or 7.3. [default: 6.12]
+    #[arg(long, value_name = "SERIES", conflicts_with = "source")]
+    linux: Option<Series>,
+    /// Your own tree of one of those series, or a tar archive of it. It is copied and never changed.
+    #[arg(long, value_name = "DIR|FILE")]
     source: Option<PathBuf>,
     /// What to start from: a whole .config, or a target such as defconfig. [default: a small kernel for QEMU]
     #[arg(long, value_name = "FILE|TARGET")]
     base: Option<PathBuf>,
-    /// A fragment to apply last: a file, or compat, function-modifier, sp-modifier, parts-modifier, listed-only, returns-only or virt-only.
+    /// A fragment to apply last: a file, or compat, three-keys, function-modifier, sp-modifier, parts-modifier, listed-only, returns-only or virt-only.
     #[arg(long, value_name = "FILE|NAME")]
     config: Vec<PathBuf>,
     /// The compiler.
@@ -42,7 +46,9 @@ pub struct Build {
 }
 
 pub fn run(Options::Build(options): Options) -> Result<ExitCode> {
-    let Build { source, base, config: fragments, compiler, module_key, out } = options;
+    let Build { linux, source, base, config: fragments, compiler, module_key, out } = options;
+    let other = linux.filter(|series| *series != Series::DEFAULT);
+    let source = other.map(Series::tarball).transpose()?.or(source);
     let request = Request { source, base, fragments, compiler, out };
     request.build_with_key(&installation::project()?, module_key.as_deref())?;
 

@@ -7,8 +7,8 @@ use std::process::Command;
 use anyhow::Result;
 
 use crate::Project;
-use crate::host::files;
 use crate::host::process::Run;
+use crate::host::{files, llvm};
 use crate::initramfs::Cpio;
 use crate::kernel::Kernel;
 
@@ -38,6 +38,7 @@ pub fn build_programs(project: &Project, to: &Path) -> Result<()> {
     let from = project.root.join("tests/linux/programs");
     files::remove_folder(to)?;
     files::make_folder(to)?;
+    let clang = llvm::program("clang");
     for file in files::list(&from)? {
         let (compiler, flags): (_, &[_]) = match file
             .extension()
@@ -55,7 +56,7 @@ pub fn build_programs(project: &Project, to: &Path) -> Result<()> {
                     "-s",
                 ],
             ),
-            Some("S") => ("clang-19", &["--target=arm-linux-gnueabi", "-nostdlib", "-fuse-ld=lld"]),
+            Some("S") => (&clang, &["--target=arm-linux-gnueabi", "-nostdlib", "-fuse-ld=lld"]),
             _ => continue,
         };
         Command::new(compiler)

@@ -6,13 +6,16 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use flate2::Compression;
 use flate2::write::GzEncoder;
+use object::LittleEndian;
+use object::elf::{EM_AARCH64, PT_INTERP};
+use object::read::elf::ElfFile64;
 
 use crate::host::debian::{self, Archive};
-use crate::host::files;
 use crate::host::process::Run;
+use crate::host::{files, llvm};
 
 const FOLDER: u32 = 0o040_000;
 const FILE: u32 = 0o100_000;
@@ -72,7 +75,7 @@ impl Cpio {
         let mut libraries = BTreeSet::new();
         while let Some((name, file)) = pending.pop() {
             self.program(&name, &files::read(&file)?);
-            let listing = Command::new("llvm-readelf-19").arg("--needed-libs").arg(&file).read()?;
+            let listing = Command::new(llvm::program("llvm-readelf")).arg("--needed-libs").arg(&file).read()?;
             for library in listing.lines().filter_map(|line| line.strip_prefix("  ")) {
                 if libraries.insert(library.to_owned()) {
                     let places = LIBRARY_FOLDERS.map(|folder| root.join(folder).join(library));
@@ -112,18 +115,38 @@ impl Cpio {
     }
 }
 
-/// The demo guest's root file system: Debian's static busybox, and `qemu/rootfs/`.
+/// The file that `$XOMVISOR_BUSYBOX` names, or else Debian's.
+fn busybox() -> Result<Vec<u8>> {
+    let Some(named) = std::env::var_os("XOMVISOR_BUSYBOX").filter(|name| !name.is_empty()) else {
+        let package = debian::unpack(Archive::Arm64, "busybox", &["busybox-static"], false)
+            .context("cannot get BusyBox: name a static one for arm64 in XOMVISOR_BUSYBOX")?;
+        return files::read(&package.join("bin/busybox"))
+            .or_else(|_| files::read(&package.join("usr/bin/busybox")));
+    };
+    let program = files::read(named.as_ref()).context("XOMVISOR_BUSYBOX")?;
+    ensure!(
+        is_static_for_arm64(&program),
+        "{}, which XOMVISOR_BUSYBOX names, is not a static program for arm64",
+        named.display()
+    );
+    Ok(program)
+}
+
+fn is_static_for_arm64(program: &[u8]) -> bool {
+    ElfFile64::<LittleEndian>::parse(program).is_ok_and(|elf| {
+        let mut kinds = elf.elf_program_headers().iter().map(|it| it.p_type.get(LittleEndian));
+        elf.elf_header().e_machine.get(LittleEndian) == EM_AARCH64 && kinds.all(|it| it != PT_INTERP)
+    })
+}
+
+/// The demo guest's root file system: a static BusyBox, and `qemu/rootfs/`.
 pub fn demo(project: &Path) -> Result<Vec<u8>> {
-    let package = debian::unpack(Archive::Arm64, "busybox", &["busybox-static"], false)?;
-    let busybox = Some(package.join("bin/busybox"))
-        .filter(|path| path.exists())
-        .unwrap_or(package.join("usr/bin/busybox"));
     let mut archive = Cpio::default();
     for folder in ["dev", "mnt", "proc", "root", "sys", "tmp"] {
         archive.folder(folder);
     }
     archive.entry("dev/console", CHARACTER_DEVICE | 0o600, CONSOLE, &[]);
-    archive.program("bin/busybox", &files::read(&busybox)?);
+    archive.program("bin/busybox", &busybox()?);
     archive.program("init", &files::read(&project.join("qemu/rootfs/init"))?);
     archive.finish()
 }

@@ -8,6 +8,7 @@ use xomvisor_approve::KEY_OPTION;
 
 use crate::Project;
 use crate::host::cache::Key;
+use crate::host::llvm::Llvm;
 use crate::host::process::{self, Run};
 use crate::host::{announce, files, packages};
 use crate::kconfig::{self, Base, Options};
@@ -32,7 +33,7 @@ pub const KCFI: &[&str] = &["core", "devices", "mainline", "kcfi"];
 /// The compiler that builds a kernel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Compiler {
-    /// Clang 22, with LLVM's tools.
+    /// Clang 22 or later, with LLVM's tools.
     #[default]
     Clang,
     /// The GCC cross compiler, with binutils.
@@ -43,7 +44,7 @@ impl Compiler {
     /// Its program.
     pub fn program(self) -> &'static str {
         match self {
-            Self::Clang => "clang-22",
+            Self::Clang => &Llvm::for_kernels().clang,
             Self::Gcc => "aarch64-linux-gnu-gcc",
         }
     }
@@ -51,7 +52,7 @@ impl Compiler {
     /// What tells Kbuild to use it.
     pub fn make_argument(self) -> &'static str {
         match self {
-            Self::Clang => "LLVM=-22",
+            Self::Clang => &Llvm::for_kernels().make_argument,
             Self::Gcc => "CROSS_COMPILE=aarch64-linux-gnu-",
         }
     }
@@ -172,7 +173,8 @@ impl Kernel {
         let objects = source.entry().path.join(&recipe.name);
         let kernel = Self { objects, source, compiler: recipe.compiler, key };
         let step = format!("{}.config", recipe.name);
-        kernel.source.entry().step(&step, &kernel.key, || kernel.configure(recipe))?;
+        let options = kernel.source.series()?.names(&project.root)?.options(&recipe.options)?;
+        kernel.source.entry().step(&step, &kernel.key, || kernel.configure(&recipe.base, &options))?;
         Ok(kernel)
     }
 
@@ -236,9 +238,9 @@ impl Kernel {
     }
 
     /// Writes `.config`.
-    fn configure(&self, recipe: &Recipe) -> Result<()> {
+    fn configure(&self, base: &Base, options: &Options) -> Result<()> {
         let (file, wanted) = (self.objects.join(".config"), self.objects.join("wanted.config"));
-        let (mut base, target) = match &recipe.base {
+        let (mut base, target) = match base {
             Base::Nothing => (kconfig::errata(&self.tree())?, "allnoconfig"),
             Base::File(options) => (options.clone(), "alldefconfig"),
             Base::Target(target) => {
@@ -249,11 +251,11 @@ impl Kernel {
         // No fragment asks for it, because a kernel that cannot have it is still built.
         base.entry(BRANCHES.into()).or_insert("y".into());
         // Of two answers to one choice, the later wins.
-        base.retain(|option, _| !recipe.options.contains_key(option));
-        files::update(&wanted, [&base, &recipe.options].map(kconfig::to_text).concat().as_bytes())?;
+        base.retain(|option, _| !options.contains_key(option));
+        files::update(&wanted, [&base, options].map(kconfig::to_text).concat().as_bytes())?;
         self.make().env("KCONFIG_ALLCONFIG", &wanted).arg(target).read()?;
 
-        kconfig::check(&recipe.options, &self.options()?)
+        kconfig::check(options, &self.options()?)
     }
 }
 

@@ -12,7 +12,9 @@ pub mod kernel;
 pub mod members;
 pub mod own_kernel;
 pub mod pack;
+mod patch;
 pub mod pointers;
+pub mod series;
 pub mod source;
 
 use std::path::{Path, PathBuf};

@@ -51,7 +51,7 @@ impl Member {
         let body = format!(r"(?ms)^struct {owner}\s+\{{([^\n]*\}};\n|.*?^\}}[^\n]*\n)");
         let body = Regex::new(&body)?.find(header);
         let declaration = Regex::new(&format!(
-            r"(?m)(?:^|;)\s*(\w[^;/\n]*(?:[ \t*]{name}|\(\*{name}\) ?\([^;]*\)));"
+            r"(?m)(?:^|;)\s*(\w[^;/\n]*(?:[ \t*]{name}|\(\*(?:__private )?{name}\) ?\([^;]*\)));"
         ))?;
         let found = body.and_then(|body| {
             let found = declaration.captures_at(header, body.start())?.get(1)?;
@@ -78,7 +78,8 @@ impl Member {
                 format!("__xom_declare_type({constant:#x}, ((struct {owner} *)0)->{name});\n");
             header.insert_str(end, &line);
         }
-        let name_at = match declaration.find(&format!("(*{name})")) {
+        let pointer = |mark| declaration.find(&format!("(*{mark}{name})"));
+        let name_at = match pointer("").or_else(|| pointer("__private ")) {
             Some(bracket) => place.start + bracket + "(*".len(),
             None => place.end - name.len(),
         };
@@ -182,5 +183,9 @@ mod tests {
         );
         assert_eq!(bind("a.p DB a.h").unwrap(), header.replace("*p", "*__xom_bind(DB, C) p"));
         assert!(bind("a.q DB a.h").is_err());
+
+        let private = "struct a {\n\tint (*__private f)(int);\n};\n";
+        let bound = parse_list("a.f IA a.h").unwrap()[0].declare(private, Binding::Compiler);
+        assert!(bound.unwrap().contains(") __private f)(int);"));
     }
 }

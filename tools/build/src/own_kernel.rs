@@ -18,7 +18,7 @@ const LACKS_BRANCHES: &str = "note: this kernel does not authenticate its indire
 /// What the user has asked for.
 #[derive(Clone, Debug, Default)]
 pub struct Request {
-    /// A source tree, in place of Debian's.
+    /// A source tree or a tar archive of one, in place of Debian's.
     pub source: Option<PathBuf>,
     /// A whole configuration or a target of Linux's makefile, in place of the small configuration.
     pub base: Option<PathBuf>,

@@ -8,15 +8,17 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
 use xomvisor_support::spaces::Space;
 
 use crate::host::cache::{Entry, Key};
-use crate::host::packages::{self, LINUX_TARBALL};
 use crate::host::process::Run;
-use crate::host::{announce, files};
+use crate::host::{announce, files, packages};
+use crate::kernel::BRANCHES;
 use crate::members::{self, Binding};
+use crate::patch;
 use crate::pointers::Rewriter;
+use crate::series::{Names, Series};
 
 /// What a build in a user's tree leaves there, and is not worth copying.
 const BUILD_PRODUCTS: [&str; 6] = ["o", "a", "ko", "cmd", "mod", "dtb"];
@@ -24,32 +26,35 @@ const BUILD_PRODUCTS: [&str; 6] = ["o", "a", "ko", "cmd", "mod", "dtb"];
 /// Where the source comes from.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Origin {
-    /// Debian's package.
+    /// The tree that `$XOMVISOR_LINUX_SOURCE` names, or else Debian's of the default series.
     #[default]
     Debian,
-    /// A user's tree, which is only read.
+    /// A tree that is only read: a folder, or a tar archive of one.
     Folder(PathBuf),
 }
 
 impl Origin {
-    /// A user's tree, if it is of a version that the patches are for.
+    /// A user's tree. A folder must be of a known series, and an archive is checked once it is unpacked.
     pub fn folder(path: &Path) -> Result<Self> {
-        let makefile = files::read_text(&path.join("Makefile")).unwrap_or_default();
-        let number = |name: &str| {
-            makefile
-                .lines()
-                .find_map(|line| Some(line.strip_prefix(name)?.trim().strip_prefix('=')?.trim()))
-        };
-        match (number("VERSION"), number("PATCHLEVEL")) {
-            (Some("6"), Some("12")) => Ok(Self::Folder(path.canonicalize()?)),
-            (Some(major), Some(minor)) => bail!(
-                "{} is Linux {major}.{minor}, and only 6.12.y can be protected: use such a tree, or run this one as a stock kernel",
-                path.display()
-            ),
-            _ => bail!(
-                "{} is not the top of a Linux source tree: pass the folder that has Linux's Makefile",
-                path.display()
-            ),
+        if !path.is_file() {
+            Series::of(path).with_context(|| path.display().to_string())?;
+        }
+        Ok(Self::Folder(path.canonicalize()?))
+    }
+
+    /// Debian's source of a series.
+    pub fn debian(series: Series) -> Result<Self> {
+        if series == Series::DEFAULT { Ok(Self::Debian) } else { series.tarball().map(Self::Folder) }
+    }
+
+    /// The folder or the archive.
+    pub fn path(&self) -> Result<PathBuf> {
+        match (self, packages::KERNEL_SOURCE[0].stand_in()) {
+            (Self::Folder(path), _) => Ok(path.clone()),
+            (Self::Debian, Some(named)) => named.canonicalize().with_context(|| {
+                format!("cannot read {}, which XOMVISOR_LINUX_SOURCE names", named.display())
+            }),
+            (Self::Debian, None) => Series::DEFAULT.tarball(),
         }
     }
 }
@@ -82,18 +87,16 @@ impl Source {
 
     /// The same, for either way of binding the listed members. Each has a copy of its own.
     pub fn prepare_for(binding: Binding, project: &Path, from: &Origin) -> Result<Self> {
-        let (name, origin) = match from {
-            Origin::Debian => {
-                let stamp = Key::default().with_stamp_of(Path::new(LINUX_TARBALL))?;
-                (stamp.clone(), stamp)
-            }
-            Origin::Folder(folder) => {
-                let name = Key::default().with(folder.as_os_str().as_encoded_bytes());
-                let stamp = |key: Key, file: &PathBuf| {
-                    key.with(file.as_os_str().as_encoded_bytes()).with_stamp_of(&folder.join(file))
-                };
-                (name.clone(), sources_in(folder)?.iter().try_fold(name, stamp)?)
-            }
+        let from = from.path()?;
+        let (name, origin) = if from.is_dir() {
+            let name = Key::default().with(from.as_os_str().as_encoded_bytes());
+            let stamp = |key: Key, file: &PathBuf| {
+                key.with(file.as_os_str().as_encoded_bytes()).with_stamp_of(&from.join(file))
+            };
+            (name.clone(), sources_in(&from)?.iter().try_fold(name, stamp)?)
+        } else {
+            let stamp = Key::default().with_stamp_of(&from)?;
+            (stamp.clone(), stamp)
         };
         let suffix = if binding == Binding::Accessors { "-accessors" } else { "" };
         let entry = Entry::open(&format!("linux-{name}{suffix}"))?;
@@ -104,13 +107,13 @@ impl Source {
             .with(include_str!("pointers.rs"))
             .with(format!("{:?}", Space::ALL.map(Space::tops)))
             .with(files::read(&project.join("linux/protected-pointers"))?);
-        for folder in ["linux/files", "linux/patches", "linux/cocci"] {
+        for folder in ["linux/files", "linux/patches", "linux/series", "linux/cocci"] {
             key = key.with_folder(&project.join(folder))?;
         }
         let source = Self { entry, binding, key };
-        source.entry.step("unpack", &origin, || match from {
-            Origin::Debian => source.unpack(),
-            Origin::Folder(folder) => source.mirror(folder),
+        source.entry.step("unpack", &origin, || {
+            if from.is_dir() { source.mirror(&from) } else { source.unpack(&from) }?;
+            source.series().map(drop).with_context(|| from.display().to_string())
         })?;
         source.entry.step("change", &source.key, || source.change(project))?;
         Ok(source)
@@ -126,21 +129,29 @@ impl Source {
         self.entry.path.join("source")
     }
 
+    /// Its series.
+    pub fn series(&self) -> Result<Series> {
+        Series::of(&self.tree())
+    }
+
     /// Keeps the original of each file that has been changed. An empty one stands for a new file.
     fn originals(&self) -> PathBuf {
         self.entry.path.join("originals")
     }
 
-    fn unpack(&self) -> Result<()> {
-        announce(format!("Unpacking {LINUX_TARBALL}"));
+    fn unpack(&self, archive: &Path) -> Result<()> {
+        announce(format!("Unpacking {}", archive.display()));
         [self.tree(), self.originals()]
             .iter()
             .try_for_each(|folder| files::remove_folder(folder))?;
         files::make_folder(&self.tree())?;
         Command::new("tar")
-            .args(["--extract", "--strip-components=1", "--file", LINUX_TARBALL, "--directory"])
+            .args(["--extract", "--strip-components=1", "--no-same-owner", "--force-local", "--file"])
+            .arg(archive)
+            .arg("--directory")
             .arg(self.tree())
-            .read()?;
+            .read()
+            .with_context(|| format!("{} is no folder and no tar archive", archive.display()))?;
         Ok(())
     }
 
@@ -185,13 +196,22 @@ impl Source {
         announce("Applying xomvisor's changes to Linux");
         let stage = tempfile::tempdir()?;
         files::copy_all(&project.join("linux/files"), stage.path())?;
-        let patches = project.join("linux/patches");
-        files::list(&patches)?
-            .iter()
-            .try_for_each(|patch| self.apply(&patches.join(patch), stage.path()))?;
+        let series = self.series()?;
+        let names = series.names(project)?;
+        for patch in series.patches(project)? {
+            let name = patch.file_name().unwrap_or_default().display();
+            self.apply(&patch, &names, stage.path())
+                .with_context(|| format!("{name} does not fit this kernel source"))?;
+        }
         let read =
             |file: &Path| fs::read(stage.path().join(file)).unwrap_or_else(|_| self.original(file));
         if self.binding == Binding::Accessors {
+            ensure!(
+                series == Series::DEFAULT,
+                "Linux {series} signs pointers only with {BRANCHES}, which takes Clang: use that, or \
+                 Linux {}, or the fragment returns-only",
+                Series::DEFAULT
+            );
             packages::ensure(&[packages::ACCESSORS])?;
             let rewriter = Rewriter::new(project)?;
             rewriter.rewrite(&self.c_files()?, &read, stage.path())?;
@@ -230,33 +250,14 @@ impl Source {
         Ok(names)
     }
 
-    fn apply(&self, patch: &Path, stage: &Path) -> Result<()> {
-        for file in files::read_text(patch)?
-            .lines()
-            .filter_map(|line| line.strip_prefix("+++ b/"))
-            .map(Path::new)
-        {
-            if !stage.join(file).exists() {
-                files::update(&stage.join(file), &self.original(file))?;
-            }
+    fn apply(&self, patch: &Path, names: &Names, stage: &Path) -> Result<()> {
+        for hunk in patch::parse(&files::read_text(patch)?)? {
+            let file = names.file(&hunk.file);
+            let text = fs::read(stage.join(&file)).unwrap_or_else(|_| self.original(&file));
+            let changed = String::from_utf8(text).map_err(Into::into).and_then(|it| hunk.apply(&it));
+            let changed = changed.with_context(|| file.display().to_string())?;
+            files::update(&stage.join(&file), changed.as_bytes())?;
         }
-        // With no fuzz: a hook in the wrong place would build, and protect nothing.
-        let mut command = Command::new("patch");
-        command
-            .args([
-                "--strip=1",
-                "--fuzz=0",
-                "--force",
-                "--silent",
-                "--no-backup-if-mismatch",
-                "--input",
-            ])
-            .arg(patch);
-        let name = patch.file_name().unwrap_or_default().display();
-        command
-            .current_dir(stage)
-            .read()
-            .map(drop)
-            .with_context(|| format!("{name} does not fit this kernel source"))
+        Ok(())
     }
 }

@@ -7,13 +7,20 @@ use xomvisor::build::initramfs::Cpio;
 use xomvisor::build::kernel::{Compiler, DEFAULT, Kernel, MAINLINE, Recipe};
 use xomvisor::build::{Artifacts, attacks, bare_metal, kconfig};
 use xomvisor::host::packages::{self, Need};
-use xomvisor::host::{announce, debian, files};
+use xomvisor::host::{announce, apt, debian, files, qemu};
 use xomvisor::needs;
 
 use super::{selftests, stock};
 use crate::{dist, lint, out, project, sources};
 
+/// The tests name the two versions of LLVM that they are for.
 const NEEDS: &[Need] = needs![
+    "clang-19" => "clang-19",
+    "lld-19" => "ld.lld-19",
+    "llvm-19" => "llvm-objcopy-19",
+    "clang-22" => "clang-22",
+    "lld-22" => "ld.lld-22",
+    "llvm-22" => "llvm-objcopy-22",
     "qemu-user" => "qemu-aarch64",
     "dt-schema" => "dt-validate",
     "gdb-multiarch" => "gdb-multiarch",
@@ -63,14 +70,14 @@ const KERNELS: [Variant; 8] = [
 ];
 
 /// Installs and fetches all that the tests before Linux's build need. Returns the QEMUs to test on.
-pub fn fetch(one_qemu: bool) -> Result<Vec<PathBuf>> {
+pub fn fetch(one_qemu: bool, full: bool) -> Result<Vec<PathBuf>> {
     use packages::{CLANG, CROSS_GCC, KERNEL, KERNEL_SOURCE, LINK, RUN};
     // Debian's kernels and QEMU are only unpacked, so they need not wait for apt's lock.
     std::thread::scope(|scope| {
         let unpacked = scope.spawn(|| {
             stock::fetch(&out().join("test/stock"))?;
             Artifacts(out()).build_initramfs(&sources())?;
-            qemus(one_qemu)
+            if one_qemu { Ok(Vec::new()) } else { later_qemus(full) }
         });
         packages::ensure(&[
             NEEDS,
@@ -82,17 +89,16 @@ pub fn fetch(one_qemu: bool) -> Result<Vec<PathBuf>> {
             KERNEL_SOURCE,
             CROSS_GCC,
         ])?;
-        unpacked.join().expect("fetching does not panic")
+        let later = unpacked.join().expect("fetching does not panic")?;
+        Ok(qemu::find().into_iter().chain(later).collect())
     })
 }
 
-/// The host's QEMU, which in Debian 12 lacks FEAT_FGT and FEAT_FPAC, and the one from backports.
-fn qemus(only_one: bool) -> Result<Vec<PathBuf>> {
-    let mut qemus = vec![PathBuf::from("qemu-system-aarch64")];
-    if !only_one && packages::is_debian_12() {
-        qemus.push(debian::backported_qemu()?);
-    }
-    Ok(qemus)
+/// Those beside the host's, the newest last. Debian 12's own lacks FEAT_FGT and FEAT_FPAC.
+fn later_qemus(full: bool) -> Result<Vec<PathBuf>> {
+    let backported = packages::is_debian_12().then(qemu::backported);
+    let newest = (full && apt::release().is_some()).then(qemu::newest);
+    backported.into_iter().chain(newest).collect()
 }
 
 /// The hypervisor, the bare-metal guest, and `command`.

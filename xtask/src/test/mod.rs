@@ -20,7 +20,7 @@ pub struct Options {
     /// Stop before the tests that need Linux to be built.
     #[arg(long, conflicts_with = "full")]
     quick: bool,
-    /// Leave out the second QEMU.
+    /// Use only the host's QEMU.
     #[arg(long)]
     one_qemu: bool,
     /// Also test eight more kernels, `cargo install`, Linux's selftests and half an hour of load.
@@ -43,7 +43,7 @@ pub fn run(options: &Options) -> bool {
 fn run_stages(options: &Options, totals: &mut Totals) -> Result<()> {
     // One waits for the network and the other for the CPU.
     let (qemus, compiled) = std::thread::scope(|scope| {
-        let qemus = scope.spawn(|| fixtures::fetch(options.one_qemu));
+        let qemus = scope.spawn(|| fixtures::fetch(options.one_qemu, options.full));
         let compiled = Compiled::build(&options.filters);
         (qemus.join().expect("fetching does not panic"), compiled)
     });

@@ -7,8 +7,8 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
 use serde_json::Value;
-use xomvisor::host::announce;
 use xomvisor::host::process::Run;
+use xomvisor::host::{announce, qemu};
 
 use crate::{cargo, project};
 
@@ -112,6 +112,10 @@ impl Suite {
         let mut tests = Command::new(&self.program);
         tests.current_dir(&self.package).arg("--exact").args(self.tests_of(stage));
         tests.args(full.then_some("--include-ignored")).stdout(Stdio::piped());
+        // Scripts name the host's QEMU, which may be in the cache.
+        let folder = qemu::find().and_then(|program| Some(program.parent()?.to_owned()));
+        let path = std::env::var_os("PATH").unwrap_or_default();
+        tests.env("PATH", std::env::join_paths(std::env::split_paths(&path).chain(folder))?);
         let mut title = self.name.clone();
         if let Some(qemu) = qemu {
             tests.env("XOMVISOR_QEMU", qemu);

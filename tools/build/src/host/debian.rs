@@ -1,8 +1,6 @@
 //! Debian packages that are unpacked into the cache instead of installed: the guest's, which are for
 //! arm64, and those from backports. The host's own apt state is left alone.
 
-use std::fs::Permissions;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -10,27 +8,31 @@ use anyhow::{Context, Result, bail};
 
 use super::cache::{Entry, Key};
 use super::process::{self, Run};
-use super::{announce, files};
+pub use super::qemu::backported as backported_qemu;
+use super::{announce, apt, files};
 
 /// A set of packages that apt can see.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Archive {
-    /// The host's own sources, for arm64.
+    /// Debian 12, for arm64.
     Arm64,
-    /// `bookworm-backports` on the host's mirror, for the host's architecture.
+    /// Debian 12 and its backports, for the host's architecture.
     Backports,
-    /// Debian 13 and its backports on that mirror, for the host's architecture.
+    /// Debian 13 and its backports, for the host's architecture.
     Newest,
     /// The same, for arm64.
     NewestArm64,
+    /// The host's own sources.
+    Own,
 }
 
 impl Archive {
     /// The suites that take the place of the host's own sources.
     fn suites(self) -> &'static [&'static str] {
         match self {
-            Self::Arm64 => &[],
-            Self::Backports => &["bookworm-backports"],
+            Self::Arm64 if apt::release() == Some("trixie") => &["bookworm", "bookworm-security"],
+            Self::Arm64 | Self::Own => &[],
+            Self::Backports => &["bookworm", "bookworm-backports"],
             Self::Newest | Self::NewestArm64 => &["trixie", "trixie-backports"],
         }
     }
@@ -75,9 +77,8 @@ impl Apt {
         if matches!(self.archive, Archive::Arm64 | Archive::NewestArm64) {
             options.extend(["APT::Architecture=arm64".into(), "APT::Architectures=arm64".into()]);
         }
-        if matches!(self.archive, Archive::Newest | Archive::NewestArm64) {
-            options.push("APT::Default-Release=trixie-backports".into());
-        }
+        let backports = self.archive.suites().iter().find(|suite| suite.ends_with("-backports"));
+        options.extend(backports.map(|suite| format!("APT::Default-Release={suite}")));
         if !self.archive.suites().is_empty() {
             options.push(format!("Dir::Etc::SourceList={state}/sources.list"));
             options.push("Dir::Etc::SourceParts=-".into());
@@ -88,15 +89,17 @@ impl Apt {
     }
 }
 
-/// The source line for a suite, on whichever mirror serves this host its Debian 12.
+/// The source line for a suite, on the mirror that serves this host its own release or its security updates.
 fn source_line(suite: &str) -> Result<String> {
     let targets = Command::new("apt-get")
         .args(["indextargets", "--no-release-info", "--format", "$(RELEASE) $(REPO_URI)"])
         .read()?;
+    let release = apt::release().context("this host is not Debian 12 or 13")?;
+    let own = format!("{release}{}", if suite.ends_with("-security") { "-security" } else { "" });
     let mirror = targets
         .lines()
-        .find_map(|line| line.strip_prefix("bookworm "))
-        .context("apt has no source for bookworm")?;
+        .find_map(|line| line.strip_prefix(&own)?.strip_prefix(' '))
+        .with_context(|| format!("apt has no source for {own}"))?;
     Ok(format!(
         "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] {mirror} {suite} main\n"
     ))
@@ -119,32 +122,12 @@ pub fn unpack_with_dependencies(name: &str, packages: &[&str]) -> Result<PathBuf
     with_dependencies(Archive::Arm64, name, packages)
 }
 
-fn with_dependencies(archive: Archive, name: &str, packages: &[&str]) -> Result<PathBuf> {
+/// The same, from any archive.
+pub fn with_dependencies(archive: Archive, name: &str, packages: &[&str]) -> Result<PathBuf> {
     fetch(archive, name, packages, |apt, _| {
         let flags = ["install", "--yes", "--download-only", "--no-install-recommends"];
         apt.command("apt-get").args(flags).args(packages).read().map(drop)
     })
-}
-
-/// The QEMU of Debian 12's backports, which has FEAT_FGT, FEAT_FPAC and registers for plugins.
-pub fn backported_qemu() -> Result<PathBuf> {
-    let packages = ["qemu-system-arm", "qemu-system-common", "qemu-system-data"];
-    Ok(unpack(Archive::Backports, "qemu", &packages, false)?.join("usr/bin/qemu-system-aarch64"))
-}
-
-/// A script that runs the QEMU of Debian 13's backports, with that release's own libraries.
-pub fn newest_qemu() -> Result<PathBuf> {
-    const SCRIPT: &str = r#"#!/bin/sh
-usr=$(dirname "$0")/usr
-libraries=$usr/lib/$(uname -m)-linux-gnu
-export QEMU_MODULE_DIR="$libraries/qemu"
-exec "$libraries"/ld-linux-*.so.? --library-path "$libraries" "$usr/bin/qemu-system-aarch64" "$@"
-"#;
-    let script =
-        with_dependencies(Archive::Newest, "newest-qemu", &["qemu-system-arm"])?.join("qemu");
-    files::update(&script, SCRIPT.as_bytes())?;
-    std::fs::set_permissions(&script, Permissions::from_mode(0o755))?;
-    Ok(script)
 }
 
 fn fetch(

@@ -1,7 +1,10 @@
 //! The host: its packages, its tools, and the cache that builds live in.
 
+pub mod apt;
 pub mod debian;
+pub mod llvm;
 pub mod packages;
+pub mod qemu;
 pub mod rust;
 
 pub use xomvisor_support::{announce, cache, files, process, remark};

@@ -1,19 +1,18 @@
 //! What the host needs, and installing it.
 
-use std::path::Path;
-use std::process::Command;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 
-use super::announce;
-use super::process::{self, Run};
+use super::llvm::{self, Llvm};
+use super::{announce, apt, process, qemu};
 
 /// A Debian package, and the program or file that shows it to be there.
 #[derive(Clone, Copy, Debug)]
 pub struct Need {
-    /// Its name in Debian 12.
+    /// Its name in Debian.
     pub package: &'static str,
-    /// A program on `PATH`, or an absolute path.
+    /// A program on `PATH`, or an absolute path. One of LLVM's that names no version may be of any.
     pub evidence: &'static str,
 }
 
@@ -28,8 +27,11 @@ macro_rules! needs {
 /// Where Debian's package puts the kernel's source.
 pub const LINUX_TARBALL: &str = "/usr/src/linux-source-6.12.tar.xz";
 
+/// The evidence of the packages that make up [`Llvm`].
+const SIGNING_LLVM: &str = "Clang 22 or later with its LLD and LLVM tools";
+
 /// To run a guest.
-pub const RUN: &[Need] = needs!["qemu-system-arm" => "qemu-system-aarch64", "device-tree-compiler" => "fdtoverlay", "e2fsprogs" => "mke2fs"];
+pub const RUN: &[Need] = needs!["qemu-system-arm" => qemu::PROGRAM, "device-tree-compiler" => "fdtoverlay", "e2fsprogs" => "mke2fs"];
 
 /// To compile a device tree.
 pub const TREES: &[Need] = needs!["device-tree-compiler" => "fdtoverlay"];
@@ -48,25 +50,24 @@ pub const LARGE_KERNEL: &[Need] = needs![
 ];
 
 /// To link the hypervisor.
-pub const LINK: &[Need] = needs!["lld-19" => "ld.lld-19", "llvm-19" => "llvm-objcopy-19"];
+pub const LINK: &[Need] = needs!["lld-22" => "ld.lld", "llvm-22" => "llvm-objcopy"];
 
-/// To build a kernel. A module's `make` may name LLVM 19, whichever built the kernel.
+/// To build a kernel. Debian gets LLVM 19 too, because a module's `make` may name it.
 pub const KERNEL: &[Need] = needs![
-    "clang-19" => "clang-19",
-    "lld-19" => "ld.lld-19",
-    "llvm-19" => "llvm-objcopy-19",
+    "clang-19" => "clang",
+    "lld-19" => "ld.lld",
+    "llvm-19" => "llvm-objcopy",
     "make" => "make",
     "flex" => "flex",
     "bison" => "bison",
     "bc" => "bc",
     "perl" => "perl",
-    "patch" => "patch",
     "libc6-dev" => "/usr/include/stdio.h",
 ];
 
 /// To build one with Clang.
 pub const CLANG: &[Need] =
-    needs!["clang-22" => "clang-22", "lld-22" => "ld.lld-22", "llvm-22" => "llvm-objcopy-22"];
+    needs!["clang-22" => SIGNING_LLVM, "lld-22" => SIGNING_LLVM, "llvm-22" => SIGNING_LLVM];
 
 /// To build one whose listed pointers need accessors.
 pub const ACCESSORS: &[Need] = needs!["coccinelle" => "spatch"];
@@ -77,20 +78,30 @@ pub const KERNEL_SOURCE: &[Need] = needs!["linux-source-6.12" => LINUX_TARBALL, 
 impl Need {
     /// Whether it is there.
     pub fn is_met(&self) -> bool {
-        if self.evidence.starts_with('/') {
-            Path::new(self.evidence).exists()
-        } else {
-            process::find(self.evidence).is_some()
+        match self.evidence {
+            _ if self.stand_in().is_some() => true,
+            qemu::PROGRAM => qemu::find().is_some(),
+            SIGNING_LLVM => Llvm::find().is_some(),
+            tool @ ("clang" | "ld.lld" | "llvm-objcopy") => process::find(&llvm::program(tool)).is_some(),
+            path if path.starts_with('/') => Path::new(path).exists(),
+            program => process::find(program).is_some(),
         }
+    }
+
+    /// The variable by which the user can name a file in its place.
+    pub fn variable(&self) -> Option<&'static str> {
+        (self.evidence == LINUX_TARBALL).then_some("XOMVISOR_LINUX_SOURCE")
+    }
+
+    /// The file that the user has so named.
+    pub fn stand_in(&self) -> Option<PathBuf> {
+        std::env::var_os(self.variable()?).filter(|name| !name.is_empty()).map(Into::into)
     }
 }
 
-/// Whether the host is Debian 12, the one system on which we install things.
+/// Whether the host is Debian 12.
 pub fn is_debian_12() -> bool {
-    let release = std::fs::read_to_string("/etc/os-release").unwrap_or_default();
-    ["ID=debian", "VERSION_ID=\"12\""]
-        .iter()
-        .all(|wanted| release.lines().any(|line| line == *wanted))
+    apt::release() == Some("bookworm")
 }
 
 /// The needs that are not met, each package once.
@@ -101,42 +112,36 @@ pub fn missing(groups: &[&[Need]]) -> Vec<Need> {
     missing
 }
 
+/// What to do about them, a line for each thing.
 fn advice(missing: &[Need]) -> String {
-    let lines: Vec<_> = missing
-        .iter()
-        .map(|need| format!("  {} (in Debian 12: {})", need.evidence, need.package))
-        .collect();
-    format!("install these first:\n{}", lines.join("\n"))
+    let mut things: Vec<_> = missing.iter().map(|need| (need.evidence, need.variable())).collect();
+    things.sort_unstable();
+    things.dedup();
+    let line = |(evidence, variable): (&str, Option<&str>)| {
+        let packages = missing.iter().filter(|need| need.evidence == evidence);
+        let packages: Vec<_> = packages.map(|need| need.package).collect();
+        let other = variable.map(|name| format!(", or name your own in {name}"));
+        format!("\n  {evidence} (in Debian: {}){}", packages.join(" "), other.unwrap_or_default())
+    };
+    format!("install these first:{}", things.into_iter().map(line).collect::<String>())
 }
 
-/// On Debian 12, installs what is missing after saying so. Elsewhere, lists it in an error.
+/// On Debian 12 and 13, installs what is missing after saying so. Elsewhere, lists it in an error.
 pub fn ensure(groups: &[&[Need]]) -> Result<()> {
     let missing = missing(groups);
     if missing.is_empty() {
         return Ok(());
     }
-    let sudo = !process::is_root();
-    if !is_debian_12() || sudo && process::find("sudo").is_none() {
-        bail!(advice(&missing));
+    ensure!(apt::is_usable(), advice(&missing));
+    apt::update();
+    let mut packages: Vec<_> = missing.iter().map(|need| need.package).collect();
+    // Debian 12's QEMU conflicts with any part of a backported one.
+    if packages.contains(&qemu::PACKAGE) && !apt::removals(&[qemu::PACKAGE])?.is_empty() {
+        announce("QEMU would displace a package of yours, so it goes into the cache instead");
+        qemu::unpack_own()?;
+        packages.retain(|package| *package != qemu::PACKAGE);
     }
-    let packages: Vec<_> = missing.iter().map(|need| need.package).collect();
-    announce(format!(
-        "Installing with {}apt-get: {}",
-        if sudo { "sudo " } else { "" },
-        packages.join(" ")
-    ));
-    let apt_get = || {
-        let mut command = Command::new(if sudo { "sudo" } else { "env" });
-        command
-            .args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "--quiet", "--yes"])
-            .stdout(std::io::stderr());
-        command
-    };
-    // One unreachable source of the user's should not stop us, and the install says if it does.
-    if let Err(error) = apt_get().arg("update").run() {
-        super::remark(format_args!("warning: {error}"));
-    }
-    apt_get().args(["install", "--no-install-recommends"]).args(&packages).run()
+    if packages.is_empty() { Ok(()) } else { apt::install(&packages) }
 }
 
 #[cfg(test)]
@@ -149,7 +154,7 @@ mod tests {
             needs!["dash" => "sh", "absent" => "no-such-program", "base-files" => "/etc"];
         assert_eq!(
             advice(&missing(&[group, group])),
-            "install these first:\n  no-such-program (in Debian 12: absent)"
+            "install these first:\n  no-such-program (in Debian: absent)"
         );
     }
 }

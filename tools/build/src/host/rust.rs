@@ -6,9 +6,9 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use super::announce;
 use super::packages::{self, Need};
 use super::process::{self, Run};
+use super::{announce, llvm};
 use crate::needs;
 
 /// The target of the hypervisor, which must leave the guest's vector registers alone.
@@ -76,7 +76,7 @@ impl Toolchain {
             "--target-dir",
             "target/bare-metal",
         ]);
-        command.env("CARGO_TARGET_AARCH64_UNKNOWN_NONE_SOFTFLOAT_LINKER", "ld.lld-19");
+        command.env("CARGO_TARGET_AARCH64_UNKNOWN_NONE_SOFTFLOAT_LINKER", llvm::program("ld.lld"));
         // The binary names source files in its panic messages, and must not depend on where they are.
         let cargo_home = env::var_os("CARGO_HOME")
             .map(Into::into)

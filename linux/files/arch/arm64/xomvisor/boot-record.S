@@ -5,6 +5,8 @@
 #include <linux/linkage.h>
 #include <asm/assembler.h>
 
+#include "series.h"
+
 	.section ".rodata", "a"
 	.balign	8
 
@@ -14,9 +16,8 @@ SYM_DATA(xom_boot_flags, .quad 0)
 SYM_DATA_START_LOCAL(xom_approver)
 	/* The public key, and what stands for this kernel. */
 	.incbin	"include/generated/xomvisor-approver.bin"
-	/* The two tables of exports lie end to end. */
 	.long	__start___ksymtab - .
-	.long	__stop___ksymtab_gpl - .
+	.long	XOM_EXPORTS_END - .
 	.long	xom_capabilities - .
 #ifdef CONFIG_HAVE_ARCH_PREL32_RELOCATIONS
 	.long	4

@@ -212,7 +212,7 @@
 	.endm
 
 /* Before Linux 6.12.41, cpu_switch_to does not mask DAIF by itself. */
-#define XOM_SWITCH_IS_UNMASKED	(LINUX_VERSION_SUBLEVEL < 41)
+#define XOM_SWITCH_IS_UNMASKED	(LINUX_VERSION_MAJOR < 7 && LINUX_VERSION_SUBLEVEL < 41)
 
 /* In cpu_switch_to, with the old task in x0. Signs its PC for its SP, in x9, and that for it. */
 	.macro	xom_switch_out

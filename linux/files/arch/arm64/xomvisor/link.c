@@ -11,6 +11,7 @@
 #include <linux/unaligned.h>
 
 #include "module.h"
+#include "series.h"
 
 struct xom_request {
 	const struct xom_manifest *manifest;
@@ -101,7 +102,7 @@ int xom_link_module(struct module *mod, const struct load_info *info)
 		xom_find_exports(mod, info->hdr, info->sechdrs);
 
 	/* Once their entries are pinned, these can only be set to what they are. */
-	error = module_enable_rodata_ro(mod, false) ?: module_enable_text_rox(mod);
+	error = xom_protect_rodata(mod) ?: module_enable_text_rox(mod);
 	if (error)
 		return error;
 

@@ -11,6 +11,7 @@
 #include <linux/string.h>
 
 #include "module.h"
+#include "series.h"
 
 #define FNV_BASIS	0xcbf29ce484222325
 #define FNV_PRIME	0x100000001b3
@@ -66,7 +67,7 @@ static bool describe(const struct load_info *info, const Elf_Rela *rela, u64 wor
 }
 
 /* Those of a sealed section are never used, so a cheap sum will do to notice damage. */
-static bool hash_relocations(struct sha256_state *hash, const struct load_info *info,
+static bool hash_relocations(struct xom_sha256 *hash, const struct load_info *info,
 			     const Elf_Shdr *table, bool is_sealed)
 {
 	const Elf_Rela *rela = contents(info, table);
@@ -86,7 +87,7 @@ static bool hash_relocations(struct sha256_state *hash, const struct load_info *
 	return true;
 }
 
-static bool hash_section(struct sha256_state *hash, const struct load_info *info,
+static bool hash_section(struct xom_sha256 *hash, const struct load_info *info,
 			 const Elf_Shdr *section)
 {
 	const char *name = info->secstrings + section->sh_name;
@@ -115,7 +116,7 @@ static bool is_intact(struct load_info *info, const u32 *places)
 {
 	const struct xom_manifest *manifest = info->xom_manifest;
 	u8 digest[SHA256_DIGEST_SIZE];
-	struct sha256_state hash;
+	struct xom_sha256 hash;
 	u32 count = 0;
 
 	for_each_section(it, info) {
