@@ -7,7 +7,6 @@ use serde::Serialize;
 use xomvisor::build::initramfs::Cpio;
 use xomvisor::build::kernel::{DEFAULT, Kernel, Recipe};
 use xomvisor::build::{Project, kconfig};
-use xomvisor::host::process::Run;
 use xomvisor::host::{files, packages};
 use xomvisor::needs;
 
@@ -26,10 +25,7 @@ pub struct Loading {
 }
 
 pub fn measure(project: &Project, rig: &Rig) -> Result<Loading> {
-    packages::ensure(&[
-        packages::LARGE_KERNEL,
-        needs!["openssl" => "openssl", "kmod" => "depmod"],
-    ])?;
+    packages::ensure(&[packages::LARGE_KERNEL, needs!["openssl" => "openssl"]])?;
     let load = |system: &System, fragments: &[&str], own: &[&str]| {
         let mut recipe = Recipe::named(project, fragments)?;
         for name in own {
@@ -68,14 +64,7 @@ fn count(rig: &Rig, system: &System, kernel: &Kernel) -> Result<Counts> {
 
 /// An archive of a kernel's modules.
 fn installed(kernel: &Kernel, root: &Path) -> Result<Vec<u8>> {
-    kernel
-        .make()
-        .arg("modules_install")
-        .arg(format!("INSTALL_MOD_PATH={}", root.display()))
-        .read()?;
-    for link in files::list(root)?.iter().filter(|file| file.ends_with("build")) {
-        std::fs::remove_file(root.join(link))?;
-    }
+    kernel.install_modules(root)?;
     let mut archive = Cpio::default();
     archive.tree(&root.join("lib"), "lib")?;
     Ok(archive.finish_uncompressed())

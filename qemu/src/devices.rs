@@ -22,6 +22,15 @@ impl Machine {
 
     /// Adds a virtio disk from a raw image, or a qcow2 one if its name ends so.
     pub fn add_disk(&mut self, image: &Path) {
+        self.add_disk_with(image, "");
+    }
+
+    /// The same, but what the guest writes is thrown away.
+    pub fn add_snapshot(&mut self, image: &Path) {
+        self.add_disk_with(image, "snapshot=on,");
+    }
+
+    fn add_disk_with(&mut self, image: &Path, options: &str) {
         let id = format!("disk{}", self.extra.len());
         let format = if image.extension().is_some_and(|extension| extension == "qcow2") {
             "qcow2"
@@ -31,7 +40,9 @@ impl Machine {
         self.add([
             "-drive".into(),
             option(
-                &format!("if=none,id={id},format={format},file.driver=file,file.filename="),
+                &format!(
+                    "if=none,id={id},{options}format={format},file.driver=file,file.filename="
+                ),
                 image,
             ),
         ]);
@@ -47,13 +58,16 @@ impl Machine {
 
 /// Makes an empty ext4 image, which the demo guest mounts at `/mnt` by its label.
 pub fn make_demo_disk(image: &Path) -> Result<()> {
+    make_disk(image, DEMO_DISK_SIZE, "xomvisor-demo", None)
+}
+
+/// Makes an ext4 image, with a copy of the folder `contents`.
+pub fn make_disk(image: &Path, size: u64, label: &str, contents: Option<&Path>) -> Result<()> {
     File::create(image)
-        .and_then(|file| file.set_len(DEMO_DISK_SIZE))
+        .and_then(|file| file.set_len(size))
         .with_context(|| format!("cannot write {}", image.display()))?;
-    let mke2fs = process::find("mke2fs").unwrap_or("mke2fs".into());
-    Command::new(mke2fs)
-        .args(["-q", "-F", "-t", "ext4", "-L", "xomvisor-demo"])
-        .arg(image)
-        .read()
-        .map(drop)
+    let mut mke2fs = Command::new(process::find("mke2fs").unwrap_or("mke2fs".into()));
+    mke2fs.args(["-q", "-F", "-t", "ext4", "-L", label]);
+    mke2fs.args(contents.into_iter().flat_map(|folder| [Path::new("-d"), folder]));
+    mke2fs.arg(image).read().map(drop)
 }

@@ -9,14 +9,14 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tempfile::TempDir;
 use xomvisor_build::host::packages;
-use xomvisor_build::installation::Part;
+use xomvisor_build::installation::{self, Part};
 use xomvisor_build::{Artifacts, initramfs};
 use xomvisor_support::{cache, files, kernel_file};
 
 use crate::config_file::ConfigFile;
 use crate::job::Job;
 use crate::supervisor::{self, End};
-use crate::{Machine, devices, option};
+use crate::{Machine, devices, distro, option};
 
 /// What the user has asked for.
 #[derive(Clone, Debug)]
@@ -41,6 +41,15 @@ pub struct Request {
     pub gdb: Option<u16>,
     /// What the demo guest is to run in place of its shell.
     pub command: Vec<OsString>,
+}
+
+/// What runs on the kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Guest {
+    /// BusyBox, unless the request has an initrd or a root of its own.
+    Demo,
+    /// Debian with systemd. Its disk comes first, and keeps no change.
+    Distro,
 }
 
 /// A machine that is ready to boot, with the files that were made for it.
@@ -68,24 +77,34 @@ pub enum Outcome {
 impl Request {
     /// Checks every input, and makes the files that QEMU needs.
     pub fn prepare(&self) -> Result<Launch> {
-        self.prepare_in(tempfile::tempdir()?)
+        self.prepare_for(Guest::Demo, false)
     }
 
     /// The same, where [`Launch::into_command_line`] can leave the files.
     pub fn prepare_in_cache(&self) -> Result<Launch> {
-        let kept = cache::folder()?.join("dry-runs");
-        files::make_folder(&kept)?;
-        self.prepare_in(tempfile::Builder::new().prefix("run").tempdir_in(kept)?)
+        self.prepare_for(Guest::Demo, true)
     }
 
-    fn prepare_in(&self, folder: TempDir) -> Result<Launch> {
+    /// Either of those, for either guest.
+    pub fn prepare_for(&self, guest: Guest, in_cache: bool) -> Result<Launch> {
+        let folder = if in_cache {
+            let kept = cache::folder()?.join("dry-runs");
+            files::make_folder(&kept)?;
+            tempfile::Builder::new().prefix("run").tempdir_in(kept)?
+        } else {
+            tempfile::tempdir()?
+        };
         packages::ensure(&[packages::RUN])?;
         ensure!(
             self.command.is_empty() || !self.names_root(),
             "a COMMAND runs in the demo guest, and root= boots another system: leave one of them out"
         );
+        ensure!(
+            guest == Guest::Demo || self.initrd.is_none() && !self.names_root(),
+            "--distro has its own root and initrd: leave it out to boot yours"
+        );
         let config = self.config.as_deref().map(ConfigFile::open).transpose()?;
-        let mut machine = self.machine(&folder)?;
+        let mut machine = self.machine(guest, &folder)?;
         let mut job = None;
         if !self.command.is_empty() {
             job = Some(Job::attach(&mut machine, &self.command, folder.path())?);
@@ -109,18 +128,25 @@ impl Request {
         initramfs::names_root(&self.append.join(" "))
     }
 
-    fn machine(&self, folder: &TempDir) -> Result<Machine> {
+    fn machine(&self, guest: Guest, folder: &TempDir) -> Result<Machine> {
         for file in self.initrd.iter().chain(&self.disks) {
             std::fs::File::open(file).with_context(|| format!("cannot read {}", file.display()))?;
         }
-        let mut machine = Machine::new(&Artifacts(folder.path().to_owned()));
-        match &self.kernel {
-            Some(file) => files::update(&machine.kernel, &kernel_file::load(file)?)?,
-            None => machine.kernel = Part::Kernel.get()?,
+        let made = Artifacts(folder.path().to_owned());
+        let mut machine = Machine::new(&made);
+        match (&self.kernel, guest) {
+            (Some(file), _) => files::update(&machine.kernel, &kernel_file::load(file)?)?,
+            (None, Guest::Demo) => machine.kernel = Part::Kernel.get()?,
+            (None, Guest::Distro) => distro::write_kernel(&installation::project()?, &made)?,
         }
         machine.hypervisor = Some(Part::Hypervisor.get()?);
-        let is_demo = self.initrd.is_none() && !self.names_root();
-        machine.initrd = if is_demo { Some(Part::Initramfs.get()?) } else { self.initrd.clone() };
+        let is_demo = guest == Guest::Demo && self.initrd.is_none() && !self.names_root();
+        if guest == Guest::Distro {
+            self.add_distro(&mut machine, &made)?;
+        } else {
+            machine.initrd =
+                if is_demo { Some(Part::Initramfs.get()?) } else { self.initrd.clone() };
+        }
         machine.append = [&[machine.append][..], &self.append].concat().join(" ");
         (machine.smp, machine.memory, machine.cpu) = (self.smp, self.memory, self.cpu.clone());
         machine.add_smmu();
@@ -132,6 +158,17 @@ impl Request {
         }
         machine.add_network("");
         Ok(machine)
+    }
+
+    /// A kernel of the user's comes with no modules.
+    fn add_distro(&self, machine: &mut Machine, made: &Artifacts) -> Result<()> {
+        let project = installation::project()?;
+        if self.kernel.is_some() {
+            files::update(&made.initramfs(), &xomvisor_build::distro::initramfs(&project, None)?)?;
+        }
+        let disk = distro::root_disk(&project, &machine.kernel)?;
+        machine.add_snapshot(&disk);
+        Ok(())
     }
 }
 

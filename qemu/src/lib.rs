@@ -4,6 +4,7 @@ pub mod config_file;
 pub mod console;
 pub mod demo;
 pub mod devices;
+pub mod distro;
 pub mod doctor;
 pub mod job;
 pub mod launch;

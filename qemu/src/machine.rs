@@ -63,7 +63,10 @@ pub fn option(prefix: &str, value: impl AsRef<OsStr>) -> OsString {
 /// `$XOMVISOR_QEMU`, or else the host's QEMU.
 pub fn program() -> PathBuf {
     let unpacked = || qemu::find().filter(|_| process::find(qemu::PROGRAM).is_none());
-    std::env::var_os("XOMVISOR_QEMU").map(Into::into).or_else(unpacked).unwrap_or(qemu::PROGRAM.into())
+    std::env::var_os("XOMVISOR_QEMU")
+        .map(Into::into)
+        .or_else(unpacked)
+        .unwrap_or(qemu::PROGRAM.into())
 }
 
 impl Machine {

@@ -1,6 +1,5 @@
 //! Real boards' trees, from Debian's 6.12: what `xomvisor check` says of them, and what QEMU's models do.
 
-
 use super::*;
 
 /// Compiles `board`: one of those trees, with more source after it.

@@ -55,9 +55,7 @@ fn a_package_is_not_removed_without_asking() {
         desk.write("bin/sudo", "#!/bin/sh\nexec env \"$@\"\n");
         let log = "echo \"$*\" >> calls";
         desk.write("bin/apt-get", format!("#!/bin/sh\n{log}\necho '{simulation}'\n"));
-        let ended = desk.attempt(&format!(
-            "chmod +x bin/sudo bin/apt-get; {BARE} kernel build"
-        ));
+        let ended = desk.attempt(&format!("chmod +x bin/sudo bin/apt-get; {BARE} kernel build"));
         (desk.run("grep -v -e update -e --simulate calls || true"), ended.errors)
     };
     assert_matches(&calls("Inst flex").0, "install .* flex .*--no-remove");

@@ -7,13 +7,13 @@ mod kernel;
 mod linux;
 mod stock;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use tempfile::TempDir;
 use xomvisor::qemu::console::Console;
-use xomvisor_tests::{assert_matches, built};
+use xomvisor_tests::{assert_matches, built, repository};
 
 const PATIENCE: Duration = Duration::from_secs(180);
 
@@ -26,10 +26,6 @@ struct Ended {
     status: i32,
     output: String,
     errors: String,
-}
-
-fn repository(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(name)
 }
 
 impl Desk {

@@ -1,6 +1,7 @@
 //! The tests that take minutes each. `cargo xtask test --full` runs them on the newest QEMU.
 
 mod boards;
+mod distro;
 mod load;
 mod reboots;
 mod released;

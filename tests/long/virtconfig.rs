@@ -33,7 +33,7 @@ fn virtconfig_builds_passes_the_audit_and_boots_with_its_modules() {
     let out = &*KERNEL;
     let root = tempfile::tempdir().unwrap();
     let own = tempfile::tempdir().unwrap();
-    files::copy_all(&built("../tests/linux/modules"), own.path()).unwrap();
+    files::copy_all(&xomvisor_tests::repository("tests/linux/modules"), own.path()).unwrap();
     std::fs::write(own.path().join("Kbuild"), "obj-m := carry.o linking.o\n").unwrap();
     let outside = format!("M={}", own.path().display());
     for words in [&["modules_install"][..], &[&outside, "modules"], &[&outside, "modules_install"]]

@@ -27,9 +27,21 @@ pub use vm::Vm;
 /// Debian's UEFI firmware for QEMU.
 pub const EDK2: &str = "/usr/share/qemu-efi-aarch64/QEMU_EFI.fd";
 
+/// For another series of Linux, this names a folder that is like `out/`.
+const OTHER_OUT: &str = "XOMVISOR_TEST_OUT";
+
+/// Linux 7.3 leaves printing to a thread, so a message can come after the command that caused it. It does not
+/// while it has a boot console. This one shows nothing, since it is the clock of QEMU's machine.
+const PRINT_AT_ONCE: &str = " earlycon=pl011,0x9010000 keep_bootcon";
+
+/// A file of the repository.
+pub fn repository(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(name)
+}
+
 /// A file that `cargo xtask test` has built.
 pub fn built(name: &str) -> PathBuf {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../out").join(name);
+    let path = std::env::var_os(OTHER_OUT).map_or(repository("out"), Into::into).join(name);
     assert!(path.exists(), "out/{name} is missing: run the tests with `cargo xtask test`");
     path
 }
@@ -63,6 +75,15 @@ impl Setup {
             .with(|machine| machine.append += " cryptomgr.notests")
     }
 
+    /// Debian with systemd, on the kernel in a folder of `out/test/`. The disk keeps no change.
+    pub fn distro(name: &str) -> Self {
+        Self::kernel(name).with(|machine| {
+            machine.add_smmu();
+            machine.add_snapshot(&built("test/debian.img"));
+            machine.add_network("");
+        })
+    }
+
     /// The bare-metal guest.
     pub fn bare() -> Self {
         Self::new(built("test/guest.bin"), None)
@@ -71,6 +92,9 @@ impl Setup {
     fn new(kernel: PathBuf, initrd: Option<PathBuf>) -> Self {
         let mut machine = Machine { kernel, initrd, ..Machine::new(&Artifacts(built(""))) };
         machine.append += " panic=-1";
+        if std::env::var_os(OTHER_OUT).is_some() {
+            machine.append += PRINT_AT_ONCE;
+        }
         machine.add(["-no-reboot"]);
         Self { machine, folder: tempfile::tempdir().unwrap() }
     }

@@ -1,6 +1,7 @@
 //! Linux at its shell.
 
 use std::ops::{Deref, DerefMut};
+use std::time::Duration;
 
 use regex::Regex;
 
@@ -21,6 +22,17 @@ impl Linux {
     pub fn attach(mut vm: Vm) -> Self {
         vm.console().await_shell().unwrap();
         Self(vm)
+    }
+
+    /// Waits for the shell of a Debian that is booting, and for systemd to have started every unit.
+    #[track_caller]
+    pub fn log_in(mut vm: Vm) -> Self {
+        vm.console().patience = Duration::from_secs(600);
+        vm.expect("root@xomvisor:~# ");
+        vm.send(r"systemctl is-system-running --wait; dmesg -n 1; PS1='\n# '");
+        let mut linux = Self::attach(vm);
+        assert_eq!(linux.run("systemctl is-system-running || systemctl --failed | cat"), "running");
+        linux
     }
 
     /// Runs a command. Returns what the console showed and the status, or `None` if the machine stopped.

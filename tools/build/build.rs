@@ -18,6 +18,7 @@ const SOURCES: &[&str] = &[
     "memory/src",
     "policy/Cargo.toml",
     "policy/src",
+    "qemu/distro",
     "qemu/rootfs",
     "tests/linux",
 ];

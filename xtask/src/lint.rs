@@ -71,7 +71,13 @@ fn clippy() -> Result<()> {
 }
 
 fn shellcheck() -> Result<()> {
-    let scripts = [".ci/run", "qemu/rootfs/init"];
+    let scripts = [
+        ".ci/run",
+        "qemu/rootfs/init",
+        "qemu/distro/init",
+        "qemu/distro/install",
+        "qemu/distro/files/usr/local/lib/xomvisor-job",
+    ];
     Command::new("shellcheck").current_dir(project()).args(scripts).args(sources(&["sh"])?).run()
 }
 
@@ -102,7 +108,12 @@ fn unpack_checkpatch() -> Result<PathBuf> {
     entry.step("unpack", &key, || {
         let names = ["checkpatch.pl", "const_structs.checkpatch", "spelling.txt"];
         let mut tar = Command::new("tar");
-        tar.args(["--extract", "--strip-components=2", "--wildcards", "--no-wildcards-match-slash"]);
+        tar.args([
+            "--extract",
+            "--strip-components=2",
+            "--wildcards",
+            "--no-wildcards-match-slash",
+        ]);
         tar.arg("--file").arg(&tarball).arg("--directory").arg(&entry.path);
         tar.args(names.map(|name| format!("*/scripts/{name}"))).read().map(drop)
     })?;

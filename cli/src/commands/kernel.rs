@@ -31,7 +31,7 @@ pub struct Build {
     /// What to start from: a whole .config, or a target such as defconfig. [default: a small kernel for QEMU]
     #[arg(long, value_name = "FILE|TARGET")]
     base: Option<PathBuf>,
-    /// A fragment to apply last: a file, or compat, three-keys, function-modifier, sp-modifier, parts-modifier, listed-only, returns-only or virt-only.
+    /// A fragment to apply last: a file, or distro, compat, three-keys, function-modifier, sp-modifier, parts-modifier, listed-only, returns-only or virt-only.
     #[arg(long, value_name = "FILE|NAME")]
     config: Vec<PathBuf>,
     /// The compiler.

@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use xomvisor::host::remark;
 use xomvisor::qemu;
-use xomvisor::qemu::launch::{Outcome, Request};
+use xomvisor::qemu::launch::{Guest, Outcome, Request};
 use xomvisor_guest_loader::machine::MAX_CPUS;
 
 /// The exit status when the hypervisor has refused or halted the guest.
@@ -21,11 +21,14 @@ const CONSOLE_LINES: usize = 30;
 /// Boot a kernel under the hypervisor in QEMU: by default, the protected demo guest.
 #[derive(clap::Args)]
 #[command(
-    after_help = "Leave with `exit`, or Ctrl-A then X. $XOMVISOR_QEMU chooses another QEMU.\n\n\
+    after_help = "Leave with `exit`, or `poweroff` in Debian, or Ctrl-A then X. $XOMVISOR_QEMU chooses another QEMU.\n\n\
     Exit status: 0, or 1 if the hypervisor refused or halted the guest, or 2 for bad input. With a \
     COMMAND it is the command's, or 125 if the machine stopped first."
 )]
 pub struct Options {
+    /// Boot Debian 13 with systemd in place of the demo guest. Its disk is /dev/vda, and keeps no change.
+    #[arg(long, conflicts_with = "initrd")]
+    distro: bool,
     /// An Image, Image.gz, EFI zboot vmlinuz or vmlinux, protected or stock.
     #[arg(long, value_name = "FILE")]
     kernel: Option<PathBuf>,
@@ -56,7 +59,7 @@ pub struct Options {
     /// Print the QEMU command instead. Files made for it stay in the cache.
     #[arg(long)]
     dry_run: bool,
-    /// Run this in the demo guest, and return its output and status. One word is a line for the shell.
+    /// Run this in the guest, and return its output and status. One word is a line for the shell.
     #[arg(last = true)]
     command: Vec<OsString>,
 }
@@ -76,11 +79,23 @@ fn parse_size(text: &str) -> Result<u64, String> {
 }
 
 pub fn run(options: Options) -> Result<ExitCode> {
-    let Options { kernel, initrd, disk, append, smp, memory, cpu, config, gdb, dry_run, command } =
-        options;
+    let Options {
+        distro,
+        kernel,
+        initrd,
+        disk,
+        append,
+        smp,
+        memory,
+        cpu,
+        config,
+        gdb,
+        dry_run,
+        command,
+    } = options;
     let request =
         Request { kernel, initrd, disks: disk, append, smp, memory, cpu, config, gdb, command };
-    let launch = if dry_run { request.prepare_in_cache()? } else { request.prepare()? };
+    let launch = request.prepare_for(if distro { Guest::Distro } else { Guest::Demo }, dry_run)?;
     if let Some(port) = gdb {
         remark(format_args!(
             "QEMU will wait for a debugger: gdb-multiarch -ex 'target remote 127.0.0.1:{port}'"

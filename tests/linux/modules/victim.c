@@ -15,6 +15,7 @@
 #include <linux/sched/task_stack.h>
 #include <linux/seq_file.h>
 #include <linux/uaccess.h>
+#include <linux/version.h>
 #include <linux/vmalloc.h>
 #include <asm/irq_regs.h>
 
@@ -242,7 +243,7 @@ static void wait_for_step(unsigned long before)
 static int callbacks_show(struct seq_file *out, void *unused)
 {
 	WRITE_ONCE(victim_trace, 0);
-	STEP(queue_work(system_unbound_wq, &work));
+	STEP(queue_work(system_long_wq, &work));
 	STEP(mod_timer(&timer, jiffies));
 	STEP(hrtimer_start(&hrtimer, 0, HRTIMER_MODE_REL));
 	seq_printf(out, "%lu\n", READ_ONCE(victim_trace));
@@ -283,8 +284,12 @@ static int __init victim_init(void)
 	struct dentry *folder = debugfs_create_dir("victim", NULL);
 
 	victim_spare_stack = ALIGN((unsigned long)vmalloc(3 * THREAD_SIZE), 2 * THREAD_SIZE);
+#if LINUX_VERSION_MAJOR < 7
 	hrtimer_init(&hrtimer, CLOCK_MONOTONIC, HRTIMER_MODE_REL);
 	xom_set(&hrtimer, function, benign_hrtimer);
+#else
+	hrtimer_setup(&hrtimer, benign_hrtimer, CLOCK_MONOTONIC, HRTIMER_MODE_REL);
+#endif
 	debugfs_create_file("calls", 0400, folder, calls_show, &run_fops);
 	debugfs_create_file("resume", 0400, folder, resume_show, &run_fops);
 	debugfs_create_file("realigned", 0400, folder, realigned_show, &run_fops);

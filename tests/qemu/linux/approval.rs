@@ -46,11 +46,14 @@ fn bad_modules() -> Vec<(Vec<u8>, &'static str)> {
         head.signature = key.sign(head.signed());
         bytes[..size_of::<Head>()].copy_from_slice(bytemuck::bytes_of(&head));
     });
+    // Linux 7.3 merges the two.
+    let has = |name: &&str| kernel_file::parse_elf(&probe).unwrap().section_by_name(name).is_some();
+    let strings = Some(".rodata.str1.1").filter(has).unwrap_or(".rodata");
     let cut = |size: usize| approve::attach(&probe, &manifest[..size]).unwrap();
     vec![
         (unsigned, "it is not approved"),
         (with_bit_flipped(".text", 0x20), ALTERED),
-        (with_bit_flipped(".rodata.str1.1", 1), ALTERED),
+        (with_bit_flipped(strings, 1), ALTERED),
         (with_bit_flipped(".gnu.linkonce.this_module", 200), ALTERED),
         (with_bit_flipped(".modinfo", 20), ALTERED),
         (with_bit_flipped(".rela.text", 16), ALTERED),
@@ -243,7 +246,8 @@ fn modules_disabled_closes_loading_for_good() {
 fn an_approval_survives_installing_stripping_and_compression() {
     let setup = Setup::linux();
     let folder = setup.file("module");
-    xomvisor::host::files::copy_all(&built("../tests/linux/modules"), &folder).unwrap();
+    xomvisor::host::files::copy_all(&xomvisor_tests::repository("tests/linux/modules"), &folder)
+        .unwrap();
     std::fs::write(folder.join("Kbuild"), "obj-m := linking.o\nccflags-y := -g\n").unwrap();
     let make = |target: &str| {
         let mut make = Command::new("make");

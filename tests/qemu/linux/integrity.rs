@@ -185,7 +185,7 @@ pub fn assert_working(linux: &mut Linux) {
     let (trace, status) = linux.lkdtm("WARNING");
     assert_matches(
         &trace,
-        r"Call trace:\n lkdtm_WARNING.*\n(?s:.*) direct_entry.*\n(?s:.*) ksys_write.*\n(?s:.*) el0t_64_sync\+",
+        r"Call trace:\n lkdtm_WARNING.*\n(?s:.*) direct_entry.*\n(?s:.*) (ksys|__arm64_sys)_write.*\n(?s:.*) el0t_64_sync\+",
     );
     assert!(status == Some(0) && !trace.contains("\n 0x"));
 }

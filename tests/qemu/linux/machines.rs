@@ -21,7 +21,8 @@ fn the_plain_qemu_command_boots_to_a_shell() {
         console.log(),
         r"(?s)in force: .*hidden keys.*started at EL1.*\[xomvisor\] locked down.*Run /init",
     );
-    assert_matches(&console.shell("uname -r").unwrap().0, r"^6\.12\.");
+    let release = std::fs::read_to_string(built("build/include/config/kernel.release")).unwrap();
+    assert_eq!(console.shell("uname -r").unwrap().0, release);
 }
 
 #[test]
@@ -114,7 +115,7 @@ fn errata_and_spectre_are_worked_around_on_a_cpu_that_needs_it() {
 
     let neoverse_v1 = format!("{},midr=0x411fd401", xomvisor::qemu::DEFAULT_CPU);
     let mut linux = Linux::boot(Setup::linux().cpu(&neoverse_v1));
-    assert_matches(linux.log(), "detected: .*(TLBI|1286807)");
+    assert_matches(&linux.run("dmesg"), "detected: .*(TLBI|1286807)");
     let second = "/sys/devices/system/cpu/cpu1/online";
     linux.run(&format!("echo 0 > {second} && echo 1 > {second} && ./user-keys"));
     let state = linux.run("cat /sys/devices/system/cpu/vulnerabilities/spectre_v2");

@@ -40,25 +40,23 @@ pub fn build_programs(project: &Project, to: &Path) -> Result<()> {
     files::make_folder(to)?;
     let clang = llvm::program("clang");
     for file in files::list(&from)? {
-        let (compiler, flags): (_, &[_]) = match file
-            .extension()
-            .and_then(|extension| extension.to_str())
-        {
-            Some("c") => (
-                "aarch64-linux-gnu-gcc",
-                &[
-                    "-O2",
-                    "-Wall",
-                    "-Wextra",
-                    "-Wno-unused-parameter",
-                    "-Werror",
-                    "-march=armv8.3-a",
-                    "-s",
-                ],
-            ),
-            Some("S") => (&clang, &["--target=arm-linux-gnueabi", "-nostdlib", "-fuse-ld=lld"]),
-            _ => continue,
-        };
+        let (compiler, flags): (_, &[_]) =
+            match file.extension().and_then(|extension| extension.to_str()) {
+                Some("c") => (
+                    "aarch64-linux-gnu-gcc",
+                    &[
+                        "-O2",
+                        "-Wall",
+                        "-Wextra",
+                        "-Wno-unused-parameter",
+                        "-Werror",
+                        "-march=armv8.3-a",
+                        "-s",
+                    ],
+                ),
+                Some("S") => (&clang, &["--target=arm-linux-gnueabi", "-nostdlib", "-fuse-ld=lld"]),
+                _ => continue,
+            };
         Command::new(compiler)
             .args(flags)
             .arg("-static")

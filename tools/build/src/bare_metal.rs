@@ -22,7 +22,11 @@ pub fn build_with(project: &Path, package: &str, features: &str, out: &Path) -> 
     toolchain.cargo(project, "build", package).args(["--features", features]).run()?;
     let elf = project.join("target/bare-metal").join(TARGET).join("bare-metal").join(package);
     let flat = tempfile::NamedTempFile::new()?;
-    Command::new(llvm::program("llvm-objcopy")).args(["-O", "binary"]).arg(&elf).arg(flat.path()).read()?;
+    Command::new(llvm::program("llvm-objcopy"))
+        .args(["-O", "binary"])
+        .arg(&elf)
+        .arg(flat.path())
+        .read()?;
     files::update(out, &files::read(flat.path())?)?;
     Ok(elf)
 }

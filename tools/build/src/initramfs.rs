@@ -75,7 +75,10 @@ impl Cpio {
         let mut libraries = BTreeSet::new();
         while let Some((name, file)) = pending.pop() {
             self.program(&name, &files::read(&file)?);
-            let listing = Command::new(llvm::program("llvm-readelf")).arg("--needed-libs").arg(&file).read()?;
+            let listing = Command::new(llvm::program("llvm-readelf"))
+                .arg("--needed-libs")
+                .arg(&file)
+                .read()?;
             for library in listing.lines().filter_map(|line| line.strip_prefix("  ")) {
                 if libraries.insert(library.to_owned()) {
                     let places = LIBRARY_FOLDERS.map(|folder| root.join(folder).join(library));
@@ -135,7 +138,8 @@ fn busybox() -> Result<Vec<u8>> {
 fn is_static_for_arm64(program: &[u8]) -> bool {
     ElfFile64::<LittleEndian>::parse(program).is_ok_and(|elf| {
         let mut kinds = elf.elf_program_headers().iter().map(|it| it.p_type.get(LittleEndian));
-        elf.elf_header().e_machine.get(LittleEndian) == EM_AARCH64 && kinds.all(|it| it != PT_INTERP)
+        elf.elf_header().e_machine.get(LittleEndian) == EM_AARCH64
+            && kinds.all(|it| it != PT_INTERP)
     })
 }
 

@@ -174,7 +174,10 @@ impl Kernel {
         let kernel = Self { objects, source, compiler: recipe.compiler, key };
         let step = format!("{}.config", recipe.name);
         let options = kernel.source.series()?.names(&project.root)?.options(&recipe.options)?;
-        kernel.source.entry().step(&step, &kernel.key, || kernel.configure(&recipe.base, &options))?;
+        kernel
+            .source
+            .entry()
+            .step(&step, &kernel.key, || kernel.configure(&recipe.base, &options))?;
         Ok(kernel)
     }
 
@@ -200,6 +203,20 @@ impl Kernel {
             &files::read(&self.objects.join("arch/arm64/boot/Image"))?,
         )?;
         files::update(&out.join("vmlinux"), &files::read(&self.objects.join("vmlinux"))?)
+    }
+
+    /// Puts its own modules below `lib/modules/` of `prefix`.
+    pub fn install_modules(&self, prefix: &Path) -> Result<()> {
+        packages::ensure(&[packages::MODULES])?;
+        let place = format!("INSTALL_MOD_PATH={}", prefix.display());
+        self.make().args(["modules_install", "INSTALL_MOD_STRIP=1", &place]).read()?;
+        let link = prefix.join("lib/modules").join(self.release()?).join("build");
+        Ok(std::fs::remove_file(link)?)
+    }
+
+    /// What `uname -r` says of it.
+    pub fn release(&self) -> Result<String> {
+        Ok(files::read_text(&self.objects.join("include/config/kernel.release"))?.trim().into())
     }
 
     /// Builds the out-of-tree modules in `from`, which stays as it is, into `out`.

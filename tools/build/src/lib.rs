@@ -3,6 +3,7 @@
 
 pub mod attacks;
 pub mod bare_metal;
+pub mod distro;
 mod efi;
 pub mod host;
 pub mod initramfs;

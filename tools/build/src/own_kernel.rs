@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use xomvisor_approve::KEY_OPTION;
 
-use crate::Project;
 use crate::host::cache::Key;
 use crate::host::{files, packages, remark};
 use crate::kconfig::{self, Base};
 use crate::kernel::{self, Compiler, Kernel, Recipe};
 use crate::source::Origin;
+use crate::{Project, distro};
 
 const LACKS_BRANCHES: &str = "note: this kernel does not authenticate its indirect branches, and signs \
     only some of the listed pointers. That takes Clang, and what CONFIG_XOMVISOR_BRANCHES depends on";
@@ -75,7 +75,10 @@ impl Request {
         if let Some(file) = module_key {
             recipe.options.insert(KEY_OPTION.into(), key_option(file)?);
         }
-        if self.base.is_some() || !self.fragments.is_empty() || module_key.is_some() {
+        let distro = Recipe::named(project, distro::FRAGMENTS)?;
+        if recipe.base == distro.base && recipe.options == distro.options {
+            recipe.name = distro.name;
+        } else if self.base.is_some() || !self.fragments.is_empty() || module_key.is_some() {
             // Each output folder has a build tree of its own, which its modules depend on.
             let folder = Key::default().with(out.as_os_str().as_encoded_bytes());
             recipe.name = format!("own-{folder}");

@@ -10,6 +10,7 @@ use crate::host::debian::{self, Archive};
 use crate::host::files;
 use crate::host::packages::{self, LINUX_TARBALL};
 use crate::kconfig::Options;
+use crate::members::{self, Member};
 
 /// A series, such as 6.12.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,10 +64,19 @@ impl Series {
 
     /// What it calls the files and options of the default series.
     pub fn names(self, project: &Path) -> Result<Names> {
-        match self.folder(project).join("renamed") {
-            list if list.exists() => Names::parse(&files::read_text(&list)?),
-            _ => Ok(Names::default()),
-        }
+        Names::parse(&self.list(project, "renamed")?)
+    }
+
+    /// The members that are bound to their address: those of all series, and its own.
+    pub fn members(self, project: &Path) -> Result<Vec<Member>> {
+        let common = files::read_text(&project.join("linux/protected-pointers"))?;
+        members::parse_list(&format!("{common}\n{}", self.list(project, "protected-pointers")?))
+    }
+
+    /// Empty if it has none.
+    fn list(self, project: &Path, name: &str) -> Result<String> {
+        let file = self.folder(project).join(name);
+        if file.exists() { files::read_text(&file) } else { Ok(String::new()) }
     }
 
     fn folder(self, project: &Path) -> PathBuf {
@@ -93,7 +103,7 @@ impl std::fmt::Display for Series {
 }
 
 /// Each old name with the new one, or with none for an option that is now always on.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Names(BTreeMap<String, Option<String>>);
 
 impl Names {

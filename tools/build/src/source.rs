@@ -44,7 +44,11 @@ impl Origin {
 
     /// Debian's source of a series.
     pub fn debian(series: Series) -> Result<Self> {
-        if series == Series::DEFAULT { Ok(Self::Debian) } else { series.tarball().map(Self::Folder) }
+        if series == Series::DEFAULT {
+            Ok(Self::Debian)
+        } else {
+            series.tarball().map(Self::Folder)
+        }
     }
 
     /// The folder or the archive.
@@ -146,7 +150,13 @@ impl Source {
             .try_for_each(|folder| files::remove_folder(folder))?;
         files::make_folder(&self.tree())?;
         Command::new("tar")
-            .args(["--extract", "--strip-components=1", "--no-same-owner", "--force-local", "--file"])
+            .args([
+                "--extract",
+                "--strip-components=1",
+                "--no-same-owner",
+                "--force-local",
+                "--file",
+            ])
             .arg(archive)
             .arg("--directory")
             .arg(self.tree())
@@ -217,7 +227,7 @@ impl Source {
             rewriter.rewrite(&self.c_files()?, &read, stage.path())?;
             rewriter.declare(&read, stage.path())?;
         } else {
-            members::declare(&members::read(project)?, self.binding, &read, stage.path())?;
+            members::declare(&series.members(project)?, self.binding, &read, stage.path())?;
         }
 
         for file in
@@ -254,7 +264,8 @@ impl Source {
         for hunk in patch::parse(&files::read_text(patch)?)? {
             let file = names.file(&hunk.file);
             let text = fs::read(stage.join(&file)).unwrap_or_else(|_| self.original(&file));
-            let changed = String::from_utf8(text).map_err(Into::into).and_then(|it| hunk.apply(&it));
+            let changed =
+                String::from_utf8(text).map_err(Into::into).and_then(|it| hunk.apply(&it));
             let changed = changed.with_context(|| file.display().to_string())?;
             files::update(&stage.join(&file), changed.as_bytes())?;
         }

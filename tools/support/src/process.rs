@@ -30,10 +30,17 @@ fn cannot_start(command: &Command) -> String {
     format!("cannot run {}", command.get_program().display())
 }
 
+/// The end of a job's output, or else the lines from its first error, which later warnings would hide.
+fn quote(output: &str) -> String {
+    let lines: Vec<_> = output.lines().collect();
+    let end = lines.len().saturating_sub(QUOTED_LINES);
+    let start = lines[..end].iter().position(|line| line.contains("error: ")).unwrap_or(end);
+    lines[start..].iter().take(QUOTED_LINES).copied().collect::<Vec<_>>().join("\n")
+}
+
 fn check(command: &Command, status: ExitStatus, output: &str) -> Result<()> {
     if !status.success() {
-        let lines: Vec<_> = output.lines().collect();
-        let tail = lines[lines.len().saturating_sub(QUOTED_LINES)..].join("\n");
+        let tail = quote(output);
         bail!(
             "{}",
             format!("{} failed ({status})\n{tail}", command.get_program().display()).trim_end()
@@ -99,4 +106,18 @@ pub fn jobs() -> usize {
 pub fn is_root() -> bool {
     use std::os::unix::fs::MetadataExt;
     Path::new("/proc/self").metadata().is_ok_and(|own| own.uid() == 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn warnings_do_not_hide_an_earlier_error() {
+        let warnings = "warning\n".repeat(2 * QUOTED_LINES);
+        assert!(
+            quote(&format!("{warnings}a.c: error: this\n{warnings}")).starts_with("a.c: error")
+        );
+        assert!(quote(&format!("{warnings}last")).ends_with("warning\nlast"));
+    }
 }

@@ -10,7 +10,7 @@ use xomvisor::host::packages::{self, Need};
 use xomvisor::host::{announce, apt, debian, files, qemu};
 use xomvisor::needs;
 
-use super::{selftests, stock};
+use super::{distro, selftests, stock};
 use crate::{dist, lint, out, project, sources};
 
 /// The tests name the two versions of LLVM that they are for.
@@ -140,6 +140,9 @@ pub fn build_with_linux(tests: &[&String], full: bool) -> Result<()> {
             recipe.name += "+selftests";
         }
         equip(Kernel::build(&sources(), &recipe)?, name)?;
+    }
+    if full && is_needed(&["distro::"]) {
+        distro::build(&out)?;
     }
     Ok(())
 }

@@ -1,7 +1,9 @@
 //! Runs the linters and the tests: first all that needs no Linux build, and then the rest.
 
+mod distro;
 mod fixtures;
 mod selftests;
+mod series;
 mod stock;
 mod suite;
 
@@ -23,7 +25,10 @@ pub struct Options {
     /// Use only the host's QEMU.
     #[arg(long)]
     one_qemu: bool,
-    /// Also test eight more kernels, `cargo install`, Linux's selftests and half an hour of load.
+    /// Run the tests of `tests/qemu/linux/` on the newest series of Linux too.
+    #[arg(long, conflicts_with = "quick")]
+    newest_linux: bool,
+    /// Also that, and more kernels, Debian, `cargo install`, Linux's selftests and half an hour of load.
     #[arg(long)]
     full: bool,
 }
@@ -68,7 +73,13 @@ fn run_stages(options: &Options, totals: &mut Totals) -> Result<()> {
     announce(format!("All that needs no Linux build has passed: {} tests", totals.passed));
     let tests: Vec<_> = suites.iter().flat_map(|suite| &suite.tests).collect();
     fixtures::build_with_linux(&tests, options.full)?;
-    later.iter().try_for_each(|stage| run_stage(*stage, &runs, options.full, totals))
+    later.iter().try_for_each(|stage| run_stage(*stage, &runs, options.full, totals))?;
+
+    let guests = suites.iter().find(|suite| suite.name == "tests/qemu" && suite.has(Stage::Linux));
+    match guests.filter(|_| options.newest_linux || options.full && options.filters.is_empty()) {
+        Some(suite) => suite.run_again_in(&series::build()?, qemus.last(), totals),
+        None => Ok(()),
+    }
 }
 
 /// Each suite, with each QEMU that it runs on. Every test counts as skipped until it has run.

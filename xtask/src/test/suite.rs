@@ -12,6 +12,9 @@ use xomvisor::host::{announce, qemu};
 
 use crate::{cargo, project};
 
+/// A test of the packages, which hold only the default series' kernel.
+const OF_THE_PACKAGES: &str = "linux::approval::the_private_key_is_in_no_image_pack_or_package";
+
 /// When a test runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
@@ -109,14 +112,43 @@ impl Suite {
         full: bool,
         totals: &mut Totals,
     ) -> Result<()> {
+        let mut tests = self.command(stage);
+        tests.args(full.then_some("--include-ignored"));
+        self.watch(tests, self.name.clone(), qemu, totals)
+    }
+
+    /// Runs the tests that need Linux on what is in another folder than `out/`.
+    pub fn run_again_in(
+        &self,
+        out: &Path,
+        qemu: Option<&PathBuf>,
+        totals: &mut Totals,
+    ) -> Result<()> {
+        let mut tests = self.command(Stage::Linux);
+        tests.env("XOMVISOR_TEST_OUT", out).args(["--skip", OF_THE_PACKAGES]);
+        totals.skipped += self.tests_of(Stage::Linux).count();
+        let series = out.file_name().unwrap_or_default().display();
+        self.watch(tests, format!("{} with {series}", self.name), qemu, totals)
+    }
+
+    fn command(&self, stage: Stage) -> Command {
         let mut tests = Command::new(&self.program);
         tests.current_dir(&self.package).arg("--exact").args(self.tests_of(stage));
-        tests.args(full.then_some("--include-ignored")).stdout(Stdio::piped());
+        tests.stdout(Stdio::piped());
+        tests
+    }
+
+    fn watch(
+        &self,
+        mut tests: Command,
+        mut title: String,
+        qemu: Option<&PathBuf>,
+        totals: &mut Totals,
+    ) -> Result<()> {
         // Scripts name the host's QEMU, which may be in the cache.
         let folder = qemu::find().and_then(|program| Some(program.parent()?.to_owned()));
         let path = std::env::var_os("PATH").unwrap_or_default();
         tests.env("PATH", std::env::join_paths(std::env::split_paths(&path).chain(folder))?);
-        let mut title = self.name.clone();
         if let Some(qemu) = qemu {
             tests.env("XOMVISOR_QEMU", qemu);
             title += &format!(" on QEMU {}", version(qemu)?);

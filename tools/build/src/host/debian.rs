@@ -4,7 +4,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
 
 use super::cache::{Entry, Key};
 use super::process::{self, Run};
@@ -22,6 +22,8 @@ pub enum Archive {
     Newest,
     /// The same, for arm64.
     NewestArm64,
+    /// Debian 13 without its backports, for arm64.
+    Distro,
     /// The host's own sources.
     Own,
 }
@@ -33,6 +35,7 @@ impl Archive {
             Self::Arm64 if apt::release() == Some("trixie") => &["bookworm", "bookworm-security"],
             Self::Arm64 | Self::Own => &[],
             Self::Backports => &["bookworm", "bookworm-backports"],
+            Self::Distro => &["trixie", "trixie-security"],
             Self::Newest | Self::NewestArm64 => &["trixie", "trixie-backports"],
         }
     }
@@ -45,7 +48,13 @@ struct Apt {
 }
 
 impl Apt {
-    fn new(archive: Archive) -> Result<Self> {
+    fn for_packages(archive: Archive, packages: &[&str]) -> Result<Self> {
+        let names = packages.join(", ");
+        ensure!(
+            process::find("apt-get").is_some(),
+            "fetching Debian's {names} needs apt-get and dpkg-deb with a Debian source"
+        );
+        announce(format!("Fetching Debian's {names}"));
         let apt = Self { archive, state: tempfile::tempdir()? };
         let state = apt.state.path();
         files::make_folder(&state.join("lists/partial"))?;
@@ -55,6 +64,15 @@ impl Apt {
         files::update(&state.join("sources.list"), lines.collect::<Result<String>>()?.as_bytes())?;
         apt.command("apt-get").arg("update").read()?;
         Ok(apt)
+    }
+
+    fn archives(&self) -> PathBuf {
+        self.state.path().join("archives")
+    }
+
+    fn download(&self, packages: &[&str]) -> Result<()> {
+        let flags = ["install", "--yes", "--download-only", "--no-install-recommends"];
+        self.command("apt-get").args(flags).args(packages).read().map(drop)
     }
 
     fn first_dependency(&self, package: &str) -> Result<String> {
@@ -74,7 +92,7 @@ impl Apt {
             "Debug::NoLocking=true".into(),
             "APT::Sandbox::User=root".into(),
         ];
-        if matches!(self.archive, Archive::Arm64 | Archive::NewestArm64) {
+        if matches!(self.archive, Archive::Arm64 | Archive::NewestArm64 | Archive::Distro) {
             options.extend(["APT::Architecture=arm64".into(), "APT::Architectures=arm64".into()]);
         }
         let backports = self.archive.suites().iter().find(|suite| suite.ends_with("-backports"));
@@ -124,10 +142,18 @@ pub fn unpack_with_dependencies(name: &str, packages: &[&str]) -> Result<PathBuf
 
 /// The same, from any archive.
 pub fn with_dependencies(archive: Archive, name: &str, packages: &[&str]) -> Result<PathBuf> {
-    fetch(archive, name, packages, |apt, _| {
-        let flags = ["install", "--yes", "--download-only", "--no-install-recommends"];
-        apt.command("apt-get").args(flags).args(packages).read().map(drop)
-    })
+    fetch(archive, name, packages, |apt, _| apt.download(packages))
+}
+
+/// Puts the files of `packages`, and of all that they depend on, in the folder `to`.
+pub fn download(archive: Archive, packages: &[&str], to: &Path) -> Result<()> {
+    let apt = Apt::for_packages(archive, packages)?;
+    apt.download(packages)?;
+    // apt writes an epoch's colon as %3a, and later takes that for an escape.
+    let plain =
+        |file: &Path| file.file_name().unwrap_or_default().to_string_lossy().replace('%', "_");
+    let packages = package_files(&apt.archives())?;
+    packages.iter().try_for_each(|file| files::copy(file, &to.join(plain(file))))
 }
 
 fn fetch(
@@ -139,28 +165,23 @@ fn fetch(
     let entry = Entry::open(&format!("debian/{name}"))?;
     let root = entry.path.join("root");
     entry.step("unpack", &Key::default().with(packages.join(" ")), || {
-        if process::find("apt-get").is_none() {
-            bail!(
-                "fetching Debian's {} needs apt-get and dpkg-deb with a Debian source",
-                packages.join(", ")
-            );
-        }
-        announce(format!("Fetching {} ({archive:?})", packages.join(", ")));
-        let apt = Apt::new(archive)?;
-        let archives = apt.state.path().join("archives");
-        download(&apt, &archives)?;
+        let apt = Apt::for_packages(archive, packages)?;
+        download(&apt, &apt.archives())?;
         files::remove_folder(&root)?;
-        extract_all(&archives, &root)
+        extract_all(&apt.archives(), &root)
     })?;
     Ok(root)
 }
 
-fn extract_all(archives: &Path, root: &Path) -> Result<()> {
-    for file in files::list(archives)?
-        .iter()
-        .filter(|file| file.extension().is_some_and(|extension| extension == "deb"))
-    {
-        Command::new("dpkg-deb").arg("--extract").arg(archives.join(file)).arg(root).read()?;
-    }
-    Ok(())
+fn package_files(folder: &Path) -> Result<Vec<PathBuf>> {
+    let mut names = files::list(folder)?;
+    names.retain(|file| file.extension().is_some_and(|extension| extension == "deb"));
+    Ok(names.iter().map(|name| folder.join(name)).collect())
+}
+
+/// Unpacks each package in `folder` into `root`.
+pub fn extract_all(folder: &Path, root: &Path) -> Result<()> {
+    package_files(folder)?.iter().try_for_each(|file| {
+        Command::new("dpkg-deb").arg("--extract").args([file, root]).read().map(drop)
+    })
 }

@@ -14,8 +14,8 @@ const TESTED: u32 = 22;
 const PROBE: &str = "_Static_assert(__clang_major__ >= 22, \"\");\n\
     void (*__ptrauth(0, 1, 1) bound)(void);\n\
     void call(void) { bound(); }\n";
-const PROBE_FLAGS: &str = "--target=aarch64-linux-gnu -march=armv8.3-a -fptrauth-calls \
-    -fptrauth-intrinsics -fptrauth-indirect-gotos -S -o - -x c";
+const PROBE_FLAGS: &str = "--target=aarch64-linux-gnu -march=armv8.3-a -Xclang -fptrauth-calls \
+    -Xclang -fptrauth-intrinsics -Xclang -fptrauth-indirect-gotos -S -o - -x c";
 
 /// What Kbuild runs beside Clang.
 const BINARY_TOOLS: [&str; 6] =
@@ -44,7 +44,8 @@ impl Llvm {
     /// That set, or else the one to install, so that an error names it.
     pub fn for_kernels() -> &'static Self {
         static WANTED: OnceLock<Llvm> = OnceLock::new();
-        Self::find().unwrap_or_else(|| WANTED.get_or_init(|| Self::with_suffix(&format!("-{TESTED}"))))
+        Self::find()
+            .unwrap_or_else(|| WANTED.get_or_init(|| Self::with_suffix(&format!("-{TESTED}"))))
     }
 
     fn with_suffix(suffix: &str) -> Self {
@@ -60,7 +61,7 @@ fn is_fit(suffix: &str) -> bool {
         Command::new(format!("clang{suffix}")).args(PROBE_FLAGS.split(' ')).arg(probe.path()).read()
     };
     BINARY_TOOLS.iter().all(|tool| process::find(&format!("{tool}{suffix}")).is_some())
-        && compile().is_ok_and(|code| code.contains("braa"))
+        && compile().is_ok_and(|code| code.contains("blraa"))
 }
 
 /// The name of a tool of which any version will do. If there is none, it is the plain name.
@@ -92,7 +93,8 @@ mod tests {
 
     #[test]
     fn the_tested_version_comes_first_and_then_the_newest() {
-        let programs = "clang-19 clang clang-tidy clang-23 clang++-24 clang-22 clang-cpp-25 clang-19";
+        let programs =
+            "clang-19 clang clang-tidy clang-23 clang++-24 clang-22 clang-cpp-25 clang-19";
         let ranked = ranked("clang", programs.split(' ').map(Into::into));
         assert_eq!(ranked, ["-22", "-23", "-19", ""]);
     }

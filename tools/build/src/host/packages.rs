@@ -69,6 +69,9 @@ pub const KERNEL: &[Need] = needs![
 pub const CLANG: &[Need] =
     needs!["clang-22" => SIGNING_LLVM, "lld-22" => SIGNING_LLVM, "llvm-22" => SIGNING_LLVM];
 
+/// To install its modules.
+pub const MODULES: &[Need] = needs!["kmod" => "depmod"];
+
 /// To build one whose listed pointers need accessors.
 pub const ACCESSORS: &[Need] = needs!["coccinelle" => "spatch"];
 
@@ -82,7 +85,9 @@ impl Need {
             _ if self.stand_in().is_some() => true,
             qemu::PROGRAM => qemu::find().is_some(),
             SIGNING_LLVM => Llvm::find().is_some(),
-            tool @ ("clang" | "ld.lld" | "llvm-objcopy") => process::find(&llvm::program(tool)).is_some(),
+            tool @ ("clang" | "ld.lld" | "llvm-objcopy") => {
+                process::find(&llvm::program(tool)).is_some()
+            }
             path if path.starts_with('/') => Path::new(path).exists(),
             program => process::find(program).is_some(),
         }

@@ -10,6 +10,7 @@
 #include <linux/sysctl.h>
 
 #include "module.h"
+#include "series.h"
 
 static const struct {
 	int error;

@@ -9,6 +9,7 @@
 #include <linux/sysfs.h>
 
 #include "internal.h"
+#include "series.h"
 
 struct xom_attribute {
 	struct kobj_attribute kattr;
@@ -38,7 +39,7 @@ static ssize_t modules_show(struct kobject *kobj, struct kobj_attribute *kattr, 
 
 static struct kobj_attribute xom_modules = __ATTR_RO(modules);
 
-static ssize_t log_read(struct file *file, struct kobject *kobj, struct bin_attribute *attr,
+static ssize_t log_read(struct file *file, struct kobject *kobj, xom_bin_attribute *attr,
 			char *buf, loff_t offset, size_t count)
 {
 	struct arm_smccc_res res;
@@ -58,7 +59,7 @@ static ssize_t log_read(struct file *file, struct kobject *kobj, struct bin_attr
 /* For root alone, since it has the kernel's addresses. */
 static BIN_ATTR_ADMIN_RO(log, 0);
 
-static struct bin_attribute *xom_files[] = { &bin_attr_log, NULL };
+static xom_bin_attribute *xom_files[] = { &bin_attr_log, NULL };
 
 #define XOM_ATTR(_name, _item, _flag)						\
 	(&((struct xom_attribute){ __ATTR(_name, 0444, xom_show, NULL), _item, _flag }).kattr.attr)

@@ -1,0 +1,72 @@
+//! Debian's root disk. Debian installs itself on it in a guest, so the host needs neither root nor an
+//! arm64 CPU.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use xomvisor_build::host::packages::{self, KERNEL};
+use xomvisor_build::kernel::{Kernel, Recipe};
+use xomvisor_build::{Artifacts, Project, distro};
+use xomvisor_support::cache::{Entry, Key};
+use xomvisor_support::{announce, files};
+
+use crate::launch::{Outcome, Request};
+use crate::{DEFAULT_CPU, devices};
+
+/// The file is sparse.
+const DISK_SIZE: u64 = 4 << 30;
+/// `qemu/distro/files/etc/fstab` knows it too.
+const LABEL: &str = "xomvisor-debian";
+
+/// For the demo guest. The files are the user's until now.
+const INSTALL: &str = "mount /dev/vda /mnt && chown -hR 0:0 /mnt && mount --bind /dev /mnt/dev &&
+    mount --bind /dev/pts /mnt/dev/pts && mount --bind /proc /mnt/proc &&
+    chroot /mnt /bin/sh /install/install >/tmp/log 2>&1 &&
+    umount /mnt/dev/pts /mnt/dev /mnt/proc /mnt || { tail -n 30 /tmp/log >&2; exit 1; }";
+
+/// Builds the distribution's kernel, and puts it and its initial RAM disk in the folder of `to`.
+pub fn write_kernel(project: &Project, to: &Artifacts) -> Result<()> {
+    packages::ensure(&[KERNEL])?;
+    let kernel = Kernel::build(project, &Recipe::named(project, distro::FRAGMENTS)?)?;
+    files::copy(&kernel.objects.join("arch/arm64/boot/Image"), &to.kernel())?;
+    files::update(&to.initramfs(), &distro::initramfs(project, Some(&kernel))?)
+}
+
+/// The disk, in the cache. If it has to be made, that is done under `kernel`. It must not be written to.
+pub fn root_disk(project: &Project, kernel: &Path) -> Result<PathBuf> {
+    let key = Key::default().with(distro::FURTHER.join(" ")).with(INSTALL);
+    let key = key.with_folder(&project.root.join("qemu/distro"))?;
+    let entry = Entry::open(&format!("distro-{key}"))?;
+    let disk = entry.path.join("root.img");
+    entry.step("install", &key, || {
+        let root = tempfile::tempdir()?;
+        distro::lay_out(project, root.path())?;
+        devices::make_disk(&disk, DISK_SIZE, LABEL, Some(root.path()))?;
+        announce("Installing Debian in a guest; about five minutes, the first time");
+        install(kernel, &disk)
+    })?;
+    Ok(disk)
+}
+
+fn install(kernel: &Path, disk: &Path) -> Result<()> {
+    let request = Request {
+        kernel: Some(kernel.into()),
+        initrd: None,
+        disks: vec![disk.into()],
+        append: Vec::new(),
+        smp: 2,
+        memory: 1024,
+        cpu: DEFAULT_CPU.into(),
+        config: None,
+        gdb: None,
+        command: vec![INSTALL.into()],
+    };
+    match request.prepare()?.boot()? {
+        Outcome::Status(0) => Ok(()),
+        Outcome::NoStatus(console) => {
+            bail!("{console}\nthe machine stopped while Debian was installed")
+        }
+        Outcome::Signalled(_) => bail!("installing Debian was interrupted"),
+        _ => bail!("installing Debian failed: its last lines are above"),
+    }
+}

@@ -1,0 +1,53 @@
+//! The parts of a Debian system with systemd: its kernel, its packages, and the RAM disk that starts it.
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use crate::Project;
+use crate::host::debian::{self, Archive};
+use crate::host::files;
+use crate::initramfs::{self, Cpio};
+use crate::kernel::Kernel;
+
+/// The fragments of its kernel.
+pub const FRAGMENTS: &[&str] = &["core", "devices", "protected", "distro"];
+
+/// What dpkg and apt need to install the rest.
+const ESSENTIAL: &[&str] = &["?essential", "apt", "mawk"];
+
+/// The rest.
+pub const FURTHER: &[&str] = &[
+    "dbus",
+    "iproute2",
+    "kmod",
+    "login",
+    "nftables",
+    "openssh-server",
+    "procps",
+    "systemd-container",
+    "systemd-sysv",
+    "udev",
+];
+
+/// Fills the folder `root` with all that `/install/install` needs to make a system there.
+pub fn lay_out(project: &Project, root: &Path) -> Result<()> {
+    let install = root.join("install");
+    let (essential, further) = (install.join("essential"), install.join("further"));
+    debian::download(Archive::Distro, ESSENTIAL, &essential)?;
+    debian::download(Archive::Distro, &[ESSENTIAL, FURTHER].concat(), &further)?;
+    for name in files::list(&essential)? {
+        std::fs::remove_file(further.join(name))?;
+    }
+    debian::extract_all(&essential, root)?;
+    files::copy_all(&project.root.join("qemu/distro"), &install)
+}
+
+/// The initial RAM disk, with the modules of `kernel` if there is one.
+pub fn initramfs(project: &Project, kernel: Option<&Kernel>) -> Result<Vec<u8>> {
+    let (mut archive, modules) = (Cpio::default(), tempfile::tempdir()?);
+    kernel.iter().try_for_each(|kernel| kernel.install_modules(&modules.path().join("usr")))?;
+    archive.tree(modules.path(), "")?;
+    archive.program("init", &files::read(&project.root.join("qemu/distro/init"))?);
+    Ok([initramfs::demo(&project.root)?, archive.finish()?].concat())
+}
