@@ -20,14 +20,15 @@ pub struct Hunk {
 pub fn parse(patch: &str) -> Result<Vec<Hunk>> {
     let (mut hunks, mut file, mut lines) = (Vec::new(), None, patch.lines());
     while let Some(line) = lines.next() {
-        if let Some(name) = line.strip_prefix("+++ b/") {
-            file = Some(PathBuf::from(name));
+        if line.starts_with("--- a/") {
+            let name = lines.next().and_then(|next| next.strip_prefix("+++ b/"));
+            file = Some(PathBuf::from(name.with_context(|| format!("`{line}` has no +++ line"))?));
         } else if line.starts_with("@@ ") {
             let file = file.clone().with_context(|| format!("`{line}` is in no file"))?;
             let hunk = read_hunk(file, line, &mut lines);
             hunks.push(hunk.with_context(|| format!("the hunk `{line}` is not as it says"))?);
         } else {
-            let is_stray = line.starts_with(['+', '-', ' ']) && !line.starts_with("--- a/");
+            let is_stray = line.starts_with(['+', '-', ' ']);
             ensure!(file.is_none() || !is_stray, "`{line}` is in no hunk");
         }
     }
