@@ -63,17 +63,23 @@ fn virtconfig_builds_passes_the_audit_and_boots_with_its_modules() {
     assert_eq!(approved, verified);
 }
 
-/// The default kernel takes only 64.
+/// The default kernel takes only 64. Few run at once, because one emulating thread cannot keep up with the ticks
+/// of 256, even with no hypervisor. The bare-metal guest runs them all.
 #[test]
 fn virtconfig_locks_down_on_256_cpus() {
     let mut machine = Vm::start(Setup::linux().many_cpus(256).with(|machine| {
         machine.kernel = KERNEL.join("Image");
-        machine.append += " cryptomgr.notests";
+        machine.append += " cryptomgr.notests quiet maxcpus=2";
     }));
     machine.console().patience = Duration::from_secs(600);
-    let (mut linux, last) = (Linux::attach(machine), "/sys/devices/system/cpu/cpu255/online");
-    linux.run(&format!("echo 0 > {last} && echo 1 > {last} && taskset -c 255 ls"));
-    assert_eq!((linux.run("nproc"), linux.status("protections/checked_code")), ("256".into(), 1));
+    let mut linux = Linux::attach(machine);
+    // QEMU's second region of redistributors starts at 123.
+    for cpu in [16, 122, 123, 255] {
+        let online = format!("/sys/devices/system/cpu/cpu{cpu}/online");
+        linux.run(&format!("for on in 1 0 1; do echo $on > {online}; done && taskset -c {cpu} ls"));
+    }
+    assert_eq!(linux.run("cat /sys/devices/system/cpu/online"), "0-1,16,122-123,255");
+    assert_eq!(linux.status("protections/checked_code"), 1);
     linux.assert_clean();
 }
 
