@@ -217,6 +217,13 @@ static __used noinline int victim_callback(void *unused)
 	return 0;
 }
 
+/* A worker that dies on a queue for one CPU stalls all other work there. */
+#if LINUX_VERSION_MAJOR < 7
+#define UNBOUND_QUEUE	system_unbound_wq
+#else
+#define UNBOUND_QUEUE	system_dfl_wq
+#endif
+
 static DECLARE_WORK(work, benign_work);
 static DEFINE_TIMER(timer, benign_timer);
 static struct hrtimer hrtimer;
@@ -243,7 +250,7 @@ static void wait_for_step(unsigned long before)
 static int callbacks_show(struct seq_file *out, void *unused)
 {
 	WRITE_ONCE(victim_trace, 0);
-	STEP(queue_work(system_long_wq, &work));
+	STEP(queue_work(UNBOUND_QUEUE, &work));
 	STEP(mod_timer(&timer, jiffies));
 	STEP(hrtimer_start(&hrtimer, 0, HRTIMER_MODE_REL));
 	seq_printf(out, "%lu\n", READ_ONCE(victim_trace));
