@@ -166,8 +166,13 @@ impl Request {
         if self.kernel.is_some() {
             files::update(&made.initramfs(), &xomvisor_build::distro::initramfs(&project, None)?)?;
         }
-        let disk = distro::root_disk(&project, &machine.kernel)?;
-        machine.add_snapshot(&disk);
+        let mut disk = distro::root_disk(&project, &machine.kernel);
+        if self.kernel.is_some() {
+            disk = disk.context(
+                "cannot make Debian's disk under your kernel: run --distro once without --kernel",
+            );
+        }
+        machine.add_snapshot(&disk?);
         Ok(())
     }
 }

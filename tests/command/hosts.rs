@@ -33,6 +33,18 @@ fn without_apt_the_error_lists_what_to_install() {
 }
 
 #[test]
+fn a_source_that_the_user_names_takes_the_place_of_debians() {
+    let desk = Desk::new();
+    desk.write("tmp/Makefile", "VERSION = 6\nPATCHLEVEL = 6\n");
+    let errors = |source: &str| {
+        let settings = format!("XOMVISOR_CACHE=$PWD/cache XOMVISOR_LINUX_SOURCE={source}");
+        desk.attempt(&format!("tar -cf old.tar tmp; {settings} xomvisor kernel build")).errors
+    };
+    assert_matches(&errors("old.tar"), r"Linux 6\.6 cannot be protected");
+    assert_matches(&errors("absent"), "cannot read absent, which XOMVISOR_LINUX_SOURCE names");
+}
+
+#[test]
 fn clang_is_found_by_what_it_can_do() {
     let lacks_clang = |version: u32, suffix: &str| {
         let desk = with_programs("make flex bison bc perl xz");

@@ -83,7 +83,7 @@ fn sow(corpus: &Path) -> Result<()> {
     seed(
         "elf",
         "kernel",
-        &output(Command::new("llvm-objcopy-19").args(["-R", ".data"]).arg(elf).arg("-"))?,
+        &output(Command::new("llvm-objcopy-22").args(["-R", ".data"]).arg(elf).arg("-"))?,
     )?;
 
     let settings =
@@ -116,7 +116,7 @@ fn sow(corpus: &Path) -> Result<()> {
     seed("manifest", "module", &manifest.sign(&key, [0; 32]))?;
 
     let source = project().join("tests/wrapper/awkward.c");
-    for compiler in ["clang-19 --target=aarch64-linux-gnu", "aarch64-linux-gnu-gcc"] {
+    for compiler in ["clang-22 --target=aarch64-linux-gnu", "aarch64-linux-gnu-gcc"] {
         let flags = format!("{compiler} -O2 -mbranch-protection=pac-ret+bti -MMD");
         let words: Vec<_> = flags.split(' ').collect();
         let compile = |stage: &str| {

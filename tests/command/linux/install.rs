@@ -1,5 +1,7 @@
 //! Each way to install gives a command that needs no checkout.
 
+use xomvisor::host::packages::LINUX_TARBALL;
+
 use super::*;
 
 const PROOF: &str = "run -- cat /sys/kernel/xomvisor/protections/hidden_keys";
@@ -28,6 +30,27 @@ fn cargo_install_boots_the_guest_with_the_checkout_deleted() {
         shlex::try_quote(folder.path().to_str().unwrap()).unwrap()
     ));
     assert_eq!(output, "1\n");
+}
+
+/// Away from `out/`, the command builds its guest. The copy of the source keeps its time, so that the cache knows it.
+#[test]
+#[ignore = "needs --full"]
+fn without_apt_the_guest_is_built_from_files_that_the_user_names() {
+    let desk = Desk::new();
+    desk.run(&format!(
+        r#"mkdir own bin; cp "$OUT/bin/xomvisor" own; cp -p {LINUX_TARBALL} linux.tar.xz
+        gzip -dc "$OUT/initramfs.cpio.gz" | cpio -i --to-stdout bin/busybox > busybox; echo mine >> busybox
+        TMPDIR=/tmp own/xomvisor {PROOF}
+        ln -s /usr/bin/* /usr/sbin/mke2fs bin; rm bin/apt* bin/dpkg*"#
+    ));
+    let run = |busybox: &str| {
+        format!(
+            r#"export TMPDIR=/tmp PATH=$PWD/bin
+            XOMVISOR_LINUX_SOURCE=linux.tar.xz XOMVISOR_BUSYBOX={busybox} own/xomvisor run -- tail -c 5 /bin/busybox"#
+        )
+    };
+    assert_eq!(desk.run(&run("busybox")), "mine\n");
+    assert_matches(&desk.attempt(&run("/bin/sh")).errors, "is not a static program for arm64");
 }
 
 /// The second is in another folder, whose path has another length.

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
@@ -118,15 +118,20 @@ impl Cpio {
     }
 }
 
-/// The file that `$XOMVISOR_BUSYBOX` names, or else Debian's.
+/// The file that `$XOMVISOR_BUSYBOX` names.
+pub(crate) fn named_busybox() -> Option<PathBuf> {
+    std::env::var_os("XOMVISOR_BUSYBOX").filter(|name| !name.is_empty()).map(Into::into)
+}
+
+/// That one, or else Debian's.
 fn busybox() -> Result<Vec<u8>> {
-    let Some(named) = std::env::var_os("XOMVISOR_BUSYBOX").filter(|name| !name.is_empty()) else {
+    let Some(named) = named_busybox() else {
         let package = debian::unpack(Archive::Arm64, "busybox", &["busybox-static"], false)
             .context("cannot get BusyBox: name a static one for arm64 in XOMVISOR_BUSYBOX")?;
         return files::read(&package.join("bin/busybox"))
             .or_else(|_| files::read(&package.join("usr/bin/busybox")));
     };
-    let program = files::read(named.as_ref()).context("XOMVISOR_BUSYBOX")?;
+    let program = files::read(&named).context("XOMVISOR_BUSYBOX")?;
     ensure!(
         is_static_for_arm64(&program),
         "{}, which XOMVISOR_BUSYBOX names, is not a static program for arm64",

@@ -8,8 +8,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use crate::host::cache::{Entry, Key};
-use crate::host::files;
-use crate::{Artifacts, Project};
+use crate::host::{files, packages};
+use crate::{Artifacts, Project, initramfs};
 
 const SOURCES: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/sources.rs"));
 
@@ -36,6 +36,19 @@ impl Part {
         }
     }
 
+    /// What it is made of, beside the command's own sources.
+    fn key(self) -> Result<Key> {
+        let named = match self {
+            Self::Hypervisor => None,
+            Self::Kernel => packages::KERNEL_SOURCE[0].stand_in(),
+            Self::Initramfs => initramfs::named_busybox(),
+        };
+        let with = |key: Key, file: &PathBuf| {
+            key.with(file.as_os_str().as_encoded_bytes()).with_stamp_of(file)
+        };
+        named.iter().try_fold(xomvisor_cc::revision(), with)
+    }
+
     /// The file, which is built first if need be.
     pub fn get(self) -> Result<PathBuf> {
         if let Some(artifacts) = prebuilt() {
@@ -43,7 +56,7 @@ impl Part {
         }
         let (project, entry) = unpack()?;
         let artifacts = Artifacts(entry.path.join("out"));
-        entry.step(&format!("{self:?}"), &xomvisor_cc::revision(), || match self {
+        entry.step(&format!("{self:?}"), &self.key()?, || match self {
             Self::Hypervisor => artifacts.build_hypervisor(&project),
             Self::Initramfs => artifacts.build_initramfs(&project),
             Self::Kernel => artifacts.build_kernel(&project).map(drop),

@@ -132,7 +132,7 @@ impl Kernel {
     /// Builds it, or finds it in the cache.
     pub fn build(project: &Project, recipe: &Recipe) -> Result<Self> {
         if recipe.compiler == Compiler::Clang {
-            packages::ensure(&[packages::CLANG])?;
+            packages::ensure(&packages::for_clang())?;
         }
         let mut kernel = Self::configured(Binding::Compiler, project, recipe)?;
         if kernel.has("CONFIG_XOMVISOR_ACCESSORS")? {

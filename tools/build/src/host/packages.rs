@@ -38,6 +38,7 @@ pub const TREES: &[Need] = needs!["device-tree-compiler" => "fdtoverlay"];
 
 /// To build with GCC, and to build the guest's programs.
 pub const CROSS_GCC: &[Need] = needs![
+    "gcc" => "gcc",
     "gcc-aarch64-linux-gnu" => "aarch64-linux-gnu-gcc",
     "libc6-dev-arm64-cross" => "/usr/aarch64-linux-gnu/lib/libc.a",
 ];
@@ -52,11 +53,8 @@ pub const LARGE_KERNEL: &[Need] = needs![
 /// To link the hypervisor.
 pub const LINK: &[Need] = needs!["lld-22" => "ld.lld", "llvm-22" => "llvm-objcopy"];
 
-/// To build a kernel. Debian gets LLVM 19 too, because a module's `make` may name it.
+/// To build a kernel with either compiler.
 pub const KERNEL: &[Need] = needs![
-    "clang-19" => "clang",
-    "lld-19" => "ld.lld",
-    "llvm-19" => "llvm-objcopy",
     "make" => "make",
     "flex" => "flex",
     "bison" => "bison",
@@ -69,8 +67,14 @@ pub const KERNEL: &[Need] = needs![
 pub const CLANG: &[Need] =
     needs!["clang-22" => SIGNING_LLVM, "lld-22" => SIGNING_LLVM, "llvm-22" => SIGNING_LLVM];
 
+/// For a module's `make LLVM=-19`. Kbuild asks that Clang what it is, and then uses the kernel's own LLVM.
+const CLANG_19: &[Need] = needs!["clang-19" => "clang-19"];
+
 /// To install its modules.
 pub const MODULES: &[Need] = needs!["kmod" => "depmod"];
+
+/// To make a Debian package of it.
+pub const PACKAGE: &[Need] = needs!["dpkg" => "dpkg-deb"];
 
 /// To build one whose listed pointers need accessors.
 pub const ACCESSORS: &[Need] = needs!["coccinelle" => "spatch"];
@@ -85,9 +89,7 @@ impl Need {
             _ if self.stand_in().is_some() => true,
             qemu::PROGRAM => qemu::find().is_some(),
             SIGNING_LLVM => Llvm::find().is_some(),
-            tool @ ("clang" | "ld.lld" | "llvm-objcopy") => {
-                process::find(&llvm::program(tool)).is_some()
-            }
+            tool @ ("ld.lld" | "llvm-objcopy") => process::find(&llvm::program(tool)).is_some(),
             path if path.starts_with('/') => Path::new(path).exists(),
             program => process::find(program).is_some(),
         }
@@ -107,6 +109,11 @@ impl Need {
 /// Whether the host is Debian 12.
 pub fn is_debian_12() -> bool {
     apt::release() == Some("bookworm")
+}
+
+/// What to have for a kernel that Clang builds. A host that we cannot install on may go without Clang 19.
+pub fn for_clang() -> [&'static [Need]; 2] {
+    [CLANG, if apt::is_usable() { CLANG_19 } else { &[] }]
 }
 
 /// The needs that are not met, each package once.
