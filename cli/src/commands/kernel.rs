@@ -40,17 +40,29 @@ pub struct Build {
     /// Your own Ed25519 key for modules, as a PEM file. With a public one, approving them is left to you. [default: the build tree makes one]
     #[arg(long, value_name = "FILE")]
     module_key: Option<PathBuf>,
+    /// Also make a Debian package of the kernel, its modules and the hypervisor. Without --base, that adds the fragment distro.
+    #[arg(long)]
+    deb: bool,
     /// The output folder.
     #[arg(long, short, value_name = "DIR", default_value = "xomvisor-kernel")]
     out: PathBuf,
 }
 
 pub fn run(Options::Build(options): Options) -> Result<ExitCode> {
-    let Build { linux, source, base, config: fragments, compiler, module_key, out } = options;
+    let Build { linux, source, base, config: fragments, compiler, module_key, deb, out } = options;
     let other = linux.filter(|series| *series != Series::DEFAULT);
     let source = other.map(Series::tarball).transpose()?.or(source);
     let request = Request { source, base, fragments, compiler, out };
-    request.build_with_key(&installation::project()?, module_key.as_deref())?;
+    let (project, module_key) = (installation::project()?, module_key.as_deref());
+    if deb {
+        let package = request.build_package(&project, module_key)?;
+        remark(format_args!(
+            "Install it:     apt install {}",
+            std::path::absolute(package)?.display()
+        ));
+    } else {
+        request.build_with_key(&project, module_key)?;
+    }
 
     let (out, flag) = (request.out.display(), compiler.make_argument());
     remark(format_args!("Boot it:        xomvisor run --kernel {out}/Image"));

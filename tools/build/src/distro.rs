@@ -10,8 +10,11 @@ use crate::host::files;
 use crate::initramfs::{self, Cpio};
 use crate::kernel::Kernel;
 
-/// The fragments of its kernel.
-pub const FRAGMENTS: &[&str] = &["core", "devices", "protected", "distro"];
+/// The name of the fragment that it adds to the default kernel.
+pub const FRAGMENT: &str = "distro";
+
+/// All the fragments of its kernel.
+pub const FRAGMENTS: &[&str] = &["core", "devices", "protected", FRAGMENT];
 
 /// What dpkg and apt need to install the rest.
 const ESSENTIAL: &[&str] = &["?essential", "apt", "mawk"];

@@ -10,6 +10,7 @@ pub mod initramfs;
 pub mod installation;
 pub mod kconfig;
 pub mod kernel;
+mod kernel_package;
 pub mod members;
 pub mod own_kernel;
 pub mod pack;

@@ -10,7 +10,7 @@ use crate::host::{files, packages, remark};
 use crate::kconfig::{self, Base};
 use crate::kernel::{self, Compiler, Kernel, Recipe};
 use crate::source::Origin;
-use crate::{Project, distro};
+use crate::{Project, distro, kernel_package};
 
 const LACKS_BRANCHES: &str = "note: this kernel does not authenticate its indirect branches, and signs \
     only some of the listed pointers. That takes Clang, and what CONFIG_XOMVISOR_BRANCHES depends on";
@@ -38,11 +38,26 @@ impl Request {
 
     /// The same, with the user's own key for modules in place of the build tree's.
     pub fn build_with_key(&self, project: &Project, module_key: Option<&Path>) -> Result<()> {
+        self.kernel(project, module_key).map(drop)
+    }
+
+    /// The same, and returns a Debian package that it has put there too. Without a base, the kernel
+    /// has what a distribution needs.
+    pub fn build_package(&self, project: &Project, module_key: Option<&Path>) -> Result<PathBuf> {
+        let mut request = self.clone();
+        if self.base.is_none() {
+            request.fragments.insert(0, own_fragment(project, distro::FRAGMENT.as_ref()));
+        }
+        kernel_package::write(&request.kernel(project, module_key)?, &self.out)
+    }
+
+    fn kernel(&self, project: &Project, module_key: Option<&Path>) -> Result<Kernel> {
         let recipe = self.recipe(project, module_key)?;
         let wanted = [
             (true, packages::KERNEL),
             (recipe.origin == Origin::Debian, packages::KERNEL_SOURCE),
             (recipe.base != Base::Nothing, packages::LARGE_KERNEL),
+            (self.compiler == Compiler::Clang, packages::CLANG),
             (self.compiler == Compiler::Gcc, packages::CROSS_GCC),
         ];
         packages::ensure(&wanted.map(|(applies, needs)| if applies { needs } else { &[] }))?;
@@ -51,7 +66,7 @@ impl Request {
         if !kernel.has(kernel::BRANCHES)? {
             remark(format_args!("{LACKS_BRANCHES}"));
         }
-        kernel.install(&self.out)
+        kernel.install(&self.out).map(|()| kernel)
     }
 
     fn recipe(&self, project: &Project, module_key: Option<&Path>) -> Result<Recipe> {
@@ -104,6 +119,10 @@ fn key_option(file: &Path) -> Result<String> {
 
 /// A file of the user's, or else the project's fragment of that name.
 fn locate(project: &Project, fragment: &Path) -> PathBuf {
-    let own = project.root.join("linux/config").join(fragment).with_added_extension("config");
+    let own = own_fragment(project, fragment);
     if !fragment.exists() && own.exists() { own } else { fragment.to_owned() }
+}
+
+fn own_fragment(project: &Project, name: &Path) -> PathBuf {
+    project.root.join("linux/config").join(name).with_added_extension("config")
 }
