@@ -50,6 +50,15 @@ apt-get -qq update
 DEBIAN_FRONTEND=noninteractive apt-get -qq -o Dpkg::Use-Pty=0 install made
 grep here /usr/share/made/file
 
+# swap
+fallocate -l 32M /swap
+chmod 600 /swap
+mkswap --quiet /swap
+swapon /swap
+unit -p MemoryMax=16M dd if=/dev/zero of=/dev/null bs=24M count=1
+grep '^pswpout [1-9]' /proc/vmstat
+swapoff /swap
+
 # Each limit of a unit holds, and the same command works without it.
 limit() {
     local property=$1
