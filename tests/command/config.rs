@@ -42,15 +42,15 @@ fn the_schema_has_every_setting_and_accepts_only_the_examples() {
     assert_eq!(listed, PROPERTIES);
 
     desk.write("base.dts", "/dts-v1/; / { chosen { }; };");
-    desk.run(
-        r#"mkdir schemas; cp "$REPO"/qemu/config/*.yaml schemas; cp "$REPO"/qemu/config/*.dts* .
+    // On Debian 13 the tools are there.
+    let tools = "export PATH=$PATH:$OUT/test/dt-schema/bin PYTHONPATH=$OUT/test/dt-schema/lib/python3/dist-packages";
+    let run = |script: &str| desk.run(&format!("{tools}; {script}"));
+    run(r#"mkdir schemas; cp "$REPO"/qemu/config/*.yaml schemas; cp "$REPO"/qemu/config/*.dts* .
         dt-doc-validate schemas 2>remarks; test ! -s remarks
         dt-mk-schema -j schemas > all.json
         dtc -q base.dts -O dtb -o base; dtc -q -I dts development.dtso -O dtb -o overlay
-        fdtoverlay -i base -o development.dtb overlay; dtc -q strict.dts -O dtb -o strict.dtb"#,
-    );
-    let validate =
-        |files: &str| desk.run(&format!("dt-validate -s all.json -l xomvisor {files} 2>&1"));
+        fdtoverlay -i base -o development.dtb overlay; dtc -q strict.dts -O dtb -o strict.dtb"#);
+    let validate = |files: &str| run(&format!("dt-validate -s all.json -l xomvisor {files} 2>&1"));
     assert_eq!(validate("development.dtb strict.dtb"), "");
     for (change, complaint) in
         [("s/deny/never/", "never"), ("s/<1>/<0>/", "minimum"), ("s/modules/module/", "module")]

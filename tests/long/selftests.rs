@@ -26,15 +26,8 @@ fn results(setup: Setup, suite: &str) -> (Linux, Vec<String>) {
 fn assert_same(suite: &str) {
     let (_, expected) = results(Setup::kernel("selftests-unprotected").native(), suite);
     let (mut linux, protected) = results(Setup::kernel("selftests"), suite);
-    let differences: Vec<_> =
-        expected.iter().zip(&protected).filter(|(one, other)| one != other).collect();
-    assert!(differences.is_empty() && expected.len() == protected.len(), "{differences:#?}");
+    crate::assert_same_results(suite, &expected, &protected);
     linux.assert_clean();
-
-    let statuses = protected.iter().filter(|line| line.contains(": status "));
-    let (passed, others): (Vec<_>, Vec<_>) = statuses.partition(|line| line.ends_with(" 0"));
-    println!("{suite}: {} programs pass on both; the others: {others:?}", passed.len());
-    assert!(!passed.is_empty(), "{protected:#?}");
 }
 
 macro_rules! suites {

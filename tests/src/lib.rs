@@ -50,6 +50,7 @@ pub fn built(name: &str) -> PathBuf {
 pub struct Setup {
     machine: Machine,
     folder: TempDir,
+    firmware: Option<PathBuf>,
 }
 
 impl Setup {
@@ -96,7 +97,7 @@ impl Setup {
             machine.append += PRINT_AT_ONCE;
         }
         machine.add(["-no-reboot"]);
-        Self { machine, folder: tempfile::tempdir().unwrap() }
+        Self { machine, folder: tempfile::tempdir().unwrap(), firmware: None }
     }
 
     /// Changes the machine.
@@ -108,6 +109,26 @@ impl Setup {
     /// Boots without the hypervisor.
     pub fn native(self) -> Self {
         self.with(|machine| machine.hypervisor = None)
+    }
+
+    /// Starts this firmware at EL2, and loads nothing else.
+    pub fn with_firmware(self, firmware: &str) -> Self {
+        Self { firmware: Some(firmware.into()), ..self }
+    }
+
+    /// The command that runs it.
+    pub fn command(&self) -> anyhow::Result<std::process::Command> {
+        let Some(firmware) = &self.firmware else { return self.machine.command() };
+        let native = Machine { hypervisor: None, initrd: None, ..self.machine.clone() };
+        let mut arguments = native.arguments()?;
+        for flag in ["-kernel", "-append"] {
+            let at =
+                arguments.iter().position(|word| word == flag).expect("QEMU is given a kernel");
+            arguments.drain(at..at + 2);
+        }
+        let mut command = xomvisor::host::process::tethered(&self.qemu);
+        command.args(arguments).args(["-M", "virtualization=on", "-bios"]).arg(firmware);
+        Ok(command)
     }
 
     /// Adds options to `-M virt`.

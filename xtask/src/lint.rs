@@ -15,7 +15,8 @@ use xomvisor::needs;
 
 use crate::{audit, cargo, layers, project};
 
-pub const NEEDS: &[Need] = needs!["shellcheck" => "shellcheck", "perl" => "perl"];
+/// checkpatch needs more of Perl than the interpreter, which every Debian has.
+pub const NEEDS: &[Need] = needs!["shellcheck" => "shellcheck", "perl" => "prove"];
 const DEBIAN_LINTERS: &[Need] =
     needs!["rust-web-clippy" => "/usr/bin/cargo-clippy", "rustfmt-web" => "/usr/bin/rustfmt"];
 
@@ -77,6 +78,10 @@ fn shellcheck() -> Result<()> {
         "qemu/distro/init",
         "qemu/distro/install",
         "qemu/distro/files/usr/local/lib/xomvisor-job",
+        "tools/build/package/postinst",
+        "tools/build/package/prerm",
+        "tools/build/package/postrm",
+        "tests/long/fresh-root.sh",
     ];
     Command::new("shellcheck").current_dir(project()).args(scripts).args(sources(&["sh"])?).run()
 }

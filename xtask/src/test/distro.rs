@@ -1,15 +1,26 @@
-//! Debian with systemd: its disk and its kernel.
+//! Debian with systemd: its disk, its kernel and that kernel's unprotected twin, and what the tests give it.
 
 use std::path::Path;
 use std::process::Command;
 
 use anyhow::Result;
-use xomvisor::build::Artifacts;
+use xomvisor::build::kernel::{Kernel, Recipe};
+use xomvisor::build::{Artifacts, distro};
+use xomvisor::host::debian::{self, Archive};
 use xomvisor::host::files;
 use xomvisor::host::process::Run;
-use xomvisor::qemu;
+use xomvisor::qemu::{self, devices};
 
+use super::selftests;
 use crate::sources;
+
+const TWIN: &[&str] = &["core", "devices", "mainline", distro::FRAGMENT];
+
+/// What makes the disk boot by itself.
+const BOOTING: [&str; 5] =
+    ["dosfstools", "fdisk", "grub-efi-arm64", "initramfs-tools", "linux-image-cloud-arm64"];
+
+const DISK_SIZE: u64 = 1 << 30;
 
 /// The protected kernel in `distro/` of `out`, and `debian.img`.
 pub fn build(out: &Path) -> Result<()> {
@@ -18,4 +29,20 @@ pub fn build(out: &Path) -> Result<()> {
     // The command makes the disk, since it knows where the hypervisor is.
     Command::new(sources().command).args(["run", "--distro", "--", "true"]).run()?;
     files::link(&qemu::distro::root_disk(&sources(), &made.kernel())?, &out.join("debian.img"))
+}
+
+/// The twin in `distro-unprotected/`, and `selftests.img`.
+pub fn build_for_comparison(out: &Path) -> Result<()> {
+    let (twin, folder) = (Artifacts(out.join("distro-unprotected")), tempfile::tempdir()?);
+    let kernel = Kernel::build(&sources(), &Recipe::named(&sources(), TWIN)?)?;
+    kernel.install(&twin.0)?;
+    files::update(&twin.initramfs(), &distro::initramfs(&sources(), Some(&kernel))?)?;
+    selftests::build_general(&kernel, folder.path())?;
+    devices::make_disk(&out.join("selftests.img"), DISK_SIZE, "selftests", Some(folder.path()))
+}
+
+/// `booting/`, with the packages of GRUB and of Debian's own kernel.
+pub fn fetch_for_booting(out: &Path) -> Result<()> {
+    files::remove_folder(&out.join("booting"))?;
+    debian::download(Archive::Distro, &BOOTING, &out.join("booting"))
 }

@@ -6,6 +6,7 @@ use anyhow::Result;
 use xomvisor::build::initramfs::Cpio;
 use xomvisor::build::kernel::{Compiler, DEFAULT, Kernel, MAINLINE, Recipe};
 use xomvisor::build::{Artifacts, attacks, bare_metal, kconfig};
+use xomvisor::host::debian::Archive;
 use xomvisor::host::packages::{self, Need};
 use xomvisor::host::{announce, apt, debian, files, qemu};
 use xomvisor::needs;
@@ -16,13 +17,11 @@ use crate::{dist, lint, out, project, sources};
 /// The tests name the two versions of LLVM that they are for.
 const NEEDS: &[Need] = needs![
     "clang-19" => "clang-19",
-    "lld-19" => "ld.lld-19",
     "llvm-19" => "llvm-objcopy-19",
     "clang-22" => "clang-22",
     "lld-22" => "ld.lld-22",
     "llvm-22" => "llvm-objcopy-22",
     "qemu-user" => "qemu-aarch64",
-    "dt-schema" => "dt-validate",
     "gdb-multiarch" => "gdb-multiarch",
     "qemu-efi-aarch64" => "/usr/share/qemu-efi-aarch64/QEMU_EFI.fd",
 ];
@@ -89,9 +88,20 @@ pub fn fetch(one_qemu: bool, full: bool) -> Result<Vec<PathBuf>> {
             KERNEL_SOURCE,
             CROSS_GCC,
         ])?;
+        fetch_schema_tools()?;
         let later = unpacked.join().expect("fetching does not panic")?;
         Ok(qemu::find().into_iter().chain(later).collect())
     })
+}
+
+/// Debian 13 has them only in its backports, so there they run from the cache.
+fn fetch_schema_tools() -> Result<()> {
+    if apt::release() != Some("trixie") {
+        return packages::ensure(&[needs!["dt-schema" => "dt-validate"]]);
+    }
+    packages::ensure(&[needs!["python3" => "/usr/bin/python3"]])?;
+    let root = debian::with_dependencies(Archive::Newest, "dt-schema", &["dt-schema"])?;
+    files::link(&root.join("usr"), &out().join("test/dt-schema"))
 }
 
 /// Those beside the host's, the newest last. Debian 12's own lacks FEAT_FGT and FEAT_FPAC.
@@ -141,8 +151,17 @@ pub fn build_with_linux(tests: &[&String], full: bool) -> Result<()> {
         }
         equip(Kernel::build(&sources(), &recipe)?, name)?;
     }
+    if full && is_needed(&["debian_13"]) {
+        packages::ensure(&[needs!["debootstrap" => "/usr/sbin/debootstrap"]])?;
+    }
     if full && is_needed(&["distro::"]) {
         distro::build(&out)?;
+    }
+    if full && is_needed(&["distro::package::"]) {
+        distro::fetch_for_booting(&out)?;
+    }
+    if full && is_needed(&["distro::twin::"]) {
+        distro::build_for_comparison(&out)?;
     }
     Ok(())
 }

@@ -1,5 +1,8 @@
 //! Debian with systemd, on the distribution's kernel.
 
+mod package;
+mod twin;
+
 use xomvisor_tests::{Linux, Setup, Vm, assert_matches, repository, xomvisor};
 
 fn boot() -> Linux {
@@ -13,6 +16,13 @@ fn the_command_runs_a_job_once_the_system_is_up_with_every_protection() {
     let (status, output, errors) = xomvisor(&["run", "--distro", "--", job]);
     assert_eq!((status, &*output), (3, "running\n0\n0\n"), "{errors}");
     assert!(errors.ends_with("no\n"), "{errors}");
+}
+
+#[test]
+fn a_kernel_of_the_users_boots_the_same_disk() {
+    let words = ["run", "--distro", "--kernel", "test/distro/Image", "--", "cat /proc/1/comm"];
+    let (status, output, errors) = xomvisor(&words);
+    assert_eq!((status, &*output), (0, "systemd\n"), "{errors}");
 }
 
 #[test]
