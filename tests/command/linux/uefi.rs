@@ -78,7 +78,7 @@ fn secure_boot_starts_only_a_signed_pack_and_with_its_own_command_line() {
         sbsign --key key --cert $key.pem --output signed whole 2>remarks; ! grep -i warning remarks
         sed s/from=pack/from=evil/ signed > altered; cp /usr/share/AAVMF/AAVMF_VARS.snakeoil.fd variables",
     );
-    let flash = "-drive if=pflash,format=raw,readonly=on,file=/usr/share/AAVMF/AAVMF_CODE.fd \
+    let flash = "-drive if=pflash,format=raw,readonly=on,file=/usr/share/AAVMF/AAVMF_CODE.snakeoil.fd \
         -drive if=pflash,format=raw,snapshot=on,file=variables";
     let mut console = desk.boot(&format!("{QEMU} {flash} -kernel signed -append from=evil"));
     assert_protected(&mut console, "from=pack");

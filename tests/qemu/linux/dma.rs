@@ -19,6 +19,11 @@ fn with_disk(smmu: bool) -> Setup {
     })
 }
 
+/// It has one CPU. With two, the report of refused DMA can mix with what the attacker prints.
+fn attacker(setup: Setup, config: &str) -> Linux {
+    with_adversary(setup.with(|machine| machine.smp = 1).config(config))
+}
+
 fn first_sector(linux: &Linux) -> Vec<u8> {
     std::fs::read(linux.setup.file("disk")).unwrap()[..512].to_vec()
 }
@@ -33,7 +38,7 @@ fn transfer(linux: &mut Linux, arguments: &str) {
 fn the_disk_cannot_read_the_setter_or_the_hypervisor() {
     for (smmu, config) in [(true, ""), (false, TRUST)] {
         for target in ["xom_set_keys", "0x4fc00000"] {
-            let mut linux = with_adversary(with_disk(smmu).config(config));
+            let mut linux = attacker(with_disk(smmu), config);
             transfer(&mut linux, &format!("dma-read {target}"));
             let physical = if target == "xom_set_keys" {
                 linux.setter_address()
@@ -62,7 +67,7 @@ fn the_disk_cannot_write_sealed_memory() {
     for (smmu, config) in [(true, ""), (false, TRUST)] {
         for target in ["lkdtm_WRITE_KERN", "module_rodata"] {
             let setup = with_disk(smmu).with(|machine| machine.memory = 256);
-            let mut linux = with_adversary(setup.config(config));
+            let mut linux = attacker(setup, config);
             // Written after boot, and read by direct I/O, these bytes reach RAM in no other way.
             let sector: Vec<u8> = (0..512_u32).map(|index| (index * index % 251) as u8).collect();
             let disk = std::fs::File::options().write(true).open(linux.setup.file("disk"));
@@ -113,7 +118,7 @@ fn without_an_smmu_the_disk_is_hidden_until_it_is_trusted() {
 
 #[test]
 fn refused_dma_is_counted_in_full_logged_in_part_and_can_halt() {
-    let mut linux = with_adversary(with_disk(true));
+    let mut linux = attacker(with_disk(true), "");
     linux.assert_clean();
     linux.send("./attack-memory dma-read 0x4fc00000 > /dev/null &");
     linux.expect("violation: DMA read");
@@ -122,7 +127,7 @@ fn refused_dma_is_counted_in_full_logged_in_part_and_can_halt() {
     let logged = linux.log().matches("violation: DMA").count();
     assert!(counted > logged, "{counted} {logged}");
 
-    let mut linux = with_adversary(with_disk(true).config("on-violation = \"halt\";"));
+    let mut linux = attacker(with_disk(true), "on-violation = \"halt\";");
     linux.send("./attack-memory dma-read xom_set_keys");
     assert_matches(&linux.finish(), "violation: DMA read at .*\n.*halting");
 }

@@ -37,7 +37,8 @@ const ATTACKS: &[(&str, &str, Control)] = &[
     ("pointers swap-f-op", READ, Control::Mainline),
     ("pointers copy-f-op", READ, Control::Mainline),
     ("pointers unsign f_cred", "__fput|file_free", Control::Mainline),
-    ("pointers unsign i_op", "vfs_", Control::Mainline),
+    // Which system call `fstat` makes depends on the C library.
+    ("pointers unsign i_op", "vfs_|__arm64_sys_newfstat", Control::Mainline),
     ("pointers unsign i_fop", "do_dentry_open", Control::Mainline),
 ];
 
