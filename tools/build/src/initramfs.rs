@@ -72,13 +72,10 @@ impl Cpio {
             .iter()
             .map(|name| (format!("bin/{name}"), root.join("usr/bin").join(name)))
             .collect();
-        let mut libraries = BTreeSet::new();
+        let (mut libraries, readelf) = (BTreeSet::new(), llvm::program("llvm-readelf"));
         while let Some((name, file)) = pending.pop() {
             self.program(&name, &files::read(&file)?);
-            let listing = Command::new(llvm::program("llvm-readelf"))
-                .arg("--needed-libs")
-                .arg(&file)
-                .read()?;
+            let listing = Command::new(&readelf).arg("--needed-libs").arg(&file).read()?;
             for library in listing.lines().filter_map(|line| line.strip_prefix("  ")) {
                 if libraries.insert(library.to_owned()) {
                     let places = LIBRARY_FOLDERS.map(|folder| root.join(folder).join(library));
