@@ -56,7 +56,7 @@ chmod 600 /swap
 mkswap --quiet /swap
 swapon /swap
 unit -p MemoryMax=16M dd if=/dev/zero of=/dev/null bs=24M count=1
-grep '^pswpout [1-9]' /proc/vmstat
+fails unit -p MemoryMax=16M -p MemorySwapMax=0 dd if=/dev/zero of=/dev/null bs=24M count=1
 swapoff /swap
 
 # Each limit of a unit holds, and the same command works without it.

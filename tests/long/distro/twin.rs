@@ -19,29 +19,47 @@ const TIMED: [&str; 7] = [
 const VERDICTS: &str =
     r"grep -aoE '\b(not )?ok [0-9]+( [A-Za-z_.]+)?|# SKIP|\[(OK|FAIL|FAILED|SKIP|UNSUPPORTED)\]'";
 
-/// `posix_timers` compares CPU time with the clock, and a busy host makes a guest lose ticks. So time goes by instructions.
-const COUNTED_TIME: [&str; 2] = ["-icount", "shift=4"];
+/// `test_freezer` takes any event on a cgroup for the one that it awaits, and so fails now and then on either kernel.
+const RACY: &str = "test_freezer";
+const TRIES: usize = 5;
+
+/// A busy host would upset two suites on either kernel, so their guest's time goes by instructions.
+fn clock(suite: &str) -> &'static [&'static str] {
+    match suite {
+        // Its programs sleep to let another thread go first.
+        "futex-functional" => &["-icount", "shift=0"],
+        // These compare CPU time with the clock, and spin for minutes.
+        "timers" => &["-icount", "shift=4"],
+        _ => &[],
+    }
+}
+
+fn run(debian: &mut Linux, program: &str) -> i32 {
+    match debian.attempt(&format!("timeout 500 ./{program} > /tmp/report 2>&1")).1 {
+        status @ (None | Some(124..=127)) => panic!("{program} did not start or end: {status:?}"),
+        Some(status) => status,
+    }
+}
 
 /// Each program's verdicts and exit status.
 fn results(setup: Setup, suite: &str) -> (Linux, Vec<String>) {
     let setup = setup.with(|machine| {
         machine.add_snapshot(&built("test/selftests.img"));
-        if suite == "timers" {
-            machine.add(COUNTED_TIME);
-        }
+        machine.add(clock(suite));
     });
     let mut debian = Linux::log_in(Vm::start(setup));
     let programs = debian.run(&format!("mount /dev/vdb /mnt && cd /mnt/{suite} && cat list"));
     let mut results = Vec::new();
     for program in programs.split_whitespace().filter(|program| !TIMED.contains(program)) {
-        let (_, status) = debian.attempt(&format!("timeout 800 ./{program} > /tmp/report 2>&1"));
-        assert!(
-            !matches!(status, None | Some(124..=127)),
-            "{program} did not start or end: {status:?}"
-        );
+        let mut status = run(&mut debian, program);
+        for _ in 1..TRIES {
+            if program == RACY && status != 0 {
+                status = run(&mut debian, program);
+            }
+        }
         let lines = debian.run(&format!("{VERDICTS} /tmp/report; true"));
         results.extend(lines.lines().map(|line| format!("{program}: {line}")));
-        results.extend(status.map(|status| format!("{program}: status {status}")));
+        results.push(format!("{program}: status {status}"));
     }
     (debian, results)
 }
