@@ -28,7 +28,9 @@ fn a_kernel_and_a_module_of_the_first_release_work_as_they_did() {
     let [image, module] =
         ["kernel/Image", "tests/linux/modules/probe.ko"].map(|name| folder.join(name));
     let [kernel_name, module_name] = [&image, &module].map(|path| path.to_str().unwrap());
-    assert_eq!(xomvisor(&["check", kernel_name, module_name]).0, 0);
+    let (status, report, _) = xomvisor(&["check", "--accepted", kernel_name, module_name]);
+    assert_eq!(status, 0, "{report}");
+    assert_matches(&report, "loaded-sp.*open: a kernel of descriptor version 1");
 
     let setup = Setup::linux().with(|machine| machine.kernel = image);
     let mut linux = Linux::boot(setup.with_file("old.ko", &std::fs::read(module).unwrap()));

@@ -117,9 +117,10 @@ fn audit_with(exceptions: &Exceptions, binary: &Binary) -> Vec<Finding> {
             }
             for (address, flaw) in flaws.into_iter().filter(|(_, flaw)| matters(*flaw, binary)) {
                 let ((symbol, offset), (rule, detail)) = (code.locate(address), flaw.describe());
-                let accepted = match binary.is_init_text(address) {
-                    true => Some("it is freed before lockdown"),
-                    false => exceptions.reason(binary, rule, symbol),
+                let accepted = if binary.is_init_text(address) {
+                    Some("it is freed before lockdown")
+                } else {
+                    exceptions.reason(binary, rule, symbol).or(first_version_gap(flaw, binary))
                 };
                 findings.push(Finding {
                     symbol: symbol.to_owned(),
@@ -132,6 +133,12 @@ fn audit_with(exceptions: &Exceptions, binary: &Binary) -> Vec<Finding> {
         }
     }
     findings
+}
+
+/// Such a kernel has this flaw in every function that realigns its stack, so no list could name them.
+fn first_version_gap(flaw: Flaw, binary: &Binary) -> Option<&'static str> {
+    (flaw == Flaw::LoadedSp && binary.version() == Some(FIRST_VERSION))
+        .then_some("open: a kernel of descriptor version 1 does not check SP. Build it again")
 }
 
 /// A program may use `alloca`, and has the lower half for its own. A kernel of the first version makes no
