@@ -1,5 +1,15 @@
 //! The tests that take minutes each. `cargo xtask test --full` runs them on the newest QEMU.
 
+/// A test for each suite of selftests, by the calling module's `assert_same`.
+macro_rules! suites {
+    ($($test:ident: $suite:literal),*) => {$(
+        #[test]
+        fn $test() {
+            assert_same($suite);
+        }
+    )*};
+}
+
 mod boards;
 mod distro;
 mod hosts;

@@ -30,13 +30,4 @@ fn assert_same(suite: &str) {
     linux.assert_clean();
 }
 
-macro_rules! suites {
-    ($($suite:ident),*) => {$(
-        #[test]
-        fn $suite() {
-            assert_same(stringify!($suite));
-        }
-    )*};
-}
-
-suites!(pauth, abi, signal, bti, tags, fp, mte);
+suites! { pauth: "pauth", abi: "abi", signal: "signal", bti: "bti", tags: "tags", fp: "fp", mte: "mte" }

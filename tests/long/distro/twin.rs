@@ -71,15 +71,6 @@ fn assert_same(suite: &str) {
     debian.assert_clean();
 }
 
-macro_rules! suites {
-    ($($test:ident: $suite:literal),*) => {$(
-        #[test]
-        fn $test() {
-            assert_same($suite);
-        }
-    )*};
-}
-
 suites! {
     seccomp: "seccomp", ptrace: "ptrace", exec: "exec", futex: "futex-functional",
     timers: "timers", cgroup: "cgroup", net: "net", unix_sockets: "net-af_unix"
