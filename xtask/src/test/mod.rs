@@ -95,16 +95,18 @@ fn plan<'a>(
     let mut runs = Vec::new();
     for suite in suites {
         match suite.name.as_str() {
-            "tests/qemu" => {
-                runs.extend(qemus.iter().map(|qemu| (suite, Some(qemu))));
-                totals.skipped += suite.tests.len();
-            }
+            "tests/qemu" => runs.extend(qemus.iter().map(|qemu| (suite, Some(qemu)))),
             "tests/long" => runs.push((suite, qemus.last())),
             _ => runs.push((suite, None)),
         }
-        totals.skipped += suite.tests.len();
+        totals.skipped += suite.tests.len() * times_due(&suite.name, qemus.len());
     }
     runs
+}
+
+/// A second QEMU is always due, so that its absence shows in the totals.
+fn times_due(suite: &str, qemus: usize) -> usize {
+    if suite == "tests/qemu" { qemus.max(2) } else { 1 }
 }
 
 fn run_stage(
@@ -115,4 +117,15 @@ fn run_stage(
 ) -> Result<()> {
     let mut due = runs.iter().filter(|(suite, _)| suite.has(stage));
     due.try_for_each(|(suite, qemu)| suite.run(stage, *qemu, full, totals))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_guest_test_is_due_on_each_qemu_and_on_two_at_least() {
+        assert_eq!([1, 2, 3].map(|qemus| times_due("tests/qemu", qemus)), [2, 2, 3]);
+        assert_eq!(times_due("tests/long", 3), 1);
+    }
 }
