@@ -78,8 +78,7 @@ impl Recipe {
     pub fn named(project: &Project, names: &[&str]) -> Result<Self> {
         let mut options = Options::new();
         for name in names {
-            options
-                .extend(kconfig::read(&project.root.join(format!("linux/config/{name}.config")))?);
+            options.extend(kconfig::read(&project.fragment(name))?);
         }
         let (origin, base, compiler) = Default::default();
         Ok(Self { name: names.join("+"), origin, base, options, compiler })

@@ -36,6 +36,13 @@ pub struct Project {
     pub command: PathBuf,
 }
 
+impl Project {
+    /// The file of one of its configuration fragments.
+    fn fragment(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.root.join("linux/config").join(name).with_added_extension("config")
+    }
+}
+
 /// A folder with all that it takes to boot the protected demo guest.
 #[derive(Clone, Debug)]
 pub struct Artifacts(pub PathBuf);

@@ -46,7 +46,7 @@ impl Request {
     pub fn build_package(&self, project: &Project, module_key: Option<&Path>) -> Result<PathBuf> {
         let mut request = self.clone();
         if self.base.is_none() {
-            request.fragments.insert(0, own_fragment(project, distro::FRAGMENT.as_ref()));
+            request.fragments.insert(0, project.fragment(distro::FRAGMENT));
         }
         kernel_package::write(&request.kernel(project, module_key)?, &self.out)
     }
@@ -119,10 +119,6 @@ fn key_option(file: &Path) -> Result<String> {
 
 /// A file of the user's, or else the project's fragment of that name.
 fn locate(project: &Project, fragment: &Path) -> PathBuf {
-    let own = own_fragment(project, fragment);
+    let own = project.fragment(fragment);
     if !fragment.exists() && own.exists() { own } else { fragment.to_owned() }
-}
-
-fn own_fragment(project: &Project, name: &Path) -> PathBuf {
-    project.root.join("linux/config").join(name).with_added_extension("config")
 }
