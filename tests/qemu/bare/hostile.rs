@@ -158,8 +158,10 @@ fn survives(cpus: u32, operations: u64, config: &str) {
     let mut guest = boot(cpus, config);
     let [done, wrong, faults, seals, branches, visits, links] = attack(&mut guest, operations);
     assert_eq!((done, wrong), (operations, 0));
+    // The visitor has one turn for each round of all the CPUs, so with more of them it comes less often.
+    let operations_per_visit = u64::from(10 * cpus).max(500);
     assert!(
-        faults > done / 10 && branches > done / 500 && visits > done / 500,
+        faults > done / 10 && branches > done / 500 && visits > done / operations_per_visit,
         "{faults} {branches} {visits}"
     );
     let has_loaded =
