@@ -84,6 +84,8 @@ fn installing_it_protects_the_next_boot_and_removing_it_leaves_a_system_that_boo
     let mut debian = power_on(folder);
     assert!(!is_protected(&mut debian));
     debian.run(&format!("{APT} install /mnt/protected.deb"));
+    // dpkg takes this for an upgrade.
+    debian.run("dpkg --install /mnt/protected.deb");
     let script = "/etc/initramfs-tools/scripts/init-top/mark";
     debian.run(&format!("printf '#!/bin/sh\\n[ \"$1\" ] || : > /run/mark\\n' > {script}"));
     debian.run(&format!(

@@ -66,3 +66,22 @@ fn lay_out(kernel: &Kernel, release: &str, root: &Path) -> Result<()> {
     let first = root.join(format!("etc/default/grub.d/xomvisor-{release}.cfg"));
     files::update(&first, FIRST_ENTRY.replace("@RELEASE@", release).as_bytes())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// As `grub-mkconfig` reads the packages' files, one after another in one shell.
+    fn first_entry(releases: &[&str]) -> String {
+        let script: String =
+            releases.iter().map(|it| FIRST_ENTRY.replace("@RELEASE@", it)).collect();
+        Command::new("sh").args(["-euc", &(script + "printf %s $GRUB_TOP_LEVEL")]).read().unwrap()
+    }
+
+    #[test]
+    fn the_newest_protected_kernel_is_the_first_entry() {
+        assert_eq!(first_entry(&["6.12.9-x"]), "/boot/vmlinuz-6.12.9-x");
+        assert_eq!(first_entry(&["6.12.122-x", "6.12.9-x"]), "/boot/vmlinuz-6.12.122-x");
+        assert_eq!(first_entry(&["6.12.122-x", "7.3.1-x"]), "/boot/vmlinuz-7.3.1-x");
+    }
+}
