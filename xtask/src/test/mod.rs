@@ -53,7 +53,11 @@ fn run_stages(options: &Options, totals: &mut Totals) -> Result<()> {
         (qemus.join().expect("fetching does not panic"), compiled)
     });
     let (qemus, Compiled { command, suites }) = (qemus?, compiled?);
-    let runs = plan(&suites, &qemus, options.one_qemu, totals);
+    if qemus.len() == 1 && !options.one_qemu {
+        announce("Skipped: the tests on a second QEMU, which comes from Debian 12's backports");
+    }
+    // Every test counts as skipped until it has run.
+    totals.skipped = count_due(&suites, qemus.len());
     ensure!(totals.skipped != 0, "no test has any of those words in its name");
 
     if options.filters.is_empty() {
@@ -63,7 +67,7 @@ fn run_stages(options: &Options, totals: &mut Totals) -> Result<()> {
         }
     }
     fixtures::build_without_linux(&command)?;
-    run_stage(Stage::Quick, &runs, options.full, totals)?;
+    run_stage(Stage::Quick, &suites, &qemus, options.full, totals)?;
 
     let later = if options.full { &[Stage::Linux, Stage::Long][..] } else { &[Stage::Linux] };
     let has_more = suites.iter().any(|suite| later.iter().any(|stage| suite.has(*stage)));
@@ -73,7 +77,7 @@ fn run_stages(options: &Options, totals: &mut Totals) -> Result<()> {
     announce(format!("All that needs no Linux build has passed: {} tests", totals.passed));
     let tests: Vec<_> = suites.iter().flat_map(|suite| &suite.tests).collect();
     fixtures::build_with_linux(&tests, options.full)?;
-    later.iter().try_for_each(|stage| run_stage(*stage, &runs, options.full, totals))?;
+    later.iter().try_for_each(|stage| run_stage(*stage, &suites, &qemus, options.full, totals))?;
 
     let guests = suites.iter().find(|suite| suite.name == "tests/qemu" && suite.has(Stage::Linux));
     match guests.filter(|_| options.newest_linux || options.full && options.filters.is_empty()) {
@@ -82,50 +86,28 @@ fn run_stages(options: &Options, totals: &mut Totals) -> Result<()> {
     }
 }
 
-/// Each suite, with each QEMU that it runs on. Every test counts as skipped until it has run.
-fn plan<'a>(
-    suites: &'a [Suite],
-    qemus: &'a [PathBuf],
-    one_qemu: bool,
-    totals: &mut Totals,
-) -> Vec<(&'a Suite, Option<&'a PathBuf>)> {
-    if qemus.len() == 1 && !one_qemu {
-        announce("Skipped: the tests on a second QEMU, which comes from Debian 12's backports");
-    }
-    let mut runs = Vec::new();
-    for suite in suites {
-        match suite.name.as_str() {
-            "tests/qemu" => runs.extend(qemus.iter().map(|qemu| (suite, Some(qemu)))),
-            "tests/long" => runs.push((suite, qemus.last())),
-            _ => runs.push((suite, None)),
-        }
-        totals.skipped += suite.tests.len() * times_due(&suite.name, qemus.len());
-    }
-    runs
+/// How many runs of a test there could be. A second QEMU is always due, so that its absence shows.
+fn count_due(suites: &[Suite], qemus: usize) -> usize {
+    let due = |suite: &Suite, stage| {
+        suite.tests_of(stage).count() * suite.qemus_for(stage, qemus.max(2)).max(1)
+    };
+    let stages = [Stage::Quick, Stage::Linux, Stage::Long];
+    suites.iter().flat_map(|suite| stages.map(|stage| due(suite, stage))).sum()
 }
 
-/// A second QEMU is always due, so that its absence shows in the totals.
-fn times_due(suite: &str, qemus: usize) -> usize {
-    if suite == "tests/qemu" { qemus.max(2) } else { 1 }
-}
-
+/// The newest of `qemus` is the last.
 fn run_stage(
     stage: Stage,
-    runs: &[(&Suite, Option<&PathBuf>)],
+    suites: &[Suite],
+    qemus: &[PathBuf],
     full: bool,
     totals: &mut Totals,
 ) -> Result<()> {
-    let mut due = runs.iter().filter(|(suite, _)| suite.has(stage));
-    due.try_for_each(|(suite, qemu)| suite.run(stage, *qemu, full, totals))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_guest_test_is_due_on_each_qemu_and_on_two_at_least() {
-        assert_eq!([1, 2, 3].map(|qemus| times_due("tests/qemu", qemus)), [2, 2, 3]);
-        assert_eq!(times_due("tests/long", 3), 1);
+    for suite in suites.iter().filter(|suite| suite.has(stage)) {
+        match &qemus[qemus.len().saturating_sub(suite.qemus_for(stage, qemus.len()))..] {
+            [] => suite.run(stage, None, full, totals)?,
+            some => some.iter().try_for_each(|qemu| suite.run(stage, Some(qemu), full, totals))?,
+        }
     }
+    Ok(())
 }

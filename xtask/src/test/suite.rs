@@ -15,6 +15,9 @@ use crate::{cargo, project};
 /// A test of the packages, which hold only the default series' kernel.
 const OF_THE_PACKAGES: &str = "linux::approval::the_private_key_is_in_no_image_pack_or_package";
 
+/// A test of `tests/qemu` that takes seven minutes, and so runs as the long ones do.
+const SLOWEST: &str = "bare::hostile::hostile_operations_on_256_cpus_break_nothing";
+
 /// When a test runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
@@ -22,7 +25,7 @@ pub enum Stage {
     Quick,
     /// After it.
     Linux,
-    /// With `--full` only.
+    /// With `--full` only, and on the newest QEMU alone.
     Long,
 }
 
@@ -91,9 +94,10 @@ impl Suite {
         })
     }
 
-    fn tests_of(&self, stage: Stage) -> impl Iterator<Item = &String> {
+    pub fn tests_of(&self, stage: Stage) -> impl Iterator<Item = &String> {
         let stage_of = |test: &str| match self.name.as_str() {
             "tests/long" => Stage::Long,
+            _ if test == SLOWEST => Stage::Long,
             _ if test.starts_with("linux::") => Stage::Linux,
             _ => Stage::Quick,
         };
@@ -102,6 +106,15 @@ impl Suite {
 
     pub fn has(&self, stage: Stage) -> bool {
         self.tests_of(stage).next().is_some()
+    }
+
+    /// On how many QEMUs the tests of a stage run, if there are `qemus`. With none, they run once.
+    pub fn qemus_for(&self, stage: Stage, qemus: usize) -> usize {
+        match stage {
+            Stage::Long => 1,
+            _ if self.name == "tests/qemu" => qemus,
+            _ => 0,
+        }
     }
 
     /// Runs the tests of one stage, and moves each that ran from `totals.skipped`.
@@ -216,6 +229,19 @@ impl fmt::Display for Totals {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_guest_test_is_due_on_each_qemu_and_on_two_at_least_unless_it_is_long() {
+        let due = |name: &str, test: &str| {
+            let (program, package) = Default::default();
+            let suites = [Suite { name: name.into(), tests: vec![test.into()], program, package }];
+            [1, 2, 3].map(|qemus| crate::test::count_due(&suites, qemus))
+        };
+        assert_eq!(due("tests/qemu", "linux::a"), [2, 2, 3]);
+        assert_eq!(due("tests/qemu", SLOWEST), [1, 1, 1]);
+        assert_eq!(due("tests/long", "a"), [1, 1, 1]);
+        assert_eq!(due("policy/src", "a"), [1, 1, 1]);
+    }
 
     #[test]
     fn a_test_that_did_not_run_counts_as_skipped() {
