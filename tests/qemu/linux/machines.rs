@@ -4,7 +4,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use xomvisor::qemu::console::Console;
-use xomvisor_tests::{Linux, Setup, assert_matches, built};
+use xomvisor_tests::{Linux, Setup, Vm, assert_matches, built};
 
 #[test]
 fn the_plain_qemu_command_boots_to_a_shell() {
@@ -82,6 +82,41 @@ fn cpus_resume_from_power_down_and_suspend_to_idle_with_their_keys() {
     assert_eq!(linux.run("cat /sys/devices/system/cpu/cpu1/cpuidle/state1/rejected"), "0");
     linux.run("./user-keys");
     linux.assert_clean();
+}
+
+/// A debugger holds one CPU where it has its MMU on and has restored nothing, while the other goes to lock down.
+#[test]
+fn lockdown_waits_for_a_cpu_that_is_resuming() {
+    let race = |at_the_wait: &[&str]| {
+        // The tick wakes the idle CPU.
+        let setup =
+            Setup::linux().board("gic-version=2").with(|it| it.append += " nokaslr nohz=off");
+        let setup = setup.edit_tree(with_power_down_state).with_debugger();
+        let vm = Vm::start(setup.with(|machine| machine.add(["-S"])));
+        // The debugger's socket is there once the monitor answers.
+        vm.monitor("stop");
+        let steps = [
+            &format!("symbol-file {}", built("vmlinux").display()),
+            "tbreak *xom_lockdown",
+            "continue",
+            "set scheduler-locking on",
+            "eval \"thread %d\", 3 - $_thread",
+            "tbreak *cpu_do_resume",
+            "continue",
+            "eval \"thread %d\", 3 - $_thread",
+            "break *panic",
+            "tbreak *kick_all_cpus_sync",
+            "continue",
+            "info symbol $pc",
+        ];
+        let seen = vm.debug(&[&steps, at_the_wait, &["detach"]].concat());
+        assert_matches(&seen, "(?m)^kick_all_cpus_sync in section");
+        vm
+    };
+    Linux::attach(race(&[])).assert_clean();
+
+    let mut without_the_wait = race(&["set $pc = $x30", "continue"]);
+    without_the_wait.expect("lockdown refused: CPU . has a different TCR_EL1");
 }
 
 #[test]

@@ -10,6 +10,7 @@
 #include <linux/of_fdt.h>
 #include <linux/panic.h>
 #include <linux/printk.h>
+#include <linux/smp.h>
 #include <asm/cpufeature.h>
 #include <asm/sections.h>
 
@@ -50,7 +51,11 @@ void xom_lockdown(void)
 	/* No CPU may be starting, and no static key halfway through a direct write. */
 	cpus_read_lock();
 	jump_label_lock();
+	/* Nor may one be on its way back from an idle state in which it lost its registers. */
+	cpu_idle_poll_ctrl(true);
+	kick_all_cpus_sync();
 	arm_smccc_1_1_hvc(XOM_CALL_LOCKDOWN, (unsigned long)_text, &res);
+	cpu_idle_poll_ctrl(false);
 	jump_label_unlock();
 	cpus_read_unlock();
 	if (res.a0 != XOM_OK)
