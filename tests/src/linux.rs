@@ -77,11 +77,9 @@ impl Linux {
     #[track_caller]
     pub fn assert_clean(&mut self) {
         assert_eq!([self.status("violations"), self.status("auth_failures")], [0, 0]);
-        assert_eq!(
-            self.run("echo $(($(cat /proc/sys/kernel/tainted) & 0x280))"),
-            "0",
-            "an oops or a warning"
-        );
+        let taint = self.run("echo $(($(cat /proc/sys/kernel/tainted) & 0x280))");
+        let report = "dmesg | grep -m1 -A40 -E 'WARNING:|Internal error'; true";
+        assert_eq!(taint, "0", "an oops or a warning:\n{}", self.run(report));
     }
 }
 
