@@ -12,6 +12,8 @@ fn results(setup: Setup, suite: &str) -> (Linux, Vec<String>) {
     let setup = setup.cpu(CPU).board(if suite == "mte" { "mte=on" } else { "mte=off" });
     let mut linux = Linux::boot(setup.with_archive("selftests"));
     linux.console().patience = Duration::from_secs(1200);
+    // MTE's tests keep their files there, since only tmpfs holds tags.
+    linux.run("mkdir -p /dev/shm && mount -t tmpfs shm /dev/shm");
     let mut results = Vec::new();
     for program in linux.run(&format!("cd /selftests/{suite} && cat list")).split_whitespace() {
         let (_, status) = linux.attempt(&format!("./{program} > /tmp/report 2>&1"));

@@ -19,6 +19,9 @@ const GENERAL: [&str; 8] =
 /// What they need of Linux's source. It is copied, because some are built in place.
 const SOURCES: [&str; 3] = ["tools/arch/arm64", "tools/include", "tools/testing/selftests"];
 
+/// The demo guest has no dynamic loader, and some rules of the makefiles ignore `CFLAGS`.
+const STATIC_COMPILER: &str = "CC=aarch64-linux-gnu-gcc -static";
+
 /// Puts each suite's programs in a folder of `to`.
 pub fn build(kernel: &Kernel, suites: &[&str], to: &Path) -> Result<()> {
     let (entry, key) = copy_source(kernel)?;
@@ -26,11 +29,11 @@ pub fn build(kernel: &Kernel, suites: &[&str], to: &Path) -> Result<()> {
     let selftests = source.join(SOURCES[2]);
     for suite in suites {
         let built = entry.path.join(suite);
-        entry.step(suite, &key, || {
+        entry.step(suite, &key.clone().with(STATIC_COMPILER), || {
             announce(format!("Building Linux's {suite} selftests"));
             files::remove_folder(&built)?;
             files::make_folder(&built)?;
-            let mut flags = format!("-O2 -static -s -I{}", selftests.display());
+            let mut flags = format!("-O2 -s -I{}", selftests.display());
             // The first needs no more than the C library's headers, which saves time.
             if *suite != ALL[0] {
                 kernel.make().arg("headers").read()?;
@@ -47,6 +50,7 @@ pub fn build(kernel: &Kernel, suites: &[&str], to: &Path) -> Result<()> {
             make.args([
                 "ARCH=arm64",
                 "CROSS_COMPILE=aarch64-linux-gnu-",
+                STATIC_COMPILER,
                 &format!("-j{}", process::jobs()),
             ]);
             make.arg("all").env("CFLAGS", flags).read()?;
