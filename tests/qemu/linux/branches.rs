@@ -57,6 +57,7 @@ fn a_listed_member_cannot_be_copied_from_another_object() {
         assert_matches(&log, &caught(count, ""));
         assert!(linux.status("auth_failures") == count && !log.contains("attack succeeded"));
     }
+    assert!(!linux.run("dmesg").contains("Unexpected DAIF"));
     for member in DEFERRED {
         let mut linux = with_targets(Setup::linux().config("pac-failure-limit = <100>;"));
         linux.send(&copy(member));

@@ -4,6 +4,7 @@
  */
 #include <linux/panic.h>
 #include <linux/sched/task.h>
+#include <asm/daifflags.h>
 #include <asm/sysreg.h>
 #include <asm/system_misc.h>
 
@@ -12,7 +13,11 @@
 /* The hypervisor has counted it already. */
 asmlinkage void __noreturn xom_auth_failed(struct pt_regs *regs)
 {
-	die("Oops - pointer authentication failure", regs, read_sysreg(esr_el1));
+	unsigned long esr = read_sysreg(esr_el1);
+
+	/* The next task must not inherit the masks of an exception's entry. */
+	local_daif_restore(DAIF_PROCCTX_NOIRQ);
+	die("Oops - pointer authentication failure", regs, esr);
 	/* A die notifier may have claimed to handle it. */
 	make_task_dead(SIGKILL);
 }
