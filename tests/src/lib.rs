@@ -111,6 +111,11 @@ impl Setup {
         self.with(|machine| machine.hypervisor = None)
     }
 
+    /// Leaves the kernel to choose its boot console, since it can have only one.
+    pub fn without_boot_console(self) -> Self {
+        self.with(|machine| machine.append = machine.append.replace(PRINT_AT_ONCE, ""))
+    }
+
     /// Starts this firmware at EL2, and loads nothing else.
     pub fn with_firmware(self, firmware: &str) -> Self {
         Self { firmware: Some(firmware.into()), ..self }

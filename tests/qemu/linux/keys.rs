@@ -78,7 +78,7 @@ fn kcore_shows_zeros_for_the_setter_even_under_the_halt_policy() {
 #[test]
 fn without_xomvisor_the_kernel_stops_and_says_why() {
     for board in ["virtualization=off", "virtualization=on"] {
-        let mut vm = Vm::start(Setup::linux().native().board(board));
+        let mut vm = Vm::start(Setup::linux().native().without_boot_console().board(board));
         vm.expect("Kernel panic - not syncing: this kernel has no keys of its own: boot it under xomvisor");
         assert!(!vm.log().contains("smp: Bringing up"));
     }

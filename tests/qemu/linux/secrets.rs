@@ -61,11 +61,12 @@ fn a_reboot_brings_new_keys_and_a_new_kaslr_offset() {
     let mut linux =
         Linux::boot(setup().with(|machine| machine.extra.retain(|flag| flag != "-no-reboot")));
     let (old_keys, old_text) = (key_halves(&linux), linux.symbol("_stext"));
+    linux.run("dmesg | grep 'KASLR enabled'");
     linux.send("reboot -f");
     linux.console().await_shell().unwrap();
     assert!(key_halves(&linux).iter().all(|half| !old_keys.contains(half)));
     assert_ne!(linux.symbol("_stext"), old_text);
-    assert_eq!(linux.log().matches("KASLR enabled").count(), 2);
+    linux.run("dmesg | grep 'KASLR enabled'");
 }
 
 #[test]
