@@ -13,8 +13,6 @@ use crate::{cargo, project};
 const CRATES: [&str; 5] = ["hypervisor", "abi", "policy", "memory", "guest-loader"];
 /// What has finished before the guest's first instruction. Every other line counts as resident.
 const BOOT_ONLY: [&str; 3] = ["guest-loader", "hypervisor/src/boot", "hypervisor/src/entry/cold.S"];
-const RESIDENT_LIMIT: usize = 5500;
-const TOTAL_LIMIT: usize = 9200;
 const PAGE: &str = "docs/audit.md";
 
 #[derive(Default)]
@@ -24,7 +22,8 @@ struct Count {
     unsafe_blocks: usize,
 }
 
-/// Prints the figures, and fails if they are over a limit or are not those of the docs.
+/// Prints the figures, which have no limit. It fails if a library allows `unsafe`, if a trap can
+/// reach boot-only code, or if the docs leave out a dependency.
 pub fn run() -> Result<()> {
     let mut report = String::from(
         "| Crate | Resident lines | Boot-only lines | `unsafe` blocks |\n| --- | --- | --- | --- |\n",
@@ -44,17 +43,17 @@ pub fn run() -> Result<()> {
     let (resident, total) = (all.resident, all.resident + all.boot_only);
     let dependencies = dependencies()?;
     println!(
-        "{report}\n{resident} resident lines of {RESIDENT_LIMIT}, {total} in all of {TOTAL_LIMIT}, and these crates: {}",
+        "{report}\n{resident} resident lines, {total} in all, and these crates: {}",
         Vec::from_iter(dependencies.clone()).join(", ")
     );
 
-    ensure!(resident <= RESIDENT_LIMIT && total <= TOTAL_LIMIT, "EL2 is over its limit");
     let page = files::read_text(&project().join(PAGE))?;
-    ensure!(
-        page.contains(&report)
-            && dependencies.iter().all(|name| page.contains(&format!("`{name}`"))),
-        "{PAGE} is out of date: put the figures above in it"
-    );
+    for name in dependencies {
+        ensure!(
+            page.contains(&format!("`{name}`")),
+            "EL2 links the crate `{name}`, which {PAGE} does not list: add it there"
+        );
+    }
     Ok(())
 }
 

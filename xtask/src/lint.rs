@@ -33,7 +33,7 @@ type Lint = (&'static str, fn() -> Result<()>);
 pub const ALL: [Lint; 6] = [
     ("rustfmt", rustfmt),
     ("The order of imports", layers::check),
-    ("The size of EL2", audit::run),
+    ("The audit of EL2", audit::run),
     ("shellcheck", shellcheck),
     ("checkpatch", checkpatch),
     ("clippy", clippy),
