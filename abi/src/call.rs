@@ -46,6 +46,20 @@ numbered! {
         CloseModules = 0xc600_010b,
         /// Read the eight bytes of the hypervisor's log from offset x1. Beyond its end they are zero.
         ReadLog = 0xc600_010c,
+        /// Log the exception that the kernel has just taken, and halt. x1 is a [`Halt`].
+        Halt = 0xc600_010d,
+    }
+}
+
+numbered! {
+    /// Why the kernel cannot go on after an exception.
+    Halt: u64 {
+        /// It came while x18 was not zero, which marks code whose registers must never be saved.
+        Marked = 1,
+        /// It came from the entry code, which has a task's keys or an unsigned frame.
+        Entry = 2,
+        /// There is no room on the stack for its frame.
+        Overflow = 3,
     }
 }
 

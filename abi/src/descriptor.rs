@@ -11,8 +11,8 @@ pub const OFFSET: usize = 64;
 /// The descriptor's first eight bytes.
 pub const MAGIC: u64 = u64::from_le_bytes(*b"XOMVISOR");
 /// The newest version. Version 2 has the layout of version 1, and its kernel also promises to touch no
-/// implementation-defined register.
-pub const VERSION: u32 = 2;
+/// implementation-defined register. One of version 3 halts at an exception that it could not safely resume.
+pub const VERSION: u32 = 3;
 /// The oldest version that still boots.
 pub const FIRST_VERSION: u32 = 1;
 /// The size of a descriptor.

@@ -46,7 +46,7 @@ pub fn cpu_off(guest: &Guest) {
 }
 
 /// Stops the guest on every CPU, ahead of a power-off or reset.
-fn stop_guest(guest: &Guest) {
+pub fn stop_guest(guest: &Guest) {
     // The other CPUs fault at their next instruction, and wait for this lock for good.
     let mut state = guest.state.lock();
     state.memory.map.revoke();

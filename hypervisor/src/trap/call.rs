@@ -8,7 +8,7 @@ use xomvisor_abi::call::{Call, Modules, Query, Status, UID, UID_QUERY};
 use xomvisor_policy::workarounds;
 
 use super::violation::Violation;
-use super::{dma, failure, link, lockdown, psci, seal};
+use super::{dma, failure, halt, link, lockdown, psci, seal};
 use crate::arch::frame::Frame;
 use crate::arch::pool;
 use crate::drivers::{console, firmware};
@@ -28,7 +28,7 @@ pub fn serve(guest: &Guest, immediate: u16, frame: &mut Frame) -> Result<(), Vio
     let result = match (function, Call::from_number(function)) {
         _ if immediate != 0 => not_supported,
         (_, Some(call)) => {
-            let (status, result) = hypercall(guest, call, arguments, &mut frame.0[2..4]);
+            let (status, result) = hypercall(guest, call, arguments, frame);
             frame.0[1] = result;
             status as i64
         }
@@ -60,12 +60,12 @@ pub fn serve(guest: &Guest, immediate: u16, frame: &mut Frame) -> Result<(), Vio
     Ok(())
 }
 
-/// Returns the status, and the value for x1. `more` is x2 and x3.
+/// Returns the status, and the value for x1.
 fn hypercall(
     guest: &Guest,
     call: Call,
     [x1, x2, x3, x4]: [u64; 4],
-    more: &mut [u64],
+    frame: &mut Frame,
 ) -> (Status, u64) {
     match call {
         Call::Lockdown => (lockdown::request(guest, x1), 0),
@@ -84,8 +84,9 @@ fn hypercall(
         },
         Call::CheckModule => link::check(guest, x1, x2),
         Call::LinkModule => link::start(guest, x1),
-        Call::LinkStep => link::step(guest, x1, more),
+        Call::LinkStep => link::step(guest, x1, &mut frame.0[2..4]),
         Call::CloseModules => link::close(guest),
+        Call::Halt => halt::request(guest, x1, frame.0[30]),
     }
 }
 

@@ -6,6 +6,7 @@ mod call;
 mod dma;
 mod failure;
 mod gic;
+mod halt;
 mod link;
 mod lockdown;
 mod psci;

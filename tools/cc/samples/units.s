@@ -173,3 +173,32 @@ endless:
 // Refused: the same, in a relocated constant.
 	.section	.data.rel.ro
 	.xword	handler+6362761863093551104
+
+// Functions that could run on: past a trap, a call, inline assembly and an empty block.
+	.type	trap,@function
+trap:
+	cbz x0, .L20
+	brk #1
+.L20:
+	brk #1
+	.size	trap, .-trap
+	.type	dies,@function
+dies:
+	pacibsp
+	stp x29, x30, [sp, #-16]!
+	bl panic
+.Lfunc_end0:
+	.size	dies, .Lfunc_end0-dies
+	.type	bug,@function
+bug:
+//APP
+	brk 0x800
+//NO_APP
+	.cfi_endproc
+	.size	bug, .-bug
+	.type	unreachable,@function
+unreachable:
+	cbz x0, .L21
+	ret
+.L21:
+	.size	unreachable, .-unreachable

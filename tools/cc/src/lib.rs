@@ -13,9 +13,10 @@ mod realign;
 mod returns;
 mod revision;
 mod statics;
+mod stops;
 
 pub use branches::MARK;
 pub use driver::{bind_types, rewrite, rewrite_for, run, run_for};
 pub use options::{Addresses, Modifier, Options, Scope, Unit};
-pub use returns::ONE_KEY_MARK;
+pub use returns::{ONE_KEY_MARK, RETURNS_MARK};
 pub use revision::revision;

@@ -1,5 +1,7 @@
 //! The lines of a compiler's assembly, as far as the wrapper needs to tell them apart.
 
+use crate::options::Addresses;
+
 /// Ends each line of a sequence of the wrapper's that needs nothing kept in x16 or x17 for it.
 pub const OWN: &str = "// xomvisor";
 
@@ -10,6 +12,19 @@ pub const FAIL: &str = ".inst 0x584d";
 /// tasks, so a signature there has only 7 bits. With this bit set first, such a pointer must pass for a
 /// kernel's, with all 15.
 pub const UPPER_HALF: u64 = 1 << 55;
+
+/// Stops unless an authentication has left a good address in `pointer`. Clobbers `scratch`.
+///
+/// In a kernel it must follow the authentication at once, and both registers must be among x16, x17
+/// and x30. The entry code knows these three instructions, so that an interrupt among them counts a
+/// failure, and does not save its result.
+pub fn check(pointer: &str, scratch: &str, addresses: Addresses) -> Vec<String> {
+    let top_bits = match addresses {
+        Addresses::UpperHalf => format!("mvn {scratch}, {pointer}, asr #48"),
+        Addresses::Any => format!("lsr {scratch}, {pointer}, #48"),
+    };
+    vec![top_bits, format!("cbz {scratch}, .+8"), FAIL.into()]
+}
 
 /// One line.
 #[derive(Clone, Copy, Debug)]

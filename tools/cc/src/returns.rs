@@ -11,13 +11,18 @@ use crate::line::{self, Line, OWN, UPPER_HALF};
 use crate::number;
 use crate::options::{Addresses, Modifier, Options, Scope, Unit};
 use crate::realign::Realignment;
+use crate::stops;
 
 /// Is in the `.comment` section of whatever signs return addresses with the key that signs pointers.
 pub const ONE_KEY_MARK: &str = "xomvisor: one key";
 
+/// Is in the `.comment` section of all that the wrapper has compiled. Its number rises whenever the
+/// kernel's entry code comes to rely on something new in the wrapper's output.
+pub const RETURNS_MARK: &str = "xomvisor: return addresses are signed, by rules 2";
+
 /// Reads through LR, which faults if authentication has just failed. Without FEAT_FPAC a failure only
 /// spoils the pointer, and a function that is tail-called would sign the spoilt one into a forgery.
-/// The kernel knows this instruction, and counts a fault on it as a failure.
+/// A kernel cannot use this: there the error may lie in the top byte alone, which a load can ignore.
 const PROBE_LR: &str = "ldr wzr, [x30]";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -103,6 +108,7 @@ pub fn sign(assembly: &str, unit: Unit, options: &Options, scope: Scope) -> Resu
             index += length;
         }
     }
+    out += &format!("\t.ident \"{RETURNS_MARK}\"\n");
     if scope.one_key {
         out += &format!("\t.ident \"{ONE_KEY_MARK}\"\n");
     }
@@ -126,7 +132,11 @@ impl Function<'_> {
         let scratch_in_use = SCRATCH.map(|names| self.body.iter().any(|line| uses(line, names)));
         let mut is_first = true;
         let realignment = Realignment::find(self.body);
+        let stops = if self.is_in_kernel() { stops::places(self.body) } else { Vec::new() };
         for (index, line) in self.body.iter().enumerate() {
+            if stops.contains(&index) {
+                out.push_str(stops::STOP);
+            }
             let replacement = match operation(line) {
                 Some(operation) => Some(self.replace(
                     index,
@@ -144,7 +154,14 @@ impl Function<'_> {
                 None => out.extend([line.text, "\n"]),
             }
         }
+        if stops.contains(&self.body.len()) {
+            out.push_str(stops::STOP);
+        }
         Ok(())
+    }
+
+    fn is_in_kernel(&self) -> bool {
+        self.scope.addresses == Addresses::UpperHalf
     }
 
     fn check(&self) -> Result<()> {
@@ -194,9 +211,13 @@ impl Function<'_> {
                     || next.is_some_and(|next| next.head == "b" && !next.operands.starts_with(".L"))
             }
         };
+        // A kernel's entry code knows a failure at a `ret` or in a check, and nowhere else.
+        let is_checked = self.is_in_kernel()
+            && operation != Operation::Sign
+            && (!returns || self.options.hint_space);
         let scratch = match self.options.modifier {
-            Modifier::Sp => [false; 2],
             _ if at_boundary => [false; 2],
+            Modifier::Sp => [scratch_in_use[0] && is_checked, false],
             Modifier::Number | Modifier::Parts if !self.options.hint_space => {
                 [scratch_in_use[0], false]
             }
@@ -214,11 +235,11 @@ impl Function<'_> {
         }
         code.extend(keeping_scratch(
             scratch,
-            self.sequence(operation == Operation::Sign, is_first),
+            self.sequence(operation == Operation::Sign, is_first, is_checked),
         ));
         match operation {
             Operation::AuthenticateAndReturn => code.push("ret".into()),
-            Operation::Authenticate if !returns => code.push(PROBE_LR.into()),
+            Operation::Authenticate if !returns && !is_checked => code.push(PROBE_LR.into()),
             _ => {}
         }
         code
@@ -226,16 +247,19 @@ impl Function<'_> {
 
     /// Signs or authenticates LR. It uses no registers but x16 and x17, because an exception's
     /// signature covers those.
-    fn sequence(&self, sign: bool, is_first: bool) -> Vec<String> {
+    fn sequence(&self, sign: bool, is_first: bool, is_checked: bool) -> Vec<String> {
+        let check = |pointer: &str| {
+            if is_checked { line::check(pointer, "x16", Addresses::UpperHalf) } else { Vec::new() }
+        };
         let pick = |when_signing: &str, otherwise: &str| {
             String::from(if sign { when_signing } else { otherwise })
         };
-        let confines = !sign && self.scope.addresses == Addresses::UpperHalf;
+        let confines = !sign && self.is_in_kernel();
         let confine_lr = confines.then(|| format!("orr x30, x30, #{UPPER_HALF:#x}"));
         let modifier = match self.options.modifier {
             Modifier::Sp => {
                 let apply = pick("hint #27 // pacibsp", "hint #31 // autibsp");
-                return confine_lr.into_iter().chain([apply]).collect();
+                return confine_lr.into_iter().chain([apply]).chain(check("x30")).collect();
             }
             // The address keeps its top 4 bits. SP's low 4 are zero, so it keeps its low 32 too.
             Modifier::Function if self.scope.one_key => vec![
@@ -267,22 +291,24 @@ impl Function<'_> {
         };
         // Encoded, so that the assembler need not be told of Armv8.3.
         let apply = if self.options.hint_space {
-            vec![
+            let mut code = vec![
                 if confines {
                     format!("orr x17, x30, #{UPPER_HALF:#x}")
                 } else {
                     "mov x17, x30".into()
                 },
                 pick("hint #10 // pacib1716", "hint #14 // autib1716"),
-                "mov x30, x17".into(),
-            ]
+            ];
+            code.extend(check("x17"));
+            code.push("mov x30, x17".into());
+            code
         } else {
             let apply = if self.scope.one_key {
                 pick(".inst 0xdac1021e // pacia x30, x16", ".inst 0xdac1121e // autia x30, x16")
             } else {
                 pick(".inst 0xdac1061e // pacib x30, x16", ".inst 0xdac1161e // autib x30, x16")
             };
-            confine_lr.into_iter().chain([apply]).collect()
+            confine_lr.into_iter().chain([apply]).chain(check("x30")).collect()
         };
         [modifier, apply].concat()
     }

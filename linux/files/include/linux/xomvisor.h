@@ -22,6 +22,7 @@ struct task_struct;
 
 void xom_setup(void);
 void xom_lockdown(void);
+void xom_set_vectors(int slot);
 void xom_enabled_keys_changed(struct task_struct *tsk);
 bool xom_is_hidden(unsigned long addr, size_t size);
 int xom_may_load_module(struct load_info *info);
@@ -42,6 +43,7 @@ bool xom_set_branch(struct jump_entry *entry, bool taken);
 
 static inline void xom_setup(void) { }
 static inline void xom_lockdown(void) { }
+static inline void xom_set_vectors(int slot) { }
 static inline void xom_enabled_keys_changed(struct task_struct *tsk) { }
 static inline bool xom_is_hidden(unsigned long addr, size_t size) { return false; }
 static inline int xom_may_load_module(struct load_info *info) { return 0; }

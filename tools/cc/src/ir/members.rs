@@ -9,7 +9,7 @@ use anyhow::{Result, bail};
 
 use super::text;
 use super::types::Types;
-use crate::line::{FAIL, OWN};
+use crate::line::{self, OWN};
 use crate::options::Addresses;
 
 /// The starts of the names of the functions that Clang makes to copy a struct with such a member.
@@ -183,28 +183,24 @@ impl<'a> Members<'a> {
         text::address_of(pointer).filter(|symbol| !self.types.is_weak(symbol))
     }
 
-    /// A data pointer's bare value is wanted, so it and its modifier can be in any register. The code
-    /// lets NULL through by itself, so that the optimiser can see that two reads are the same.
+    /// A data pointer's bare value is wanted, so its modifier can be in any register. The pointer is in
+    /// x16, where a kernel's entry code looks for the result of a failure. The code lets NULL through
+    /// by itself, so that the optimiser can see that two reads are the same.
     fn authenticate(&self, result: &str, pointer: &str, key: &str, from: Place) -> String {
         let modifier = format!("%xom.modifier.{}", result.trim_start_matches('%'));
-        let code = [vec!["cbz $0, .+20".into(), format!("aut{key} $0, $2")], self.check("$0")];
+        let code = [vec!["cbz x16, .+20".into(), format!("aut{key} x16, $2")], self.check()];
         let operands = [("0", format!("i64 {pointer}")), integer(&modifier)];
         format!(
             "  {modifier} = call i64 asm sideeffect \"movk $0, #{}, lsl #48\", \"=r,0\"(i64 {}) {PURE}\n  \
              {result} = {}",
             from.constant,
             from.address,
-            assembly(&code.concat(), "=r", &operands, "~{x17}")
+            assembly(&code.concat(), "={x16}", &operands, "~{x17}")
         )
     }
 
-    /// Stops unless an authentication has left a good address in `register`. Clobbers x17.
-    fn check(&self, register: &str) -> Vec<String> {
-        let top_bits = match self.addresses {
-            Addresses::UpperHalf => format!("mvn x17, {register}, asr #48"),
-            Addresses::Any => format!("lsr x17, {register}, #48"),
-        };
-        vec![top_bits, "cbz x17, .+8".into(), FAIL.into()]
+    fn check(&self) -> Vec<String> {
+        line::check("x16", "x17", self.addresses)
     }
 
     /// Moves a pointer between two members, or between one and a plain pointer of its type.
@@ -229,7 +225,7 @@ impl<'a> Members<'a> {
             vec!["mov x16, $1".into()],
             old,
             vec![format!("aut{key} x16, x17")],
-            self.check("x16"),
+            self.check(),
             new,
             vec![format!("pac{key} x16, x17"), "mov $0, x16".into()],
         ];

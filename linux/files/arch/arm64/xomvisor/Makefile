@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0
 
-obj-y			+= boot.o boot-record.o failure.o hole.o jump-label.o keys.o setter.o
-obj-y			+= refused-dma.o sites.o user-exit.o
+obj-y			+= boot.o boot-record.o failure.o halt.o hole.o jump-label.o keys.o
+obj-y			+= refused-dma.o setter.o sites.o user-exit.o vectors.o
+obj-$(CONFIG_EFI)	+= no-efi-calls.o
 obj-$(CONFIG_XOMVISOR_CONTEXT) += first-stacks.o fix-ups.o mac.o new-task.o resume.o stacks.o
 obj-$(CONFIG_XOMVISOR_ACCESSORS) += statics.o
 obj-$(CONFIG_XOMVISOR_BRANCHES) += calls.o relocations.o sign-for-module.o

@@ -1,19 +1,18 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
  * Macros for the kernel's assembly: signing what a sleeping task, a sleeping CPU
- * or an exception leaves in memory, and counting failures.
+ * or an exception leaves in memory.
  *
- * Checks here sign again and compare. Unlike AUT*, that behaves the same with
- * and without FEAT_FPAC, in places that cannot take an exception. DAIF is masked
- * throughout, so the valid signature that this computes is never saved.
+ * Checks here sign again and compare. Unlike AUT*, that behaves the same with and
+ * without FEAT_FPAC. But it computes the valid signature of whatever the adversary has
+ * left in memory, so each check is in code where an exception is fatal.
  */
 #include <linux/version.h>
-#include <asm/esr.h>
 #include <asm/xomvisor-abi.h>
 #include <asm/xomvisor-pac.h>
 
-/* ldr wzr, [lr]: follows an authentication of LR that no RET follows. */
-#define XOM_INSN_PROBE_LR	0xb94003df
+#include "fatal.S"
+#include "triage.S"
 
 /* EL1 exceptions have no system call to restart. */
 #define S_XOM_MAC		(S_PSTATE + 8)
@@ -33,79 +32,12 @@
 #endif
 	.endm
 
-/* Has the hypervisor count a failure at the address in x1. Clobbers x0 and x1. */
-	.macro	xom_count_failure
-	mov_q	x0, XOM_CALL_AUTH_FAILURE
-	hvc	#0
-	.endm
-
 /*
- * After kernel_entry for a synchronous exception from EL1, with ELR in x22 and
- * LR, x16 and x17 unchanged. It decides from registers alone, which the adversary
- * cannot alter, and tells EL2 before any code runs that the adversary could stall.
+ * Whatever the saved SPSR says, the return is to EL0. The C before this has masked
+ * DAIF too, but C also restores DAIF from writable memory.
  */
-	.macro	xom_triage
-	/* The entry code runs partly with a task's keys, and never faults by itself. */
-	adr_l	x0, __entry_text_start
-	adr_l	x1, __entry_text_end
-	cmp	x22, x0
-	ccmp	x22, x1, #2, hs
-	b.hs	.Lnot_entry\@
-	bl	xom_set_keys
-	isb
-	bl	xom_entry_faulted
-.Lnot_entry\@:
-	mrs	x0, esr_el1
-	ubfx	x0, x0, #ESR_ELx_EC_SHIFT, #ESR_ELx_EC_WIDTH
-	cmp	x0, #ESR_ELx_EC_FPAC
-	b.eq	.Lfailed\@
-	cmp	x0, #ESR_ELx_EC_DABT_CUR
-	ccmp	x0, #ESR_ELx_EC_UNKNOWN, #4, ne
-	b.ne	.Lfetch\@
-	ldr	w0, [x22]
-	mov	w1, #XOM_INSN_COUNTED
-	cmp	w0, w1
-	b.eq	.Lcounted\@
-	mov	w1, #XOM_INSN_FAILED
-	mov_q	x2, XOM_INSN_PROBE_LR
-	cmp	w0, w1
-	ccmp	w0, w2, #4, ne
-	b.ne	.Ldone\@
-	b	.Lfailed\@
-.Lfetch\@:
-	/*
-	 * A branch to a spoilt address. A return has it in LR, and any other branch that
-	 * authenticates in x16 or x17.
-	 */
-	sub	x0, x0, #ESR_ELx_EC_IABT_CUR
-	cmp	x0, #ESR_ELx_EC_PC_ALIGN - ESR_ELx_EC_IABT_CUR
-	b.hi	.Ldone\@
-#ifdef CONFIG_XOMVISOR_BRANCHES
-	.irp	pointer, x16, x17
-	eor	x0, x22, \pointer
-	tst	x0, #(1 << VA_BITS) - 1
-	b.eq	9585f
-	.endr
-#endif
-	eor	x0, x22, lr
-	tst	x0, #(1 << VA_BITS) - 1
-	b.ne	.Ldone\@
-9585:
-	asr	x0, x22, #VA_BITS
-	add	x0, x0, #1
-	cmp	x0, #1
-	b.ls	.Ldone\@
-.Lfailed\@:
-	mov	x1, x22
-	xom_count_failure
-.Lcounted\@:
-	mov	x0, sp
-	bl	xom_auth_failed
-.Ldone\@:
-	.endm
-
-/* Whatever the saved SPSR says, the return is to EL0. */
 	.macro	xom_force_el0, spsr
+	msr	daifset, #0xf
 	and	\spsr, \spsr, #~PSR_MODE_MASK
 	.endm
 
@@ -122,7 +54,7 @@
 
 #else /* !CONFIG_XOMVISOR */
 
-	.irp	hook, xom_triage, xom_force_el0, xom_require_aarch32
+	.irp	hook, xom_force_el0, xom_require_aarch32
 	.macro	\hook, args:vararg
 	.endm
 	.endr
@@ -199,10 +131,10 @@
 	.endif
 	.endm
 
-/* The SP that a CPU resumes with is good for that CPU alone. */
+/* \reg = SP, signed. The SP that a CPU resumes with is good for that CPU alone. */
 	.macro	xom_sign_suspended_sp, reg
-	mrs	x13, mpidr_el1
-	xom_sign_for x13, \reg, XOM_CONSTANT_SUSPENDED_SP, db
+	mrs	x16, mpidr_el1
+	xom_sign_for x16, sp, XOM_CONSTANT_SUSPENDED_SP, db
 	mov	\reg, x17
 	.endm
 
@@ -219,7 +151,9 @@
 #if XOM_SWITCH_IS_UNMASKED
 	mrs	x11, daif
 	msr	daifset, #0xf
+	mov	x9, sp
 #endif
+	xom_fatal_begin
 	xom_sign_for x9, lr, XOM_CONSTANT_TASK_PC, ib
 	mov	lr, x17
 	xom_sign_for x0, x9, XOM_CONSTANT_TASK_SP, db
@@ -230,6 +164,7 @@
 	.macro	xom_switch_in
 	xom_check_for x1, x9, XOM_CONSTANT_TASK_SP, db, xom_switch_failed
 	xom_check_for x9, lr, XOM_CONSTANT_TASK_PC, ib, xom_switch_failed
+	xom_fatal_end
 #if XOM_SWITCH_IS_UNMASKED
 	mov	sp, x9
 	msr	sp_el0, x1
@@ -257,6 +192,7 @@
 	.macro	xom_start_task
 	mrs	x10, daif
 	msr	daifset, #0xf
+	xom_fatal_begin
 	mrs	x0, sp_el0
 	xom_mac_of_new_task x0, sp, x19, x20
 	cmp	x17, x21
@@ -265,6 +201,7 @@
 .Lgenuine\@:
 	mov	x0, x20
 	mov	x17, x19	// An interrupt's signature covers this register.
+	xom_fatal_end
 	msr	daif, x10
 	cbz	x17, .Luser_task\@
 #ifdef CONFIG_XOMVISOR_BRANCHES
@@ -289,11 +226,3 @@
 	.endm
 
 #endif /* CONFIG_XOMVISOR_CONTEXT */
-
-/* For every exception from EL1. */
-	.macro	xom_el1_exception, label
-	.ifc	\label, sync
-	xom_triage
-	.endif
-	xom_seal_frame
-	.endm

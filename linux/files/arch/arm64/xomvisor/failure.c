@@ -1,8 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Where the entry code sends what only an attack can cause.
+ * Where the entry code sends a failed authentication.
  */
-#include <linux/panic.h>
 #include <linux/sched/task.h>
 #include <asm/daifflags.h>
 #include <asm/sysreg.h>
@@ -20,14 +19,4 @@ asmlinkage void __noreturn xom_auth_failed(struct pt_regs *regs)
 	die("Oops - pointer authentication failure", regs, esr);
 	/* A die notifier may have claimed to handle it. */
 	make_task_dead(SIGKILL);
-}
-
-asmlinkage void __noreturn xom_setter_interrupted(void)
-{
-	panic("xomvisor: the key setter was interrupted");
-}
-
-asmlinkage void __noreturn xom_entry_faulted(void)
-{
-	panic("xomvisor: a fault in the entry code, which may have had a task's keys");
 }

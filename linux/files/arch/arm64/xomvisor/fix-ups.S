@@ -4,8 +4,8 @@
  *
  * Its arguments have been in writable memory, and so has the list of modules by which
  * it has found an entry of an exception table. So nothing here signs what it is told
- * to: it works the change out again, from the frame and from sealed memory, with
- * exceptions masked. A frame or an entry that is not sound is a failure.
+ * to: it works the change out again, from the frame and from sealed memory, where
+ * an exception is fatal. A frame or an entry that is not sound is a failure.
  */
 #include <linux/linkage.h>
 #include <asm/asm-offsets.h>
@@ -25,6 +25,7 @@
 	.macro	open_frame
 	mrs	x10, daif
 	msr	daifset, #0xf
+	xom_fatal_begin
 	mov	x11, lr
 	xom_load_frame x0
 	b.ne	.Lfailed
@@ -69,26 +70,33 @@
 	b.ne	.Lfailed
 	.endm
 
-	.text
-
 /* Writes the frame at x4 back and signs it, and returns to the caller of open_frame. */
-SYM_CODE_START_LOCAL(close_frame)
+	.macro	close_frame
 	stp	x5, x6, [x4, #S_PC]
 	str	x7, [x4, #S_LR]
 	stp	x8, x9, [x4, #8 * 16]
 	bl	xom_mac
 	str	x17, [x4, #S_XOM_MAC]
+	mov	x17, xzr
 	mov	lr, x11
+	xom_fatal_end
 	msr	daif, x10
 	ret
+	.endm
+
+	.text
+
+/* xom_frame_failed may be beyond the reach of a conditional branch. */
+SYM_CODE_START_LOCAL(xom_fix_up_failed)
 .Lfailed:
 	b	xom_frame_failed
-SYM_CODE_END(close_frame)
+SYM_CODE_END(xom_fix_up_failed)
 
 /*
  * void xom_frame_advance(struct pt_regs *regs)
  *
- * Steps over a BRK, or an MSR to PSTATE that the kernel has emulated.
+ * Steps over a BRK, or an MSR to PSTATE that the kernel has emulated. Only writable memory
+ * tells a WARN() from a BUG(), so a UDF follows each BRK that must not be stepped over.
  */
 SYM_FUNC_START(xom_frame_advance)
 	open_frame
@@ -102,7 +110,7 @@ SYM_FUNC_START(xom_frame_advance)
 	b.ne	.Lfailed
 1:	add	x5, x5, #4
 	bic	x6, x6, #PSR_BTYPE_MASK
-	b	close_frame
+	close_frame
 SYM_FUNC_END(xom_frame_advance)
 
 /* void xom_frame_fix_pc(struct pt_regs *regs, const struct exception_table_entry *ex) */
@@ -111,7 +119,7 @@ SYM_FUNC_START(xom_frame_fix_pc)
 	read_entry ENTRY_FIXUP
 	add	x5, x15, #ENTRY_FIXUP
 	add	x5, x5, x1
-	b	close_frame
+	close_frame
 SYM_FUNC_END(xom_frame_fix_pc)
 
 /*
@@ -135,5 +143,5 @@ SYM_FUNC_START(xom_frame_fix_reg)
 	replace_if 30, x7
 	replace_if 16, x8
 	replace_if 17, x9
-	b	close_frame
+	close_frame
 SYM_FUNC_END(xom_frame_fix_reg)

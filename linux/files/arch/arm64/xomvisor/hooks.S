@@ -9,6 +9,8 @@
 #include <linux/xomvisor.h>
 #include <asm/xomvisor-abi.h>
 
+#include "fatal.S"
+
 #ifdef CONFIG_XOMVISOR
 
 #define XOM_HEADER_MARK		XOM_DESC_MARK
@@ -49,16 +51,32 @@
 	.org	.Lxom_desc + XOM_DESC_SIZE
 	.endm
 
+/* On a CPU that starts or resumes. Until it has its keys and its stack, no C may run. */
+	.macro	xom_cpu_arrives
+	msr	daifset, #0xf
+	xom_fatal_begin
+	.endm
+
+/* The same once its MMU is on, for a CPU that has no vectors yet. */
+	.macro	xom_new_cpu_arrives, tmp
+	xom_cpu_arrives
+	adr_l	\tmp, vectors
+	msr	vbar_el1, \tmp
+	isb
+	.endm
+
 /*
  * Install and enable the kernel's keys on a CPU that has just started or
- * resumed. Clobbers LR. Without the loader's word that the setter holds real
- * keys, PAuth stays off until xom_setup() reports that and stops.
+ * resumed. The caller ends with xom_fatal_end, once SP can be trusted.
+ * Clobbers LR. Without the loader's word that the setter holds real keys,
+ * PAuth stays off until xom_setup() reports that and stops.
  */
 	.macro	xom_keys_init_cpu, tmp1, tmp2
 	ldr_l	\tmp1, xom_boot_flags
 	tst	\tmp1, #XOM_BOOT_KEYS
 	b.eq	.Lno_keys\@
 	bl	xom_set_keys
+	xom_fatal_begin				// The setter has cleared x18.
 	mov_q	\tmp1, SCTLR_ELx_ENIA | SCTLR_ELx_ENIB | SCTLR_ELx_ENDA | SCTLR_ELx_ENDB
 	mrs	\tmp2, sctlr_el1
 	orr	\tmp2, \tmp2, \tmp1
@@ -117,24 +135,12 @@ alternative_else_nop_endif
 .Lall_on\@:
 	.endm
 
-/*
- * On entry from EL1, before registers are saved. The setter builds keys in x18
- * and no other kernel code uses that register, so a value there means that the
- * setter was entered past its first instruction or lost its mapping.
- */
-	.macro	xom_check_setter_idle
-	cbz	x18, .Lidle\@
-	mov	x18, xzr
-	bl	xom_setter_interrupted
-.Lidle\@:
-	.endm
-
 #else /* !CONFIG_XOMVISOR */
 
 #define XOM_HEADER_MARK		0
 
 	.irp	hook, xom_descriptor, xom_keys_init_cpu, xom_exit_if_keys_off,			\
-		      xom_check_setter_idle, xom_sign_initialisers
+		      xom_cpu_arrives, xom_new_cpu_arrives, xom_sign_initialisers
 	.macro	\hook, args:vararg
 	.endm
 	.endr

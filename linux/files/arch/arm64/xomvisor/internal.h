@@ -19,8 +19,6 @@ DECLARE_PER_CPU(unsigned long, xom_irq_stack);
 struct pt_regs;
 
 asmlinkage void __noreturn xom_auth_failed(struct pt_regs *regs);
-asmlinkage void __noreturn xom_entry_faulted(void);
-asmlinkage void __noreturn xom_setter_interrupted(void);
 asmlinkage void xom_call_handler(struct pt_regs *regs, void (*handler)(struct pt_regs *regs));
 asmlinkage int xom_call_thread(void *argument, int (*function)(void *argument));
 asmlinkage void xom_sign_relocations(void);

@@ -36,7 +36,7 @@
 	.section ".entry.text", "ax"
 
 /*
- * x17 = the signature of x4 to x9. DAIF must be masked, so that the sum is never
+ * x17 = the signature of x4 to x9. An exception must be fatal, so that the sum is never
  * saved. Clobbers x12 to x14 and x16, and leaves nothing secret in them.
  */
 SYM_CODE_START(xom_mac)

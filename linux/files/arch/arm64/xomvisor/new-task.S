@@ -21,15 +21,16 @@
  * void xom_sign_new_task(struct task_struct *task, void *stack, void *fn, void *arg)
  *
  * The stack comes from an allocator whose state is writable. So it is first made a
- * whole, aligned one in the kernel's half: all that the adversary can choose is to
- * use a stack again, as the allocator does with a freed one.
+ * whole one in the kernel's half, aligned as the test for overflow needs: all that the
+ * adversary can choose is to use a stack again, as the allocator does with a freed one.
  */
 SYM_FUNC_START(xom_sign_new_task)
 	mrs	x10, daif
 	msr	daifset, #0xf
+	xom_fatal_begin
 	mov	x11, lr
 	orr	x1, x1, #~((1 << VA_BITS) - 1)
-	and	x1, x1, #~(THREAD_SIZE - 1)
+	and	x1, x1, #~(THREAD_ALIGN - 1)
 	xom_sign_for x0, x1, XOM_CONSTANT_TASK_STACK, db
 	str	x17, [x0, #THREAD_XOM_STACK]
 
@@ -48,6 +49,7 @@ SYM_FUNC_START(xom_sign_new_task)
 	xom_mac_of_new_task x0, x1, x2, x3
 	str	x17, [x15, #SAVED_X21]
 	mov	lr, x11
+	xom_fatal_end
 	msr	daif, x10
 	ret
 SYM_FUNC_END(xom_sign_new_task)

@@ -14,6 +14,7 @@
 
 /* The end of kernel_exit for EL1. */
 SYM_CODE_START(xom_ret_to_kernel)
+	msr	daifset, #0xf
 	xom_load_frame sp
 	b.ne	1f
 	msr	elr_el1, x5
@@ -48,5 +49,6 @@ SYM_CODE_END(xom_ret_to_kernel)
 SYM_CODE_START(xom_frame_failed)
 	mov	x16, xzr
 	mov	x17, xzr
+	xom_fatal_end
 	.inst	XOM_INSN_FAILED
 SYM_CODE_END(xom_frame_failed)

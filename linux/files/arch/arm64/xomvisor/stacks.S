@@ -17,6 +17,7 @@
 SYM_FUNC_START(call_on_irq_stack)
 	mrs	x9, daif
 	msr	daifset, #0xf
+	xom_fatal_begin
 	frame_push 0
 	adr_this_cpu x10, xom_irq_stack, x11
 	ldr	x11, [x10]
@@ -27,6 +28,7 @@ SYM_FUNC_START(call_on_irq_stack)
 	xom_sign_for x10, sp, XOM_CONSTANT_IRQ_RETURN, db
 	add	sp, x11, #IRQ_STACK_SIZE
 	str	x17, [sp, #-16]!
+	xom_fatal_end
 	msr	daif, x9
 #ifdef CONFIG_XOMVISOR_BRANCHES
 	bl	xom_call_handler
@@ -36,10 +38,12 @@ SYM_FUNC_START(call_on_irq_stack)
 
 	mrs	x9, daif
 	msr	daifset, #0xf
+	xom_fatal_begin
 	mrs	x10, sp_el0
 	ldr	x11, [sp]
 	xom_check_for x10, x11, XOM_CONSTANT_IRQ_RETURN, db, xom_frame_failed
 	mov	sp, x11
+	xom_fatal_end
 	frame_pop
 	msr	daif, x9
 	ret
@@ -60,6 +64,7 @@ SYM_CODE_START(xom_switch_failed)
 	add	sp, x9, #THREAD_SIZE / 2
 	mov	x29, xzr
 	msr	sp_el0, x20
+	xom_fatal_end
 	msr	daif, x11
 	mov	x0, x19
 	bl	schedule_tail

@@ -73,7 +73,8 @@ xom_pac_sign(unsigned long pointer, unsigned long object, int is_data, unsigned 
 
 /*
  * Without FEAT_FPAC a failure only spoils the pointer, and the fault could come
- * where an exception table hides it. So the result is checked at once.
+ * where an exception table hides it. So the result is checked at once, in the
+ * registers and by the instructions that the entry code knows.
  */
 #define __XOM_CHECK(authenticate)						\
 	"	cbz	%0, 1f\n"						\
@@ -93,8 +94,8 @@ xom_pac_sign(unsigned long pointer, unsigned long object, int is_data, unsigned 
 static __always_inline unsigned long
 xom_pac_check(unsigned long pointer, unsigned long object, int is_data, unsigned long constant)
 {
-	__xom_operand(modifier, "x16") = xom_pac_modifier(object, constant);
-	__xom_operand(result, "x17") = pointer;
+	register unsigned long modifier asm("x16") = xom_pac_modifier(object, constant);
+	register unsigned long result asm("x17") = pointer;
 
 	if (is_data)
 		__xom_check_asm(__XOM_CHECK(__XOM_AUT(__XOM_DATA_KEY))

@@ -6,18 +6,32 @@
 
 #ifdef CONFIG_XOMVISOR
 
+#include <asm/xomvisor-pac.h>
+
+/* Stops if \op was aut, and has failed. The entry code knows these instructions. */
+	.macro	xom_check_result, op, pointer
+	.ifc	\op, aut
+	mvn	x16, \pointer, asr #48
+	cbz	x16, .+8
+	.inst	XOM_INSN_FAILED
+	.endif
+	.endm
+
 /* \op is pac or aut. Applies the key for returns to LR, with the modifier in x16. */
 	.macro	xom_apply_to_lr, op
 #ifdef CONFIG_XOMVISOR_HINT_SPACE
 	mov	x17, lr
 	\op\()ib1716
+	xom_check_result \op, x17
 	mov	lr, x17
 #elif defined(CONFIG_XOMVISOR_ONE_KEY)
 	.arch_extension pauth
 	\op\()ia lr, x16
+	xom_check_result \op, lr
 #else
 	.arch_extension pauth
 	\op\()ib lr, x16
+	xom_check_result \op, lr
 #endif
 	.endm
 
@@ -38,6 +52,7 @@
 	.endif
 #ifdef CONFIG_XOMVISOR_MODIFIER_SP
 	\op\()ibsp
+	xom_check_result \op, lr
 #else
 	xom_apply_to_lr \op
 #endif
@@ -56,7 +71,4 @@
 
 	.macro	xom_frame_authenticate
 	xom_lr	aut, 9584b
-#ifdef CONFIG_XOMVISOR
-	ldr	wzr, [lr]	// A tail call may follow, so fail here.
-#endif
 	.endm

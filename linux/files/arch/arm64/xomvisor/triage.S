@@ -1,0 +1,159 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * Finds a failed authentication, as an exception from EL1 begins.
+ *
+ * Without FEAT_FPACCOMBINE a failure can leave the pointer spoilt, and the CPU goes
+ * on. With FEAT_PAuth2 the spoilt bits are the wrong signature XOR the right one, so
+ * to save them is to hand out a forgery. Even to save a good result shows the outcome
+ * of a guess, unless a bad one is sure to be counted.
+ *
+ * Every authentication leaves its result in x16, x17 or LR, and is itself a branch, or
+ * is followed at once by RET or by this check, whose registers are also among those:
+ *
+ *	mvn	scratch, pointer, asr #48
+ *	cbz	scratch, .+8
+ *	udf	#0x584d
+ *
+ * So any exception can tell a failure from registers and sealed text alone, even an
+ * interrupt that comes before the check is over. It has EL2 count the failure, and
+ * wipes the result, before those registers or ELR_EL1 are stored.
+ */
+#include <asm/esr.h>
+#include <asm/xomvisor-abi.h>
+#include <asm/xomvisor-pac.h>
+
+#define XOM_INSN_RET		0xd65f03c0
+/* The check's first two instructions, with x16 for scratch. Bit 0 makes that x17. */
+#define XOM_INSN_MVN		0xaaa003f0
+#define XOM_INSN_MVN_MASK	0xffe003fe
+#define XOM_INSN_CBZ		0xb4000050
+
+#ifdef CONFIG_XOMVISOR
+
+/* Has the hypervisor count a failure at the address in x1. Clobbers x0 and x1. */
+	.macro	xom_count_failure
+	mov_q	x0, XOM_CALL_AUTH_FAILURE
+	hvc	#0
+	.endm
+
+/* Goes to \label if \address is in neither half of the address space. Clobbers x1. */
+	.macro	xom_if_spoilt, address, label
+	asr	x1, \address, #VA_BITS
+	add	x1, x1, #1
+	cmp	x1, #1
+	b.hi	\label
+	.endm
+
+/* Compares \word with a constant. Clobbers x1. */
+	.macro	xom_compare_word, word, constant
+	mov_q	x1, \constant
+	cmp	\word, w1
+	.endm
+
+/*
+ * For an interrupt, with ELR_EL1 in x18 and the instruction there in w0. Goes to
+ * xom_failure if that is about to find one. Clobbers x0 to x3 and x18. The instructions
+ * that it reads ahead are there, since the ones before them go on to them.
+ */
+	.macro	xom_triage_check
+	xom_compare_word w0, XOM_INSN_RET
+	b.ne	.Lnot_return\@
+	xom_if_spoilt lr, xom_failure
+.Lnot_return\@:
+
+	/* x2 = what the check will test. */
+	tst	w0, #1
+	csel	x2, x17, x16, ne
+	mov_q	x3, XOM_INSN_MVN_MASK
+	and	w3, w3, w0
+	xom_compare_word w3, XOM_INSN_MVN
+	b.ne	.Lnot_first\@
+	ubfx	w3, w0, #16, #5
+	cmp	w3, #17
+	csel	x2, x17, x16, eq
+	csel	x2, lr, x2, hi
+	mvn	x2, x2, asr #VA_BITS
+	ldr	w0, [x18, #4]!
+.Lnot_first\@:
+
+	and	w0, w0, #~1
+	xom_compare_word w0, XOM_INSN_CBZ
+	b.ne	.Lsound\@
+	cbz	x2, .Lsound\@
+	ldr	w0, [x18, #4]
+	xom_compare_word w0, XOM_INSN_FAILED
+	b.eq	xom_failure
+.Lsound\@:
+	.endm
+
+/* Before kernel_entry. It changes no register but x18, which it clears. */
+	.macro	xom_triage, label
+	stp	x0, x1, [sp, #8 * 0]
+	stp	x2, x3, [sp, #8 * 2]
+	mrs	x18, elr_el1
+	xom_if_spoilt x18, .Lbad_pc\@
+
+	.ifc	\label, sync
+	mrs	x0, esr_el1
+	ubfx	x0, x0, #ESR_ELx_EC_SHIFT, #ESR_ELx_EC_WIDTH
+	cmp	x0, #ESR_ELx_EC_FPAC
+	b.eq	xom_failure
+	cmp	x0, #ESR_ELx_EC_UNKNOWN
+	b.ne	.Ldone\@
+	.endif
+
+	/* Nothing authenticates in the lower half, which a load could not read. */
+	tbz	x18, #55, .Ldone\@
+	ldr	w0, [x18]
+	xom_compare_word w0, XOM_INSN_FAILED
+	b.eq	xom_failure
+	.ifc	\label, sync
+	xom_compare_word w0, XOM_INSN_COUNTED
+	b.eq	xom_counted_failure
+	.else
+	xom_triage_check
+	.endif
+	b	.Ldone\@
+
+.Lbad_pc\@:
+	/* A return has its target in LR, and any other branch that authenticates in x16 or x17. */
+	.irp	pointer, lr, x16, x17
+	eor	x0, x18, \pointer
+	tst	x0, #(1 << VA_BITS) - 1
+	b.eq	xom_failure
+	.endr
+
+.Ldone\@:
+	ldp	x0, x1, [sp, #8 * 0]
+	ldp	x2, x3, [sp, #8 * 2]
+	mov	x18, xzr
+	.endm
+
+/* Where xom_triage goes with a failure. The frame is never signed, and so never resumed. */
+	.macro	xom_failure_entry
+SYM_CODE_START_LOCAL(xom_failure)
+	mov	x16, xzr
+	mov	x17, xzr
+	orr	lr, lr, #~((1 << VA_BITS) - 1)
+	mrs	x1, elr_el1
+	orr	x1, x1, #~((1 << VA_BITS) - 1)
+	msr	elr_el1, x1
+	msr	far_el1, xzr
+	xom_count_failure
+SYM_INNER_LABEL(xom_counted_failure, SYM_L_LOCAL)
+	ldp	x0, x1, [sp, #8 * 0]
+	ldp	x2, x3, [sp, #8 * 2]
+	mov	x18, xzr
+	kernel_entry 1
+	mov	x0, sp
+	bl	xom_auth_failed
+	udf	#0
+SYM_CODE_END(xom_failure)
+	.endm
+
+#else /* !CONFIG_XOMVISOR */
+
+	.macro	xom_triage, label
+	.endm
+
+#endif /* CONFIG_XOMVISOR */
