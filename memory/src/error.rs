@@ -36,8 +36,10 @@ pub enum Error {
     Unapproved(Cause),
     #[error("the module at {0:#x} cannot go while another is linked to it")]
     Needed(u64),
-    #[error("device {0:#x} has no such event, or the ITS has no room for it or for its collection")]
+    #[error("device {0:#x} is not mapped, or has no such event")]
     NoEvent(u32),
+    #[error("the tables for MSIs have used up their share of the pool: raise extra-pool-kib")]
+    MsiBudget,
 }
 
 impl From<Cause> for Error {

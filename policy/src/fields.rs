@@ -81,6 +81,16 @@ register_bitfields![u64,
         OP2 OFFSET(17) NUMBITS(3) [],
         OP0 OFFSET(20) NUMBITS(2) [],
     ],
+    /// Each size and number of bits is one less than the true one.
+    pub GITS_TYPER [
+        ITT_entry_size OFFSET(4) NUMBITS(4) [],
+        ID_bits OFFSET(8) NUMBITS(5) [],
+        Devbits OFFSET(13) NUMBITS(5) [],
+        PTA OFFSET(19) NUMBITS(1) [],
+        HCC OFFSET(24) NUMBITS(8) [],
+        CIDbits OFFSET(32) NUMBITS(4) [],
+        CIL OFFSET(36) NUMBITS(1) [],
+    ],
 ];
 
 /// The bits that the listed fields occupy, as a constant.

@@ -23,6 +23,8 @@ const ID_BITS: u64 = 16;
 /// GICR_PROPBASER.IDbits, which is that number less one.
 const ID_BITS_FIELD: u64 = 0x1f;
 const FIRST_LPI: u64 = 8192;
+/// The numbers that both tables have room for, at the sizes that [`table`] gives.
+pub const LPIS: core::ops::Range<u64> = FIRST_LPI..1 << ID_BITS;
 
 /// What a write to the first page does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,4 +1,6 @@
-//! The ITS that the guest sees: its registers, which reach no hardware, and the commands that may.
+//! The registers of the ITS that the guest sees, which reach no hardware.
+
+use crate::fields::GITS_TYPER;
 
 /// GITS_CTLR.
 pub const CTLR: u64 = 0x00;
@@ -22,6 +24,8 @@ pub const BASER: u64 = 0x100;
 pub const VALID: u64 = 1 << 63;
 /// The bytes in a command.
 pub const COMMAND_SIZE: u64 = 32;
+/// The most bits in a DeviceID, however many the hardware has. It bounds the first-level device table.
+pub const MAX_DEVICE_BITS: u64 = 22;
 /// GITS_PIDR2, and the value in it that means a GICv3.
 const PIDR2: u64 = 0xffe8;
 const GIC_V3: u64 = 0x30;
@@ -57,7 +61,7 @@ impl Registers {
         match offset {
             CTLR if self.enabled => ENABLED,
             CTLR => QUIESCENT,
-            TYPER => self.features & VISIBLE_FEATURES,
+            TYPER => self.visible_features(),
             CBASER => self.queue,
             CWRITER => self.writer,
             CREADR if self.stalled => self.reader | STALLED,
@@ -68,7 +72,12 @@ impl Registers {
         }
     }
 
-    /// Writes them.
+    fn visible_features(&self) -> u64 {
+        let device_bits = GITS_TYPER::Devbits.read(self.features).min(MAX_DEVICE_BITS - 1);
+        GITS_TYPER::Devbits.val(device_bits).modify(self.features & VISIBLE_FEATURES)
+    }
+
+    /// Writes the 64 bits at an aligned offset.
     pub fn write(&mut self, offset: u64, value: u64) {
         match offset {
             CTLR => self.enabled = value & ENABLED != 0,
@@ -89,33 +98,5 @@ impl Registers {
         let address = (self.queue & QUEUE_ADDRESS) + self.reader;
         self.reader = (self.reader + COMMAND_SIZE) % size;
         Some(address)
-    }
-}
-
-/// What must be so for a command to reach the hardware.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Command {
-    /// MAPD, the only one with an address. It gives a device a table for EventIDs of so many bits, or none.
-    MapDevice(u32, Option<u32>),
-    /// It names an event of a device, which the device's table must have room for.
-    ForEvent(u32, u32),
-    /// It names neither.
-    Plain,
-}
-
-impl Command {
-    /// `None` for one that is not a GICv3's. A GICv4 has more that take addresses.
-    pub fn decode(words: [u64; 4]) -> Option<Self> {
-        let (number, device, event) = (words[0] as u8, (words[0] >> 32) as u32, words[1] as u32);
-        match number {
-            0x08 => {
-                Some(Self::MapDevice(device, (words[2] & VALID != 0).then_some(event % 32 + 1)))
-            }
-            // MOVI, INT, CLEAR, MAPTI, MAPI, INV and DISCARD.
-            0x01 | 0x03 | 0x04 | 0x0a | 0x0b | 0x0c | 0x0f => Some(Self::ForEvent(device, event)),
-            // SYNC, MAPC, INVALL and MOVALL.
-            0x05 | 0x09 | 0x0d | 0x0e => Some(Self::Plain),
-            _ => None,
-        }
     }
 }

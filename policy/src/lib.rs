@@ -9,6 +9,7 @@ pub mod fields;
 pub mod gic;
 pub mod inject;
 pub mod its;
+pub mod its_command;
 pub mod journal;
 pub mod lock;
 pub mod patch;

@@ -74,18 +74,16 @@ fn the_guest_sees_a_gicv3s_its_with_one_table() {
     (0x100..0x140).step_by(8).for_each(|offset| its.write(offset, u64::MAX));
     assert_eq!(
         [TYPER, BASER, BASER + 8, 0xffe8].map(|it| its.read(it)),
-        [0x3_fff1, 0xf9e7_ffff_ffff_ffff, 0, 0x30]
+        [0x2_bff1, 0xf9e7_ffff_ffff_ffff, 0, 0x30]
     );
 }
 
 #[test]
-fn only_a_gicv3s_commands_are_known() {
-    let decode = |number: u64, third| Command::decode([7 << 32 | number, 0x23, third, 0]);
-    let with =
-        |kind| Vec::from_iter((0..256).filter(|number| decode(*number, VALID) == Some(kind)));
-    assert_eq!(with(Command::MapDevice(7, Some(4))), [0x08]);
-    assert_eq!(with(Command::ForEvent(7, 0x23)), [0x01, 0x03, 0x04, 0x0a, 0x0b, 0x0c, 0x0f]);
-    assert_eq!(with(Command::Plain), [0x05, 0x09, 0x0d, 0x0e]);
-    assert_eq!((0..256).filter_map(|number| decode(number, 0)).count(), 12);
-    assert_eq!(decode(0x08, !VALID), Some(Command::MapDevice(7, None)));
+fn the_guest_sees_no_more_bits_in_a_device_id_than_it_may_use() {
+    let seen = |bits: u64| {
+        let mut its = Registers::default();
+        its.features = (bits - 1) << 13;
+        (its.read(TYPER) >> 13) + 1
+    };
+    assert_eq!([16, 22, 23, 32].map(seen), [16, 22, 22, 22]);
 }

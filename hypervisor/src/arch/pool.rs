@@ -55,3 +55,8 @@ pub unsafe fn add(region: Region) {
 pub fn used() -> u64 {
     POOL.with(|heap| heap.stats_alloc_actual() as u64)
 }
+
+/// The bytes that are not.
+pub fn free() -> u64 {
+    POOL.with(|heap| (heap.stats_total_bytes() - heap.stats_alloc_actual()) as u64)
+}

@@ -10,6 +10,8 @@ use xomvisor_abi::{MAX_CPUS, PAGE_SIZE};
 use xomvisor_guest_loader::map::{GIC_FRAME, Redistributor};
 use xomvisor_guest_loader::{Error, devices};
 use xomvisor_memory::{ItsShape, ItsTables, Region};
+use xomvisor_policy::fields::GITS_TYPER;
+use xomvisor_policy::its_command::{self, Limits};
 use xomvisor_policy::{gic, its};
 
 use super::mmu;
@@ -17,15 +19,15 @@ use crate::arch::mmio::{self, Mmio};
 use crate::drivers::its::Its;
 use crate::guest::Msis;
 
-register_bitfields![u32, GICR_TYPER [VLPIS 1, LAST 4]];
+register_bitfields![u32,
+    GICR_TYPER [
+        VLPIS OFFSET(1) NUMBITS(1) [],
+        LAST OFFSET(4) NUMBITS(1) [],
+        PROCESSOR_NUMBER OFFSET(8) NUMBITS(16) [],
+    ],
+];
 
 register_bitfields![u64,
-    TYPER [
-        ITT_ENTRY_SIZE OFFSET(4) NUMBITS(4) [],
-        ID_BITS OFFSET(8) NUMBITS(5) [],
-        DEVBITS OFFSET(13) NUMBITS(5) [],
-        PTA OFFSET(19) NUMBITS(1) [],
-    ],
     /// GITS_CBASER has these too, but for the last three.
     BASER [
         PAGES OFFSET(0) NUMBITS(8) [],
@@ -37,13 +39,12 @@ register_bitfields![u64,
     ],
 ];
 
-/// The device table has room for DeviceIDs of this many bits.
-const MAX_DEVICE_BITS: u64 = 22;
-
 /// Maps `region`, and finds the redistributors in it. `stride` is the tree's, if it gives one.
+/// The number by which an ITS knows each is added to `numbers`.
 pub fn find_redistributors(
     region: Region,
     stride: Option<u64>,
+    numbers: &mut Vec<u16>,
 ) -> Result<Vec<Redistributor>, Error<'static>> {
     let (mut found, mut base) = (Vec::new(), region.start().next_multiple_of(GIC_FRAME));
     let Some(registers) = mmu::map_device(region) else { return Ok(found) };
@@ -63,6 +64,7 @@ pub fn find_redistributors(
             return Err(devices::Error::LpisEnabled(base).into());
         }
         found.push(Redistributor { frames, virtual_controls });
+        numbers.push(GICR_TYPER::PROCESSOR_NUMBER.read(kind) as u16);
         if GICR_TYPER::LAST.is_set(kind) {
             break;
         }
@@ -85,23 +87,25 @@ pub fn take_its(place: Region) -> Result<Msis, &'static str> {
     let is_quiescent = || u64::from(registers.read::<u32>(its::CTLR)) & its::QUIESCENT != 0;
     mmio::wait(is_quiescent).then_some(()).ok_or("a way to stop")?;
     let features: u64 = registers.read(its::TYPER);
-    if TYPER::PTA.is_set(features) {
+    if GITS_TYPER::PTA.is_set(features) {
         // Its commands would name a redistributor by an address of the guest's choice.
         return Err("numbers for its redistributors");
     }
 
     let mut devices = None;
+    let mut has_collection_table = false;
     for offset in (its::BASER..).step_by(8).take(8) {
         let old: u64 = registers.read(offset);
         let entry_size = BASER::ENTRY_SIZE.read(old) + 1;
         match BASER::TYPE.read_as_enum(old) {
             Some(BASER::TYPE::Value::Devices) => {
-                let count: u64 = 1 << MAX_DEVICE_BITS.min(TYPER::DEVBITS.read(features) + 1);
+                let count: u64 = 1 << its_command::device_bits(features);
                 let size = 8 * count.div_ceil(PAGE_SIZE / entry_size);
                 devices = Some((give(registers, offset, size, true)?, entry_size));
             }
             Some(BASER::TYPE::Value::Collections) => {
                 give(registers, offset, MAX_CPUS as u64 * entry_size, false)?;
+                has_collection_table = true;
             }
             None => registers.write(offset, 0_u64),
         }
@@ -111,12 +115,12 @@ pub fn take_its(place: Region) -> Result<Msis, &'static str> {
     registers.write(its::CWRITER, 0_u64);
     registers.write(its::CTLR, its::ENABLED as u32);
 
-    let event_entry = TYPER::ITT_ENTRY_SIZE.read(features) + 1;
-    let event_bits = TYPER::ID_BITS.read(features) as u32 + 1;
-    let tables = ItsTables::new(ItsShape { device_entry, event_entry, event_bits }, first_level);
+    let event_entry = GITS_TYPER::ITT_entry_size.read(features) + 1;
+    let tables = ItsTables::new(ItsShape { device_entry, event_entry }, first_level);
+    let limits = Limits::of(features, has_collection_table);
     let mut visible = its::Registers::default();
     visible.features = features;
-    Ok(Msis { hardware: Its { registers, queue }, tables, visible })
+    Ok(Msis { hardware: Its { registers, queue }, limits, tables, visible })
 }
 
 /// Points a register at `size` blank bytes, and checks that it has taken every field.

@@ -15,6 +15,7 @@ mod summary;
 pub mod uefi;
 
 use alloc::vec::Vec;
+use core::cell::RefCell;
 
 use aarch64_cpu::registers::{ESR_EL2, FAR_EL2, MPIDR_EL1, Readable};
 use smccc::{Hvc, Smc, psci};
@@ -32,14 +33,14 @@ use xomvisor_guest_loader::reserved::Reserved;
 use xomvisor_guest_loader::tree::{self, Tree};
 use xomvisor_guest_loader::{Error, image};
 use xomvisor_memory::approval::Trust;
-use xomvisor_memory::{GuestMemory, Linkage, Map, Page, Region};
+use xomvisor_memory::{GuestMemory, Linkage, Map, MsiBudget, Page, Region};
 use xomvisor_policy::fields::ESR;
 use xomvisor_policy::workarounds::Workarounds;
 
 use self::hardware::Hardware;
 use crate::arch::features::{Features, Untouchable};
 use crate::arch::layout::{self, BOOT_STACK_SIZE, ram};
-use crate::arch::{cache, cpu, secret};
+use crate::arch::{cache, cpu, pool, secret};
 use crate::drivers::firmware;
 use crate::guest::{Board, Cpu, GUEST, Guest, Start, State, Watched, power};
 
@@ -168,7 +169,9 @@ fn load(
     claims::map_ram(machine, &reserved.withheld)?;
     let mut map = hardware.blank_map(devices, features)?;
     let files: Vec<_> = modules.initrd.into_iter().chain([placed.home()]).collect();
-    let redistributors = &gic::find_redistributors;
+    let numbers = RefCell::new(Vec::new());
+    let redistributors =
+        &|region, stride| gic::find_redistributors(region, stride, &mut numbers.borrow_mut());
     Plan { machine, devices, reserved, files: &files, own: &own.regions, redistributors }
         .lay_out(tree, &mut map)?;
 
@@ -182,6 +185,8 @@ fn load(
     let smmus = map.hardware.smmus.0;
     let (memory, trust) = admit(map, approval, &config);
     let cpus = alloc::vec![Cpu::default(); own.cpus.len()];
+    let msi_budget = MsiBudget::share_of(pool::free());
+    let state = State { memory, cpus, msis: hardware.msis, msi_budget, auth_failures: 0 };
     let guest = Guest {
         settings: config.settings(),
         features,
@@ -190,11 +195,12 @@ fn load(
         firmware_calls: config.firmware_calls,
         cpus: own.cpus,
         smmus,
+        redistributors: numbers.into_inner(),
         kernel,
         trust,
         lock: Once::new(),
         header: Once::new(),
-        state: Watched::new(State { memory, cpus, msis: hardware.msis, auth_failures: 0 }),
+        state: Watched::new(state),
         log_limit: Default::default(),
     };
     Ok((guest, Start { entry, context, vectors: 0 }))

@@ -6,8 +6,9 @@ use core::sync::atomic::{AtomicU64, Ordering};
 use spin::Once;
 use spin::mutex::SpinMutex;
 use xomvisor_memory::approval::Trust;
-use xomvisor_memory::{GuestMemory, ItsTables, Kernel};
+use xomvisor_memory::{GuestMemory, ItsTables, Kernel, MsiBudget};
 use xomvisor_policy::its;
+use xomvisor_policy::its_command::Limits;
 use xomvisor_policy::lock::{Lock, Mmu};
 use xomvisor_policy::rate::RateLimit;
 use xomvisor_policy::settings::Settings;
@@ -34,6 +35,8 @@ pub struct Guest {
     pub firmware_calls: Vec<u32>,
     pub cpus: Vec<PerCpu>,
     pub smmus: &'static [Smmu],
+    /// The numbers of the redistributors whose tables the hypervisor guards.
+    pub redistributors: Vec<u16>,
     /// `None` for a stock kernel.
     pub kernel: Option<Kernel>,
     /// Who can approve a module. Nobody, unless approval is required.
@@ -51,6 +54,7 @@ pub struct State {
     pub memory: GuestMemory<Board>,
     pub cpus: Vec<Cpu>,
     pub msis: Vec<Msis>,
+    pub msi_budget: MsiBudget,
     /// Pointer authentication failures. Nothing lowers it.
     pub auth_failures: u32,
 }
@@ -58,6 +62,7 @@ pub struct State {
 /// An ITS, and the one that the guest sees in its place.
 pub struct Msis {
     pub hardware: Its,
+    pub limits: Limits,
     pub tables: ItsTables,
     pub visible: its::Registers,
 }

@@ -1,9 +1,11 @@
 //! The guest's accesses to the parts of the GIC that reach memory: the redistributors and each ITS.
 
+use core::fmt::Display;
+
 use xomvisor_abi::PAGE_SIZE;
-use xomvisor_memory::{Map, Page, Region};
+use xomvisor_memory::{Error, Map, MsiBudget, Page, Region};
 use xomvisor_policy::gic::{self, CTLR, PENDBASER, PROPBASER, Write};
-use xomvisor_policy::its::Command;
+use xomvisor_policy::its_command::Command;
 
 use super::violation::may_log;
 use crate::drivers::gic::Redistributor;
@@ -24,7 +26,7 @@ pub struct Transfer {
 /// Carries it out, and gives what a load reads. `None` if it is refused.
 pub fn access(guest: &Guest, state: &mut State, transfer: Transfer) -> Option<u64> {
     let Transfer { physical, size, value } = transfer;
-    let map = &mut state.memory.map;
+    let (map, budget) = (&mut state.memory.map, &mut state.msi_budget);
     // Its bits, among the aligned 64 that hold them.
     let shift = physical % 8 * 8;
     let mask = u64::MAX >> (64 - 8 * size) << shift;
@@ -35,7 +37,8 @@ pub fn access(guest: &Guest, state: &mut State, transfer: Transfer) -> Option<u6
             let redistributor = unsafe { Redistributor::at(physical) };
             match value {
                 Some(value) => {
-                    write_redistributor(map, &redistributor, transfer, value).map(|()| 0)
+                    write_redistributor(guest, map, budget, &redistributor, transfer, value)
+                        .map(|()| 0)
                 }
                 None => Some((redistributor.read(physical % PAGE_SIZE / 8 * 8) & mask) >> shift),
             }
@@ -50,7 +53,7 @@ pub fn access(guest: &Guest, state: &mut State, transfer: Transfer) -> Option<u6
             if let Some(value) = value {
                 its.visible.write(offset, its.visible.read(offset) & !mask | value << shift & mask);
             }
-            run_commands(guest, map, its)?;
+            run_commands(guest, map, budget, its)?;
             Some((its.visible.read(offset) & mask) >> shift)
         }
         _ => None,
@@ -58,14 +61,23 @@ pub fn access(guest: &Guest, state: &mut State, transfer: Transfer) -> Option<u6
 }
 
 fn write_redistributor(
+    guest: &Guest,
     map: &mut Map<Board>,
+    budget: &mut MsiBudget,
     redistributor: &Redistributor,
     Transfer { physical, size, .. }: Transfer,
     value: u64,
 ) -> Option<()> {
     let mut lend = |register, value| {
         let (address, size) = gic::table(register, value)?;
-        map.lend_for_lpis(Region::new(address, size)?).ok()
+        let table = Region::new(address, size)?;
+        let outcome = budget.pay_for_lpi_table(table, || map.lend_for_lpis(table));
+        if let Err(error @ (Error::MsiBudget | Error::NoMemory)) = outcome
+            && may_log(guest)
+        {
+            log::warn!("a table of LPIs is refused: {error}");
+        }
+        outcome.ok()
     };
     let offset = physical % PAGE_SIZE;
     match gic::judge(offset, size, value, redistributor.read(CTLR))? {
@@ -85,20 +97,34 @@ fn write_redistributor(
 }
 
 /// `None` at a command that is forbidden, or that the guest could not read itself.
-fn run_commands(guest: &Guest, map: &Map<Board>, its: &mut Msis) -> Option<()> {
+fn run_commands(
+    guest: &Guest,
+    map: &Map<Board>,
+    budget: &mut MsiBudget,
+    its: &mut Msis,
+) -> Option<()> {
     for _ in 0..BATCH {
         let Some(address) = its.visible.next_command() else { break };
         let [a, b, c, d] = [0, 8, 16, 24].map(|offset| map.read(address + offset).ok());
-        let words = [a?, b?, c?, d?].map(u64::from_le);
-        match its.tables.prepare(Command::decode(words)?, words) {
-            Ok(safe) => its.visible.stalled = !its.hardware.run(safe),
-            // Hardware, too, may ignore a command that makes no sense.
-            Err(error) if may_log(guest) => log::warn!("an ITS command is ignored: {error}"),
-            Err(_) => {}
+        let command = Command::decode([a?, b?, c?, d?].map(u64::from_le))?;
+        if let Err(error) = command.check(its.limits, &guest.redistributors) {
+            ignore(guest, &error);
+            continue;
+        }
+        match its.tables.prepare(command, budget) {
+            Ok(words) => its.visible.stalled = !its.hardware.run(words),
+            Err(error) => ignore(guest, &error),
         }
         if its.visible.stalled {
             log::error!("the ITS at {} has stalled", its.hardware.registers.region());
         }
     }
     Some(())
+}
+
+/// Hardware, too, may ignore a command that is in error.
+fn ignore(guest: &Guest, reason: &dyn Display) {
+    if may_log(guest) {
+        log::warn!("an ITS command is ignored: {reason}");
+    }
 }

@@ -24,6 +24,7 @@ const fn free(part: u64) -> u64 {
 }
 
 const QUEUE: u64 = free(0);
+const QUEUE_PAGES: u64 = 16;
 /// A page that the tests may seal as code.
 const MODULE: u64 = free(9);
 
@@ -54,7 +55,7 @@ impl Tables {
         guest.call("store32", &[REDISTRIBUTOR, 1]);
         guest.store(ITS + BASER, VALID | self.devices);
         guest.store(ITS + BASER + 8, VALID | self.collections);
-        guest.store(ITS + CBASER, VALID | QUEUE);
+        guest.store(ITS + CBASER, VALID | QUEUE | (QUEUE_PAGES - 1));
         guest.call("store32", &[ITS + CTLR, 1]).value();
     }
 
@@ -72,7 +73,8 @@ impl Tables {
     }
 }
 
-fn issue(guest: &mut Bare, words: [u64; 3]) -> xomvisor_tests::Outcome {
+/// The queue never wraps, so any words that are left out are zero.
+fn issue<const N: usize>(guest: &mut Bare, words: [u64; N]) -> xomvisor_tests::Outcome {
     let offset = guest.load(ITS + CWRITER);
     for (word, place) in words.into_iter().zip((LINEAR_MAP + QUEUE + offset..).step_by(8)) {
         guest.store(place, word);
@@ -206,7 +208,7 @@ fn lpis_cannot_get_a_table_that_was_not_judged() {
 }
 
 #[test]
-fn a_gicv4s_commands_are_refused_and_senseless_ones_ignored() {
+fn a_gicv4s_commands_are_refused() {
     let map_vpe = [0x29, 0, VALID];
     for config in ["", TRUST] {
         let mut guest = Bare::locked(Setup::bare().board("gic-version=4").config(config));
@@ -214,17 +216,153 @@ fn a_gicv4s_commands_are_refused_and_senseless_ones_ignored() {
         assert_eq!(guest.load(ITS + 8) & 2 != 0, config == TRUST, "GITS_TYPER.Virtual");
         assert_eq!(issue(&mut guest, map_vpe).exception.is_none(), config == TRUST);
     }
-    let mut guest = Bare::locked(Setup::bare());
-    HONEST.place(&mut guest);
-    for senseless in [[0x03, 0, 0], [u64::MAX << 32 | 0x08, 0, VALID], [0x08, 31, VALID]] {
-        issue(&mut guest, senseless).value();
+}
+
+/// Issues a command, and reads from outside the machine what the real ITS has taken for it.
+fn as_the_hardware_gets(guest: &mut Bare, words: [u64; 4]) -> Option<[u64; 4]> {
+    let read = |guest: &Bare, address| {
+        u64::from_le_bytes(guest.read_physical(address, 8).try_into().unwrap())
+    };
+    let registers = ITS - LINEAR_MAP;
+    let before = read(guest, registers + CREADR);
+    issue(guest, words).value();
+    if read(guest, registers + CREADR) == before {
+        return None;
     }
-    // The largest table, for one device after another.
-    (0..3).for_each(|device| _ = issue(&mut guest, [device << 32 | 0x08, 15, VALID]).value());
-    assert_matches(
-        guest.log(),
-        "(?s)ITS command is ignored: device 0x0 .*ignored: .*extra-pool-kib",
-    );
-    HONEST.raise(&mut guest);
-    assert_eq!(guest.load(LINEAR_MAP + HONEST.pending + LPI / 8), 1 << (LPI % 8));
+    let queue = read(guest, registers + CBASER) & 0xf_ffff_ffff_f000;
+    Some(bytemuck::pod_read_unaligned(&guest.read_physical(queue + before, 32)))
+}
+
+/// The field's name, a command with the last value that it may have, and one with a value beyond that.
+type Edge = (&'static str, [u64; 4], [u64; 4]);
+
+/// Tries both commands of each, with two CPUs and with 14 bits in an EventID of device 1.
+fn only_the_first_of_each_reaches_the_hardware(edges: &[Edge]) {
+    for config in ["", TRUST] {
+        let mut guest = Bare::locked(Setup::bare().config(config));
+        HONEST.place(&mut guest);
+        issue(&mut guest, [1 << 32 | 0x08, 13, VALID | free(10)]).value();
+        for (field, last, beyond) in edges {
+            let start = guest.log().len();
+            let command = as_the_hardware_gets(&mut guest, *last).expect(field);
+            assert_eq!(command[..2], last[..2], "{field}");
+            let command = as_the_hardware_gets(&mut guest, *beyond);
+            if config == TRUST {
+                assert_eq!(command, Some(*beyond), "the control for {field}");
+            } else {
+                assert_eq!(command, None, "{field}");
+                assert_matches(&guest.log()[start..], &format!("ITS command is ignored: {field}"));
+            }
+        }
+    }
+}
+
+#[test]
+fn no_command_names_a_redistributor_that_is_not_guarded() {
+    only_the_first_of_each_reaches_the_hardware(&[
+        ("RDbase 0x2", [0x09, 0, VALID | 1 << 16, 0], [0x09, 0, VALID | 2 << 16, 0]),
+        ("RDbase 0x10000", [0x09, 0, VALID, 0], [0x09, 0, VALID | 1 << 32, 0]),
+        ("RDbase 0x2", [0x05, 0, 1 << 16, 0], [0x05, 0, 2 << 16, 0]),
+        ("RDbase 0x2", [0x0e, 0, 1 << 16, 0], [0x0e, 0, 2 << 16, 0]),
+        ("RDbase 0x2", [0x0e, 0, 0, 1 << 16], [0x0e, 0, 0, 2 << 16]),
+    ]);
+}
+
+#[test]
+fn no_command_names_an_lpi_outside_the_tables() {
+    let with_lpi = |lpi: u64| [1 << 32 | 0x0a, lpi << 32, 0, 0];
+    let with_event = |event| [1 << 32 | 0x0b, event, 0, 0];
+    only_the_first_of_each_reaches_the_hardware(&[
+        ("pINTID 0x1fff", with_lpi(8192), with_lpi(8191)),
+        ("pINTID 0x10000", with_lpi(0xffff), with_lpi(0x1_0000)),
+        ("pINTID 0x1fff", with_event(8192), with_event(8191)),
+    ]);
+}
+
+#[test]
+fn no_command_names_a_device_an_event_or_a_collection_outside_its_table() {
+    let map = |device: u64, size| [device << 32 | 0x08, size, VALID | free(20), 0];
+    let raise = |device: u64, event| [device << 32 | 0x03, event, 0, 0];
+    only_the_first_of_each_reaches_the_hardware(&[
+        ("DeviceID 0x10000", map(0xffff, 0), map(0x1_0000, 0)),
+        ("Size 0x10", map(2, 0), map(2, 16)),
+        ("device 0x1 ", raise(1, 0x3fff), raise(1, 0x4000)),
+        ("device 0x3 ", raise(2, 0), raise(3, 0)),
+        ("ICID 0x200", [0x09, 0, VALID | 511, 0], [0x09, 0, VALID | 512, 0]),
+        ("ICID 0x200", [0x0d, 0, 511, 0], [0x0d, 0, 512, 0]),
+    ]);
+}
+
+#[test]
+fn no_reserved_bit_of_a_command_reaches_the_hardware() {
+    let clean = [0x09, 0, VALID | 1 << 16 | 7, 0];
+    let dirty = [clean[0] | !0xff, u64::MAX, clean[2] | 0x7ff << 52, u64::MAX];
+    for (config, expected) in [("", clean), (TRUST, dirty)] {
+        let mut guest = Bare::locked(Setup::bare().config(config));
+        HONEST.place(&mut guest);
+        assert_eq!(as_the_hardware_gets(&mut guest, dirty), Some(expected));
+    }
+}
+
+const POOL_KIB: u64 = 1280;
+const SPENT: &str = "used up their share of the pool: raise extra-pool-kib";
+
+/// MAPD, for EventIDs of so many bits or to unmap the device.
+fn map_device(guest: &mut Bare, device: u64, bits: Option<u64>) {
+    let (size, valid) = bits.map_or((0, 0), |bits| (bits - 1, VALID));
+    issue(guest, [device << 32 | 0x08, size, valid]).value();
+}
+
+#[test]
+fn every_lpi_that_linux_can_use_fits_and_binding_again_takes_no_more() {
+    let mut guest = Bare::locked(Setup::bare().board("iommu=smmuv3"));
+    HONEST.place(&mut guest);
+    let mut used = Vec::new();
+    for bits in [Some(11), None, Some(3), None, Some(11)] {
+        // Each is on a bus of its own.
+        for bus in 0..28 {
+            map_device(&mut guest, bus << 8, bits);
+        }
+        used.push(guest.query(Query::PoolUsed));
+    }
+    assert!(!guest.log().contains("ignored"));
+    assert_eq!(used, [used[0]; 5]);
+}
+
+#[test]
+fn tables_for_msis_cannot_drain_the_pool() {
+    // With the larger pool as the control, the same requests take more than the whole of the default one.
+    for (config, is_refused) in [("", true), ("extra-pool-kib = <8192>;", false)] {
+        let ways: [fn(&mut Bare); 3] = [
+            |guest| (0..64).for_each(|device| map_device(guest, device, Some(11))),
+            |guest| (0..128).for_each(|page| map_device(guest, page * 512, Some(10))),
+            |guest| {
+                for block in 0..320 {
+                    guest.call("store", &[PENDBASER + 0x2_0000, 0x6100_0000 + (block << 21)]);
+                }
+            },
+        ];
+        for drain in ways {
+            let setup = Setup::bare().board("iommu=smmuv3").with(|machine| machine.memory = 2048);
+            let mut guest = Bare::locked(setup.config(config));
+            HONEST.place(&mut guest);
+            HONEST.raise(&mut guest);
+            let before = guest.query(Query::PoolUsed) >> 10;
+            drain(&mut guest);
+            assert_eq!(guest.log().contains(SPENT), is_refused);
+            let used = guest.query(Query::PoolUsed) >> 10;
+            if is_refused {
+                assert!(used - before <= POOL_KIB * 3 / 4, "{before} KiB, then {used}");
+            } else {
+                assert!(used > POOL_KIB, "{used} KiB");
+            }
+            assert_eq!(seal_module(&mut guest), 0);
+
+            let pending = LINEAR_MAP + HONEST.pending + LPI / 8;
+            guest.store(pending, 0);
+            map_device(&mut guest, 511, None);
+            HONEST.raise(&mut guest);
+            assert_eq!(guest.load(pending), 1 << (LPI % 8));
+        }
+    }
 }
