@@ -28,6 +28,8 @@ register_bitfields![u64,
     ],
     pub MDSCR [KDE 13],
     pub PFR1 [GCS OFFSET(44) NUMBITS(4) [], THE OFFSET(48) NUMBITS(4) []],
+    pub ISAR1 [APA OFFSET(4) NUMBITS(4) [], API OFFSET(8) NUMBITS(4) []],
+    pub ISAR2 [APA3 OFFSET(12) NUMBITS(4) []],
     pub DFR0 [BRBE OFFSET(52) NUMBITS(4) []],
     pub TTBR [
         CnP OFFSET(0) NUMBITS(1) [],

@@ -13,6 +13,7 @@ pub mod its_command;
 pub mod journal;
 pub mod lock;
 pub mod patch;
+pub mod pauth;
 pub mod rate;
 pub mod settings;
 pub mod sites;

@@ -5,6 +5,7 @@ use aarch64_cpu::registers::{
     ID_AA64PFR1_EL1, Readable,
 };
 use tock_registers::register_bitfields;
+use xomvisor_policy::pauth;
 use xomvisor_policy::sysreg::HIDDEN_FEATURES;
 
 use super::indexed;
@@ -20,7 +21,6 @@ register_bitfields![u64,
         PFR1_CSV2_FRAC OFFSET(32) NUMBITS(4) [],
         PFR2_FPMR OFFSET(32) NUMBITS(4) [],
         ISAR1_LS64 OFFSET(60) NUMBITS(4) [],
-        ISAR2_APA3 OFFSET(12) NUMBITS(4) [],
         ISAR2_MOPS OFFSET(16) NUMBITS(4) [],
         MMFR0_FGT OFFSET(56) NUMBITS(4) [],
         MMFR1_HCX OFFSET(40) NUMBITS(4) [],
@@ -40,6 +40,8 @@ pub struct Features {
     pub pa_range: u64,
     /// Pointer authentication, by any algorithm.
     pub pauth: bool,
+    /// Its level, which says what a failure does.
+    pub pauth_level: u64,
     /// Stage 2 can tell EL1's instruction fetches from EL0's.
     pub xnx: bool,
     /// The level of fine-grained traps, which trap single registers.
@@ -93,11 +95,11 @@ impl Features {
         let (isar1, dfr0) = (ID_AA64ISAR1_EL1.extract(), ID_AA64DFR0_EL1.extract());
         let (isar2, smfr0) = (mrs!("s3_0_c0_c6_2"), mrs!("s3_0_c0_c4_5"));
         let pmu = dfr0.read(ID_AA64DFR0_EL1::PMUVer);
+        let pauth_level = pauth::level(isar1.get(), isar2);
         Self {
             pa_range: mmfr0.read(ID_AA64MMFR0_EL1::PARange).min(PA_RANGE_48),
-            pauth: isar1.is_set(ID_AA64ISAR1_EL1::APA)
-                || isar1.is_set(ID_AA64ISAR1_EL1::API)
-                || ID::ISAR2_APA3.is_set(isar2),
+            pauth: pauth_level != 0,
+            pauth_level,
             xnx: mmfr1.is_set(ID_AA64MMFR1_EL1::XNX),
             fgt: ID::MMFR0_FGT.read(mmfr0.get()),
             gic_registers: ID::PFR0_GIC.is_set(pfr0.get()),

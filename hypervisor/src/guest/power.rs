@@ -2,6 +2,7 @@
 
 use xomvisor_policy::lock::Mmu;
 
+use super::protections;
 use super::state::{Cpu, Guest, Power, Start};
 use crate::arch::features::Features;
 use crate::arch::{cpu, el1, el2, switch};
@@ -30,6 +31,7 @@ pub extern "C" fn warm_start() -> ! {
 /// Gives this CPU every protection, and then to the guest. There is no other way in.
 pub fn run_guest(guest: &Guest, start: Start, stack_to_wipe: u64) -> ! {
     let features = Features::read().without(guest.untouchable);
+    protections::warn_of_this_cpu(guest, features);
     let stage2 = guest.state.lock().memory.map.cpus().into();
     // Without the lock: firmware that has set this CPU up badly traps one of these writes, for good.
     el1::reset(features, start.vectors);

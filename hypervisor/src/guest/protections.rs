@@ -1,8 +1,13 @@
 //! Which protections this machine and guest can have: for the boot summary and the guest's query.
 
+use aarch64_cpu::registers::{MIDR_EL1, Readable};
+use spin::mutex::SpinMutex;
 use xomvisor_abi::call::Protection;
+use xomvisor_policy::pauth::Warned;
 
 use super::state::Guest;
+use crate::arch::cpu;
+use crate::arch::features::Features;
 
 /// When a protection holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,4 +49,18 @@ pub fn in_force(guest: &Guest, locked: bool) -> u64 {
         Holds::Never(_) => false,
     };
     Protection::ALL.iter().filter(holds).map(|protection| *protection as u64).sum()
+}
+
+/// Warns if this CPU lacks FEAT_FPACCOMBINE, unless a line stands for it already. For the boot CPU, this is
+/// the last line of the summary.
+pub fn warn_of_this_cpu(guest: &Guest, features: Features) {
+    static WARNED: SpinMutex<Warned> = SpinMutex::new(Warned::NONE);
+    let model = MIDR_EL1.get() as u32;
+    if guest.kernel.is_some() && WARNED.lock().is_due(model, features.pauth_level) {
+        log::warn!(
+            "CPU {} lacks FEAT_FPACCOMBINE, as does each with MIDR {model:#x}: \
+            a wrong signature does not always fault at once; see docs/threat-model.md",
+            cpu::index()
+        );
+    }
 }

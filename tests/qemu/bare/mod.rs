@@ -7,6 +7,7 @@ mod debug;
 mod devices;
 mod faults;
 mod firmware;
+mod fpac;
 mod hostile;
 mod implementation;
 mod isolation;
