@@ -82,7 +82,11 @@ fn the_audit_accepts_only_a_short_list_in_the_default_kernel_and_finds_mainlines
     let reasons: std::collections::BTreeSet<_> =
         accepted.iter().map(|finding| finding["reason"].as_str().unwrap()).collect();
     assert!((1..20).contains(&reasons.len()));
-    assert!(!reasons.iter().any(|reason| reason.starts_with("open")), "{reasons:?}");
+    let open: Vec<_> = reasons.iter().filter(|reason| reason.starts_with("open")).collect();
+    assert_matches(
+        &format!("{open:?}"),
+        r#"^\["open: a listed pointer[^"]*", "open: a new task's[^"]*"\]$"#,
+    );
 
     let theirs = xomvisor(&["check", "test/mainline/vmlinux"]).1;
     for function in ["cpu_switch_to", "call_on_irq_stack"] {

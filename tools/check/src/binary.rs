@@ -1,10 +1,12 @@
 //! The code in a kernel or a module, with its symbols.
 
+use std::ops::Range;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use object::{Object, ObjectKind, ObjectSection, ObjectSymbol, SectionIndex, elf};
-use xomvisor_abi::descriptor::{Descriptor, FLAG_ONE_KEY};
+use object::{Object, ObjectKind, ObjectSection, ObjectSymbol, SectionIndex, SymbolKind, elf};
+use xomvisor_abi::PAGE_SIZE;
+use xomvisor_abi::descriptor::{Descriptor, FLAG_ONE_KEY, Site};
 use xomvisor_guest_loader::image::{self, Image};
 
 use xomvisor_support::files;
@@ -20,9 +22,24 @@ pub struct Code {
     pub bytes: Vec<u8>,
     /// Its symbols, in order of address.
     pub symbols: Vec<(u64, String)>,
+    /// The addresses of each symbol that has a size, and is not data.
+    extents: Vec<Range<u64>>,
 }
 
 impl Code {
+    /// Its addresses.
+    pub(crate) fn range(&self) -> Range<u64> {
+        self.address..self.address.saturating_add(self.bytes.len() as u64)
+    }
+
+    /// Each function in it that has a size, with its address. Labels within one do not divide it.
+    pub(crate) fn whole_functions(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        self.extents.iter().filter_map(|extent| {
+            let offset = |address: u64| usize::try_from(address.checked_sub(self.address)?).ok();
+            Some((extent.start, self.bytes.get(offset(extent.start)?..offset(extent.end)?)?))
+        })
+    }
+
     /// The symbol that holds an address, and the offset from it.
     pub fn locate(&self, address: u64) -> (&str, u64) {
         let before = self.symbols.partition_point(|(start, _)| *start <= address);
@@ -53,6 +70,8 @@ pub struct Binary {
     is_module: bool,
     has_signed_branches: bool,
     has_one_key: bool,
+    /// Whether the compiler wrapper of this release, or one with the same rules, has made it.
+    has_returns_mark: bool,
 }
 
 impl Binary {
@@ -77,11 +96,12 @@ impl Binary {
     /// Reads the contents of a file.
     pub fn parse(file: &[u8]) -> Result<Self> {
         if !kernel_file::is_elf(file) {
-            return Self::from_image(file.to_vec(), 0, &[]);
+            return Self::from_image(file.to_vec(), 0, &[], &[]);
         }
         let elf = kernel_file::parse_elf(file)?;
-        let [has_signed_branches, has_one_key] = [xomvisor_cc::MARK, xomvisor_cc::ONE_KEY_MARK]
-            .map(|mark| kernel_file::has_comment(&elf, mark));
+        let [has_signed_branches, has_one_key, has_returns_mark] =
+            [xomvisor_cc::MARK, xomvisor_cc::ONE_KEY_MARK, xomvisor_cc::RETURNS_MARK]
+                .map(|mark| kernel_file::has_comment(&elf, mark));
         if elf.kind() != ObjectKind::Relocatable {
             let (image, base) = kernel_file::flatten(&elf)?;
             // A damaged protected kernel is an error, and never passes for some other program.
@@ -89,7 +109,8 @@ impl Binary {
                 Image::parse(&image),
                 Ok(Image { descriptor: None, .. }) | Err(image::Error::Foreign(_))
             ) {
-                let kernel = Self::from_image(image, base, &symbols(&elf, None))?;
+                let kernel =
+                    Self::from_image(image, base, &symbols(&elf, None), &extents(&elf, None))?;
                 return Ok(Self { has_signed_branches, ..kernel });
             }
         }
@@ -106,14 +127,27 @@ impl Binary {
                 address,
                 bytes,
                 symbols: symbols(&elf, Some(section.index())),
+                extents: extents(&elf, Some(section.index())),
             });
         }
         let is_module = elf.section_by_name(".modinfo").is_some();
-        Ok(Self { code, protected: None, is_module, has_signed_branches, has_one_key })
+        Ok(Self {
+            code,
+            protected: None,
+            is_module,
+            has_signed_branches,
+            has_one_key,
+            has_returns_mark,
+        })
     }
 
     /// A stock Image does not say where its code is, so all of it counts.
-    fn from_image(image: Vec<u8>, base: u64, symbols: &[(u64, String)]) -> Result<Self> {
+    fn from_image(
+        image: Vec<u8>,
+        base: u64,
+        symbols: &[(u64, String)],
+        extents: &[Range<u64>],
+    ) -> Result<Self> {
         let descriptor = Image::parse(&image)?.descriptor;
         let whole = std::iter::once(0..image.len()).collect();
         let ranges: Vec<_> =
@@ -123,6 +157,7 @@ impl Binary {
             address: base.wrapping_add(range.start as u64),
             bytes: image[range].to_vec(),
             symbols: symbols.to_vec(),
+            extents: extents.to_vec(),
         });
         Ok(Self {
             code: code.collect(),
@@ -130,6 +165,7 @@ impl Binary {
             protected: descriptor.map(|parts| (image, base, parts)),
             is_module: false,
             has_signed_branches: false,
+            has_returns_mark: false,
         })
     }
 
@@ -153,6 +189,11 @@ impl Binary {
         self.is_module
     }
 
+    /// Whether it is a module that was built to keep the rules about exceptions.
+    pub(crate) fn is_current_module(&self) -> bool {
+        self.is_module && self.has_returns_mark
+    }
+
     /// Whether it says that every indirect branch in it authenticates.
     pub fn has_signed_branches(&self) -> bool {
         self.has_signed_branches
@@ -168,6 +209,11 @@ impl Binary {
         self.protected.as_ref().map(|(_, _, parts)| parts.version)
     }
 
+    /// Whether it is a protected kernel from before any exception was fatal.
+    pub(crate) fn is_older_kernel(&self) -> bool {
+        self.version().is_some_and(|version| version < 3)
+    }
+
     /// Whether an address is in the code that a protected kernel frees before lockdown.
     pub fn is_init_text(&self, address: u64) -> bool {
         self.protected
@@ -176,10 +222,28 @@ impl Binary {
     }
 
     /// The addresses that lockdown makes constant, as far as they are known.
-    pub fn rodata(&self) -> std::ops::Range<u64> {
+    pub fn rodata(&self) -> Range<u64> {
         self.protected.as_ref().map_or(0..0, |(_, base, parts)| {
             base.wrapping_add(parts.rodata.start.into())..base.wrapping_add(parts.rodata.end.into())
         })
+    }
+
+    /// The addresses of a protected kernel's setter.
+    pub(crate) fn setter(&self) -> Range<u64> {
+        let Some((_, base, parts)) = &self.protected else { return 0..0 };
+        let start = base.wrapping_add(parts.setter.into());
+        start..start.saturating_add(PAGE_SIZE)
+    }
+
+    /// The address of each vector table that a protected kernel declares.
+    pub(crate) fn vector_tables(&self) -> Vec<u64> {
+        const SIZE: u32 = 0x800;
+        let Some((image, base, parts)) = &self.protected else { return Vec::new() };
+        let sites = image::sites(image, parts);
+        let places = (parts.text.start..parts.text.end).step_by(SIZE as usize).map(u64::from);
+        let declared = places.filter(|offset| sites.declares(Site::Vectors, *offset));
+        let tables = declared.filter_map(|offset| base.checked_add(offset));
+        tables.filter(|table| table.checked_add(SIZE.into()).is_some()).collect()
     }
 
     /// Whether a guarded write may be at this address. In a module none may.
@@ -190,12 +254,24 @@ impl Binary {
     }
 }
 
+/// Whether a symbol is in this section, or with `None` in any.
+fn is_in<'a>(symbol: &impl ObjectSymbol<'a>, section: Option<SectionIndex>) -> bool {
+    symbol.section_index().is_some_and(|index| section.is_none_or(|section| section == index))
+}
+
+/// Where each function of one section or of all starts and ends.
+fn extents(elf: &Elf, section: Option<SectionIndex>) -> Vec<Range<u64>> {
+    elf.symbols()
+        .filter(|it| is_in(it, section) && it.size() != 0 && it.kind() != SymbolKind::Data)
+        .map(|it| it.address()..it.address().saturating_add(it.size()))
+        .collect()
+}
+
 /// The symbols of one section or of all, without mapping symbols and local labels.
 fn symbols(elf: &Elf, section: Option<SectionIndex>) -> Vec<(u64, String)> {
-    let wanted = elf.symbols().filter(|symbol| {
-        symbol.section_index().is_some_and(|index| section.is_none_or(|section| section == index))
-    });
-    let mut named: Vec<_> = wanted
+    let mut named: Vec<_> = elf
+        .symbols()
+        .filter(|symbol| is_in(symbol, section))
         .filter_map(|symbol| {
             Some((symbol.address(), (symbol.size(), symbol.is_local()), symbol.name().ok()?))
         })

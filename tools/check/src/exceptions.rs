@@ -16,16 +16,19 @@ struct Files {
     modules: bool,
     /// Whether those with signed function pointers are among them.
     with_branches: bool,
+    /// Whether those from descriptor version 3 on are among them.
+    current: bool,
 }
 
-const ALL: Files = Files { kernels: true, modules: true, with_branches: true };
+const ALL: Files = Files { kernels: true, modules: true, with_branches: true, current: true };
 
 /// Each heading holds for the lines after it.
-const HEADINGS: [(&str, Files); 4] = [
+const HEADINGS: [(&str, Files); 5] = [
     ("[all]", ALL),
     ("[kernels]", Files { modules: false, ..ALL }),
     ("[modules]", Files { kernels: false, ..ALL }),
     ("[without signed branches]", Files { with_branches: false, ..ALL }),
+    ("[older]", Files { current: false, ..ALL }),
 ];
 
 #[derive(Clone, Debug)]
@@ -65,9 +68,12 @@ impl Exceptions {
 
     /// Why a finding in a kernel or a module is accepted, if it is.
     pub(crate) fn reason(&self, binary: &Binary, rule: &str, symbol: &str) -> Option<&'static str> {
-        let is_for_it = |Files { kernels, modules, with_branches }| {
+        let is_for_it = |Files { kernels, modules, with_branches, current }| {
             (kernels && binary.is_protected_kernel() || modules && binary.is_module())
                 && (with_branches || !binary.has_signed_branches())
+                && (current
+                    || binary.is_older_kernel()
+                    || binary.is_module() && !binary.is_current_module())
         };
         self.matching(rule, symbol).find(|it| is_for_it(it.files)).map(|it| it.reason)
     }
@@ -106,6 +112,12 @@ mod tests {
         for handler in ["el1h_64_sync_handler", "el1_abort", "el0t_64_sync_handler"] {
             assert!(!covers("unsigned-lr", handler), "{handler}");
         }
+    }
+
+    #[test]
+    fn no_line_excuses_a_fault_that_shows_a_signature_or_runs_under_a_tasks_key() {
+        let never = ["exposes-signature", "task-key", "open-vector", "late-check", "falls-through"];
+        assert!(Exceptions::default().0.iter().all(|line| !never.contains(&line.rule)));
     }
 
     #[test]

@@ -2,6 +2,9 @@
 
 pub const X16: u32 = 16;
 pub const X17: u32 = 17;
+pub const X18: u32 = 18;
+pub const FP: u32 = 29;
+pub const LR: u32 = 30;
 
 pub fn field(word: u32, low: u32, bits: u32) -> u32 {
     word >> low & ((1 << bits) - 1)
@@ -15,10 +18,20 @@ pub fn words(code: &[u8]) -> Vec<u32> {
     code.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect()
 }
 
+/// Whether it is B.
+pub fn is_jump(word: u32) -> bool {
+    word & 0xfc00_0000 == 0x1400_0000
+}
+
+/// Whether it is NOP, or a barrier such as those that follow a return to stop speculation.
+pub fn is_padding(word: u32) -> bool {
+    word == 0xd503_201f || word & 0xffff_f01f == 0xd503_301f
+}
+
 /// The distances, in instructions, to where control can go next within the function.
 pub fn successors(word: u32) -> [Option<i64>; 2] {
     match word {
-        _ if word & 0xfc00_0000 == 0x1400_0000 => [Some(signed(word, 0, 26)), None],
+        _ if is_jump(word) => [Some(signed(word, 0, 26)), None],
         // B.cond, then CBZ and CBNZ, then TBZ and TBNZ.
         _ if word & 0xff00_0000 == 0x5400_0000 || word & 0x7e00_0000 == 0x3400_0000 => {
             [Some(1), Some(signed(word, 5, 19))]

@@ -9,13 +9,11 @@ mod exceptions;
 mod instruction;
 mod one_key;
 mod sites;
-mod values;
 
 use xomvisor_abi::descriptor::FIRST_VERSION;
 use xomvisor_policy::verify::{self, Rule};
 
 use self::audit::Flaw;
-use self::sites::Site;
 
 pub use admission::{Admission, ModuleSettings};
 pub use binary::Binary;
@@ -104,41 +102,36 @@ pub fn audit(binary: &Binary) -> Vec<Finding> {
 }
 
 fn audit_with(exceptions: &Exceptions, binary: &Binary) -> Vec<Finding> {
-    let is_in_kernel = binary.is_protected_kernel() || binary.is_module();
     let mut findings = Vec::new();
-    for code in &binary.code {
-        for (start, bytes) in code.functions() {
-            let mut flaws = audit::function(bytes, start, &binary.rodata());
-            if binary.has_signed_branches() {
-                let flaw = |(address, site): (u64, Site)| Some((address, site.flaw(is_in_kernel)?));
-                let sites = sites::function(bytes, start, binary.has_one_key());
-                flaws.extend(sites.into_iter().filter_map(flaw));
-                flaws.sort_by_key(|(address, _)| *address);
-            }
-            for (address, flaw) in flaws.into_iter().filter(|(_, flaw)| matters(*flaw, binary)) {
-                let ((symbol, offset), (rule, detail)) = (code.locate(address), flaw.describe());
-                let accepted = if binary.is_init_text(address) {
-                    Some("it is freed before lockdown")
-                } else {
-                    exceptions.reason(binary, rule, symbol).or(first_version_gap(flaw, binary))
-                };
-                findings.push(Finding {
-                    symbol: symbol.to_owned(),
-                    offset,
-                    rule,
-                    detail: detail.into(),
-                    accepted,
-                });
-            }
+    for (code, flaws) in binary.code.iter().zip(audit::flaws(binary)) {
+        for (address, flaw) in flaws.into_iter().filter(|(_, flaw)| matters(*flaw, binary)) {
+            let ((symbol, offset), (rule, detail)) = (code.locate(address), flaw.describe());
+            let accepted = if binary.is_init_text(address) {
+                Some("it is freed before lockdown")
+            } else {
+                exceptions.reason(binary, rule, symbol).or(older_versions_gap(flaw, binary))
+            };
+            findings.push(Finding {
+                symbol: symbol.to_owned(),
+                offset,
+                rule,
+                detail: detail.into(),
+                accepted,
+            });
         }
     }
     findings
 }
 
-/// Such a kernel has this flaw in every function that realigns its stack, so no list could name them.
-fn first_version_gap(flaw: Flaw, binary: &Binary) -> Option<&'static str> {
-    (flaw == Flaw::LoadedSp && binary.version() == Some(FIRST_VERSION))
-        .then_some("open: a kernel of descriptor version 1 does not check SP. Build it again")
+/// Such kernels have these flaws in so many functions that no list could name them.
+fn older_versions_gap(flaw: Flaw, binary: &Binary) -> Option<&'static str> {
+    if flaw == Flaw::LoadedSp && binary.version() == Some(FIRST_VERSION) {
+        Some("open: a kernel of descriptor version 1 does not check SP. Build it again")
+    } else if flaw.is_about_exceptions() && binary.is_older_kernel() {
+        Some("open: a kernel of descriptor version 1 or 2 resumes any exception. Build it again")
+    } else {
+        None
+    }
 }
 
 /// A program may use `alloca`, and has the lower half for its own. A kernel of the first version makes no

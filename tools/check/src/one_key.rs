@@ -5,10 +5,8 @@
 
 use xomvisor_support::spaces::Space;
 
-use crate::instruction::{Instruction, X16, X17, field};
+use crate::instruction::{Instruction, LR, X16, X17, field};
 use crate::sites::{Modifier, Site};
-
-const LR: u32 = 30;
 
 /// `adr x16` with its distance masked, `mov w17, wsp` and `eor x16, x16, x17, lsl #28`.
 const ADDRESS: (u32, u32) = (0x9f00_001f, 0x1000_0010);

@@ -92,10 +92,6 @@
 	cmp	x17, x12
 	.endm
 
-	.macro	xom_return_to_kernel
-	b	xom_ret_to_kernel
-	.endm
-
 /* x17 = \value, signed for the 48 bits of \owner and for \constant. Clobbers x16. */
 	.macro	xom_sign_for, owner, value, constant, key
 	mov	x16, \owner
@@ -215,7 +211,7 @@
 
 #else /* !CONFIG_XOMVISOR_CONTEXT */
 
-	.irp	hook, xom_seal_frame, xom_return_to_kernel, xom_switch_out, xom_switch_in,	\
+	.irp	hook, xom_seal_frame, xom_switch_out, xom_switch_in,	\
 		      xom_sign_suspended_sp, xom_check_suspended_sp
 	.macro	\hook, args:vararg
 	.endm

@@ -39,6 +39,7 @@ SYM_CODE_END(xom_set_keys)
 	.org	XOM_SETTER_EXIT
 SYM_CODE_START(xom_eret_keys_off)
 	hvc	#XOM_HVC_KEYS_OFF
+	udf	#0
 SYM_CODE_END(xom_eret_keys_off)
 
 /* The vector table while such a task runs: turn the keys on before all else. */
