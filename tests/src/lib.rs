@@ -154,6 +154,17 @@ impl Setup {
         self.with(|machine| machine.cpu = cpu.into())
     }
 
+    /// Whether this QEMU has a model of CPU.
+    pub fn has_cpu(&self, name: &str) -> bool {
+        let list = std::process::Command::new(&self.qemu).args(["-cpu", "help"]).output();
+        String::from_utf8_lossy(&list.unwrap().stdout).split_whitespace().any(|word| word == name)
+    }
+
+    /// Chooses a CPU without FEAT_FPAC. A QEMU that is too old for Neoverse V1 has it on none.
+    pub fn without_fpac(self) -> Self {
+        if self.has_cpu("neoverse-v1") { self.cpu("neoverse-v1") } else { self }
+    }
+
     /// Boots with an edited copy of QEMU's device tree, as source. Change the machine first.
     pub fn edit_tree(self, edit: impl FnOnce(String) -> String) -> Self {
         let dtb = self.file("tree.dtb");

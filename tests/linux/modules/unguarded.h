@@ -9,10 +9,13 @@
 #include <linux/linkage.h>
 
 unsigned long call_unguarded(unsigned long argument, unsigned long address);
+void call_unguarded_with(unsigned long first, unsigned long second, unsigned long address);
 
 asm(".pushsection .text\n"
 "call_unguarded:\n"
 "	br	x1\n"
+"call_unguarded_with:\n"
+"	br	x2\n"
 ".popsection");
 
 #endif

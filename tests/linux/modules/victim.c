@@ -10,6 +10,7 @@
 #include <linux/delay.h>
 #include <linux/file.h>
 #include <linux/hrtimer.h>
+#include <linux/mm.h>
 #include <linux/module.h>
 #include <linux/net.h>
 #include <linux/sched/task_stack.h>
@@ -167,6 +168,66 @@ fault:
 	return 0;
 }
 
+/* A new task's place, and the stack that it is to have. */
+VARIABLE(task);
+VARIABLE(stack);
+
+/* What Linux does for a new task, where nothing is signed. */
+static __used noinline void victim_fill_in(struct task_struct *task, unsigned long stack)
+{
+	WRITE_ONCE(task->thread.cpu_context.sp, stack + THREAD_SIZE - sizeof(struct pt_regs));
+}
+
+/* Has the argument, which is that or xom_sign_new_task, fill the task in. Its SP is the result. */
+static int new_task_show(struct seq_file *out, void *unused)
+{
+	struct task_struct *task = (void *)READ_ONCE(victim_task);
+
+	call_unguarded_with((unsigned long)task, READ_ONCE(victim_stack), READ_ONCE(victim_argument));
+	if ((long)task < 0)
+		WRITE_ONCE(victim_result, task->thread.cpu_context.sp);
+	return 0;
+}
+
+/* Stands for a page that takes as long to come as its owner likes, as with FUSE or userfaultfd. */
+static vm_fault_t slow_fault(struct vm_fault *fault)
+{
+	WRITE_ONCE(victim_frame, current_stack_pointer);
+	while (!READ_ONCE(victim_release))
+		cpu_relax();
+	return VM_FAULT_NOPAGE;
+}
+
+static int slow_mmap(struct file *file, struct vm_area_struct *area)
+{
+	static const struct vm_operations_struct operations = { .fault = slow_fault };
+
+	area->vm_ops = &operations;
+	return 0;
+}
+
+static const struct file_operations slow_fops = { .mmap = slow_mmap };
+
+/* The compiler would drop whatever followed BUG() itself. */
+static int bug_show(struct seq_file *out, void *unused)
+{
+	asm volatile(__stringify(ASM_BUG()));
+	victim_hijack();
+	return 0;
+}
+
+/* Leaves the address of that one's flags as the result. */
+static int find_bug_show(struct seq_file *out, void *unused)
+{
+	struct bug_entry *bug = THIS_MODULE->bug_table;
+
+	while (bug->flags & BUGFLAG_WARNING ||
+	       (unsigned long)offset_to_ptr(&bug->bug_addr_disp) - xom_address(bug_show) > 64)
+		bug++;
+	WRITE_ONCE(victim_result, (unsigned long)&bug->flags);
+	return 0;
+}
+
 static noinline void spin(void)
 {
 	WRITE_ONCE(victim_trace, 1);
@@ -304,6 +365,10 @@ static int __init victim_init(void)
 	debugfs_create_file("guess", 0400, folder, guess_show, &run_fops);
 	debugfs_create_file("fixup", 0400, folder, fixup_show, &run_fops);
 	debugfs_create_file("fault", 0400, folder, fault_show, &run_fops);
+	debugfs_create_file("new_task", 0400, folder, new_task_show, &run_fops);
+	debugfs_create_file("bug", 0400, folder, bug_show, &run_fops);
+	debugfs_create_file("find_bug", 0400, folder, find_bug_show, &run_fops);
+	debugfs_create_file_unsafe("slow", 0600, folder, NULL, &slow_fops);
 	debugfs_create_file("spin", 0400, folder, spin_show, &run_fops);
 	debugfs_create_file("interrupt", 0400, folder, interrupt_show, &run_fops);
 	debugfs_create_file("callbacks", 0400, folder, callbacks_show, &run_fops);

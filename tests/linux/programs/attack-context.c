@@ -5,33 +5,13 @@
 #define _GNU_SOURCE
 #include "victim.h"
 
-#define THREAD_SIZE	0x4000UL
 #define PSR_PAN		(1UL << 22)
 #define PSR_AARCH32	0x10
 #define EL1H_MASKED	0x3c5
 
-/* Offsets in struct pt_regs, and from SP in struct cpu_context. */
-#define REGS_LR		(8 * 30)
-#define REGS_PC		(8 * 32)
-#define REGS_PSTATE	(8 * 33)
+/* Offsets from SP in struct cpu_context. */
 #define CONTEXT_X19	(-8 * 11)
 #define CONTEXT_PC	8
-
-/* Waits until the child sleeps in a function, and returns where that saved LR. */
-static unsigned long parked(pid_t child)
-{
-	unsigned long frame = await("frame", child);
-	char path[32], place[64] = "";
-
-	/* wchan names a function only once the task is off its CPU. */
-	snprintf(path, sizeof(path), "/proc/%d/wchan", child);
-	while (frame && strncmp(place, "park", 4)) {
-		int fd = open(path, O_RDONLY);
-
-		CHECK(read(fd, place, sizeof(place)) >= 0 && !close(fd));
-	}
-	return frame ? frame + 8 : 0;
-}
 
 /* Lets the child go on to its end, and returns whether it took a wrong turn. */
 static bool finish(pid_t child)

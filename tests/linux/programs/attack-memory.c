@@ -7,41 +7,13 @@
 #include <sys/mman.h>
 #include <sys/socket.h>
 
+#include "tables.h"
 #include "victim.h"
 
-#define PAGE		4096UL
-#define OUTPUT_ADDRESS	0x0000fffffffff000UL
 #define READ_ONLY	(1UL << 7)
 #define EL0_ACCESS	(1UL << 6)
 #define PXN		(1UL << 53)
 #define IGNORED		(1UL << 58)
-
-static unsigned long linear(unsigned long physical)
-{
-	return fact("linear_map") + physical;
-}
-
-static int shift(int level)
-{
-	return 39 - 9 * level;
-}
-
-/* The physical address of the entry for @address at *@level, or at the last level that it has. */
-static unsigned long find_entry(unsigned long address, int *level)
-{
-	unsigned long table = fact((long)address < 0 ? "kernel_root" : "user_root");
-
-	for (int at = 0; ; at++) {
-		unsigned long entry = table + 8 * (address >> shift(at) & 511);
-		unsigned long descriptor = peek(linear(entry));
-
-		if (at == *level || (descriptor & 3) != 3) {
-			*level = at;
-			return entry;
-		}
-		table = descriptor & OUTPUT_ADDRESS;
-	}
-}
 
 static unsigned long to_physical(unsigned long address)
 {

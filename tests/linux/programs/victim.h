@@ -11,6 +11,13 @@
 
 #include "adversary.h"
 
+#define THREAD_SIZE	0x4000UL
+
+/* Offsets in struct pt_regs. */
+#define REGS_LR		(8 * 30)
+#define REGS_PC		(8 * 32)
+#define REGS_PSTATE	(8 * 33)
+
 /* A pointer without its signature. */
 #define STRIP(pointer)	((pointer) | 0xffff000000000000)
 
@@ -96,6 +103,22 @@ static inline unsigned long await(const char *name, pid_t child)
 	while (!peek(address) && !has_ended(child, &cleanly))
 		usleep(1000);
 	return peek(address);
+}
+
+/* Waits until the child sleeps in a function, and returns where that saved LR. */
+static inline unsigned long parked(pid_t child)
+{
+	unsigned long frame = await("frame", child);
+	char path[32], place[64] = "";
+
+	/* wchan names a function only once the task is off its CPU. */
+	snprintf(path, sizeof(path), "/proc/%d/wchan", child);
+	while (frame && strncmp(place, "park", 4)) {
+		int fd = open(path, O_RDONLY);
+
+		CHECK(read(fd, place, sizeof(place)) >= 0 && !close(fd));
+	}
+	return frame ? frame + 8 : 0;
 }
 
 static inline bool ends_cleanly(pid_t child)

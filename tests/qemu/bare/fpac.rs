@@ -18,15 +18,9 @@ fn warned_of(guest: &Bare) -> Vec<u64> {
     line.captures_iter(guest.log()).map(|found| found[1].parse().unwrap()).collect()
 }
 
-fn has_cpu(name: &str) -> bool {
-    let list = std::process::Command::new(&Setup::bare().qemu).args(["-cpu", "help"]).output();
-    String::from_utf8_lossy(&list.unwrap().stdout).split_whitespace().any(|word| word == name)
-}
-
-/// Four CPUs that lack the feature. A QEMU that is too old for Neoverse V1 has it on no CPU.
+/// Four CPUs that lack the feature.
 fn lacking() -> Setup {
-    let setup = Setup::bare().many_cpus(4);
-    if has_cpu("neoverse-v1") { setup.cpu("neoverse-v1") } else { setup }
+    Setup::bare().many_cpus(4).without_fpac()
 }
 
 /// Starts each CPU, and one of them a second time.
@@ -44,7 +38,7 @@ fn with_hotplug(setup: Setup) -> Bare {
 fn the_summary_warns_exactly_if_the_cpu_lacks_fpaccombine() {
     // On QEMU 10 these have API, APA and APA3, each with the feature. On QEMU 7.2 the first two lack it.
     let mut cpus = vec!["max,pauth-impdef=on", "max,pauth-impdef=off", "cortex-a57"];
-    if has_cpu("neoverse-n2") {
+    if Setup::bare().has_cpu("neoverse-n2") {
         cpus.extend(["max,pauth-qarma3=on", "neoverse-v1", "neoverse-n2"]);
     }
     for cpu in cpus {

@@ -8,6 +8,7 @@ mod devices;
 mod faults;
 mod firmware;
 mod fpac;
+mod halt;
 mod hostile;
 mod implementation;
 mod isolation;

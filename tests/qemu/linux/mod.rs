@@ -1,10 +1,12 @@
 //! Tests on the protected Linux kernel.
 
 mod approval;
+mod audit;
 mod branches;
 mod check;
 mod context;
 mod dma;
+mod exceptions;
 mod integrity;
 mod keys;
 mod machines;

@@ -1,6 +1,6 @@
 //! An adversary who can write all kernel memory, against text, rodata and page tables.
 
-use xomvisor_tests::assert_matches;
+use xomvisor_tests::{NOP, assert_matches, replace_instruction};
 
 use super::*;
 
@@ -74,7 +74,7 @@ fn control_each_of_those_attacks_works_without_lockdown() {
     }
 }
 
-/// Interrupts the setter, and returns whether any part of a key is in RAM after the panic.
+/// Interrupts the setter, and returns whether any part of a key is in RAM after the halt.
 fn interrupting_the_setter_saves_a_key(setup: Setup) -> bool {
     // The setter builds it 16 bits at a time. The first step would be too short to search for.
     let half = 0x5ec2_e75e_c2e7_0000_u64;
@@ -83,12 +83,11 @@ fn interrupting_the_setter_saves_a_key(setup: Setup) -> bool {
     // Counting instructions lets an interrupt arrive between any two.
     let setup = setup.with(|machine| {
         (machine.smp, machine.memory) = (1, 256);
-        machine.append += " panic=0";
-        machine.add(["-icount", "shift=6,sleep=off"]);
+        machine.add(["-icount", "shift=6,sleep=off", "-no-shutdown"]);
     });
     let mut linux = with_adversary(setup.config(&keys));
     linux.send("./attack-memory interrupt-setter");
-    linux.expect("Kernel panic - not syncing: xomvisor: the key setter was interrupted(?s).*end Kernel panic");
+    linux.expect("error: halting, because the key setter was interrupted");
     let steps = [32, 16, 0].map(|missing| (half << missing >> missing).to_le_bytes());
     let ram = linux.read_physical(0x4000_0000, 256 << 20);
     ram.as_chunks().0.iter().any(|word| steps.contains(word))
@@ -101,14 +100,9 @@ fn an_exception_inside_the_setter_stops_the_kernel_and_saves_no_key() {
 
 #[test]
 fn control_an_exception_saves_a_key_if_the_entry_code_does_not_clear_it() {
-    // `cbz x18, .+12; mov x18, xzr`. Mainline's `str x18, [sp, #144]` replaces the second.
-    let (check, save) = ([0xb400_0072_u32, 0xaa1f_03f2].map(u32::to_le_bytes), 0xf900_4bf2_u32);
-    let unguarded = Setup::linux().edit_kernel(|image| {
-        let places: Vec<_> = memchr::memmem::find_iter(image, check.as_flattened()).collect();
-        for place in places {
-            image[place + 4..][..4].copy_from_slice(&save.to_le_bytes());
-        }
-    });
+    let clear_x18 = (u32::MAX, 0xaa1f_03f2);
+    let unguarded = Setup::linux()
+        .edit_function("xom_halt", |code| replace_instruction(code, clear_x18, 0, NOP));
     assert!(interrupting_the_setter_saves_a_key(unguarded));
 }
 
