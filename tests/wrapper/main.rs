@@ -240,6 +240,60 @@ fn the_audit_follows_values_through_registers_and_branches() {
 }
 
 #[test]
+fn the_audit_trusts_only_what_an_exception_cannot_change_or_see() {
+    let folder = Folder::new();
+    folder.run(&[CLANG, &["-march=armv8.3-a", "-c", &own("exceptions.s")]]);
+    let expected = [
+        "bad_lr_across_a_store trusts-exposed",
+        "bad_lr_across_a_vector_load trusts-exposed",
+        "bad_lr_across_cache_maintenance trusts-exposed",
+        "bad_lr_with_interrupts_on trusts-exposed",
+        "bad_lr_in_a_vector_register trusts-exposed",
+        "bad_sp_from_a_system_register trusts-exposed",
+        "bad_signs_an_argument signs-exposed-member",
+        "bad_loads_the_signature_late exposes-signature",
+        "bad_returns_the_signature keeps-signature",
+        "bad_ignores_the_comparison loaded-sp",
+        "bad_probes_by_a_load late-check",
+        "bad_authenticates_elsewhere late-check",
+        "bad_ends_in_a_trap falls-through",
+        "bad_ends_in_a_call falls-through",
+        "bad_ends_in_padding falls-through",
+    ];
+    assert_eq!(folder.findings("exceptions.o"), expected);
+}
+
+/// A load would miss an error that lies in an ignored top byte, as it does with `CONFIG_ARM64_MTE`.
+#[test]
+fn code_for_a_kernel_checks_all_of_each_result_at_once_and_never_runs_on() {
+    let folder = Folder::new();
+    let source = r#"
+        __attribute__((section(".modinfo"))) char module[] = "a";
+        int g(void);
+        _Noreturn void die(void);
+        int tail(void) { g(); return g(); }
+        int returns(void) { return g() + 1; }
+        void dies(void) { die(); }
+        void traps(int it) { if (it) __builtin_trap(); g(); }
+        void bug(void) { __asm__ volatile("brk 0x800"); __builtin_unreachable(); }
+    "#;
+    folder.write("a.c", source);
+    for compiler in [CLANG, GCC] {
+        let findings = |options: &[&str]| {
+            folder.run(&[&["xomvisor", "cc"], options, compiler, &["-O2", "-c", "a.c"]]);
+            folder.findings("a.o")
+        };
+        for mode in [&[][..], &["--hint-space"], &["--modifier=sp"], &["--one-key"]] {
+            assert_eq!(findings(&[mode, &["--upper-half"]].concat()), [""; 0], "{mode:?}");
+        }
+        let for_a_program = findings(&[]);
+        for finding in ["tail late-check", "dies falls-through", "bug falls-through"] {
+            assert!(for_a_program.iter().any(|it| it == finding), "{for_a_program:?}");
+        }
+    }
+}
+
+#[test]
 fn the_audit_finds_each_indirect_branch_that_could_be_steered() {
     let folder = Folder::new();
     folder.run(&[CLANG, &["-march=armv8.3-a", "-c", &own("branches.s")]]);

@@ -75,8 +75,8 @@ static bool fault_in_entry(const char *unused)
 	child = start_child();
 	if (!child) {
 		__atomic_store_n(stack, fact("stack"), __ATOMIC_RELEASE);
-		for (;;)
-			;
+		/* Any other value there would make the fault fatal too. */
+		asm volatile("mov x18, xzr; b .");
 	}
 	while (!__atomic_load_n(stack, __ATOMIC_ACQUIRE))
 		usleep(1000);

@@ -64,7 +64,7 @@ fn the_audit_misses_no_guard_that_is_taken_out_of_a_routine() {
         (("ret_to_user", MASK_DAIF, 0, NOP), "ret_to_user task-key"),
         (("el0t_64_irq", CALL, 0, NOP), "el0t_64_irq task-key"),
         (("__cpu_suspend_enter", FAIL, 0, NOP), "__cpu_suspend_enter late-check"),
-        (("do_task_dead", STOP, 0, NOP), "do_task_dead falls-through"),
+        (("__arm64_sys_exit", STOP, 0, NOP), "__arm64_sys_exit falls-through"),
     ]);
 }
 

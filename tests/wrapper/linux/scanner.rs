@@ -20,8 +20,8 @@ struct Gadget {
     instructions: Vec<String>,
 }
 
-/// `mvn x17, xN, asr #48` with N masked, `cbz x17, .+8` and `udf #0x584d`.
-const CHECK: [(u32, u32); 3] = [(0xffe0_ffff, 0xaaa0_c3f1), (!0, 0xb400_0051), (!0, 0x584d)];
+/// `mvn x16, xN, asr #48` with N masked, `cbz x16, .+8` and `udf #0x584d`, or the same with x17.
+const CHECK: [(u32, u32); 3] = [(0xffe0_fffe, 0xaaa0_c3f0), (!1, 0xb400_0050), (!0, 0x584d)];
 /// `csel x16, x16, xzr, ls`.
 const CLAMP: (u32, u32) = (!0, 0x9a9f_9210);
 /// `movk x17, #N, lsl #48`, with all but the top 4 bits of N masked.
