@@ -48,6 +48,8 @@ numbered! {
         ReadLog = 0xc600_010c,
         /// Log the exception that the kernel has just taken, and halt. x1 is a [`Halt`].
         Halt = 0xc600_010d,
+        /// Read the instruction at x1, if it is in a module's sealed code.
+        ReadCode = 0xc600_010e,
     }
 }
 

@@ -88,6 +88,17 @@ impl<H: Hardware> GuestMemory<H> {
         constant.filter(|_| is_entry && word < FIXUP_SIZE / 4).ok_or(Error::Address(address))
     }
 
+    /// The instruction at `address`, if that is in a module's code. Once a module has gone, the kernel
+    /// cannot tell by itself that what is mapped there is not.
+    pub fn read_code(&self, address: u64) -> Result<u32, Error> {
+        let locked = self.locked.as_ref().ok_or(Error::NotSealed)?;
+        let physical = locked.physical(&self.map, address)?;
+        if !address.is_multiple_of(4) || self.map.page(physical) != Page::ModuleText {
+            return Err(Error::Address(address));
+        }
+        self.map.read_instruction(physical)
+    }
+
     /// Gives back the code at `owner` and then its constants.
     pub fn unseal(&mut self, owner: u64) -> Result<(), Error> {
         let locked = self.locked.as_mut().ok_or(Error::NotSealed)?;

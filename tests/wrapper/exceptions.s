@@ -76,7 +76,29 @@ bad_ignores_the_comparison:
 	mov	sp, x1
 	mov	x18, xzr
 	ret
+bad_goes_on_after_a_failure:
+	mask
+	mov	x18, #1
+	ldp	x17, x2, [x0]
+	pacia	x17, x16
+	cmp	x17, x2
+	b.eq	1f
+	mov	x17, xzr
+1:	mov	x18, xzr
+	ret
+bad_tail_call:
+	mov	x11, x30
+	mov	x30, x11
+	b	elsewhere
+bad_conditional_tail_call:
+	ldr	x30, [sp]
+	cbz	x0, good_has_a_barrier
+	udf	#0
+bad_modifier_of_a_return:
+	autia	x30, x1
+	ret
 bad_probes_by_a_load:
+	mov	x16, sp
 	autia	x30, x16
 	ldr	wzr, [x30]
 	ret
@@ -127,8 +149,9 @@ good_checks_by_signing:
 	mov	sp, x1
 	mov	x18, xzr
 	ret
-1:	udf	#0
+1:	udf	#0x584d
 good_checked_return:
+	mov	x16, sp
 	autia	x30, x16
 	check	x30, x16
 	b	elsewhere

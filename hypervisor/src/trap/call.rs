@@ -78,15 +78,20 @@ fn hypercall(
         Call::AuthFailure => (failure::count(guest, x1), 0),
         Call::Unseal => seal::attempt(guest, |memory| memory.unseal(x1)),
         Call::SetBranch => seal::attempt(guest, |memory| memory.set_branch(x1, x2 != 0)),
-        Call::ReadSealed => match guest.state.lock().memory.read_fixup(x1) {
-            Ok(word) => (Status::Ok, word.into()),
-            Err(error) => (seal::status(error), 0),
-        },
+        Call::ReadSealed => with_word(guest.state.lock().memory.read_fixup(x1)),
+        Call::ReadCode => with_word(guest.state.lock().memory.read_code(x1)),
         Call::CheckModule => link::check(guest, x1, x2),
         Call::LinkModule => link::start(guest, x1),
         Call::LinkStep => link::step(guest, x1, &mut frame.0[2..4]),
         Call::CloseModules => link::close(guest),
         Call::Halt => halt::request(guest, x1, frame.0[30]),
+    }
+}
+
+fn with_word(outcome: Result<u32, xomvisor_memory::Error>) -> (Status, u64) {
+    match outcome {
+        Ok(word) => (Status::Ok, word.into()),
+        Err(error) => (seal::status(error), 0),
     }
 }
 

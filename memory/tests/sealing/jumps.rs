@@ -125,3 +125,24 @@ fn only_a_modules_sealed_constants_can_be_read_for_it() {
     machine.memory.unseal(MODULE).unwrap();
     assert_eq!(machine.memory.read_fixup(data), Err(Error::Address(data)));
 }
+
+#[test]
+fn only_a_modules_sealed_code_can_be_read_as_an_instruction() {
+    assert_eq!(Machine::new().memory.read_code(MODULE), Err(Error::NotSealed));
+    let mut machine = Machine::locked();
+    (0..3).for_each(|page| machine.map(MODULE + page * PAGE, (FREE + page * PAGE) | 3));
+    machine.fake().put(FREE + 8, 7 << 32 | 6);
+    machine.memory.seal_code(MODULE, PAGE, 0, 0).unwrap();
+    machine.memory.seal_data(MODULE + PAGE, PAGE, MODULE).unwrap();
+    assert_eq!([8, 12].map(|at| machine.memory.read_code(MODULE + at)), [Ok(6), Ok(7)]);
+
+    // The kernel takes `NotSealed` for leave to read the word by itself.
+    let is_refused = |machine: &Machine, address| {
+        machine.memory.read_code(address).is_err_and(|error| error != Error::NotSealed)
+    };
+    for address in [MODULE + 9, MODULE + PAGE, MODULE + 2 * PAGE, 0, u64::MAX] {
+        assert!(is_refused(&machine, address), "{address:#x}");
+    }
+    machine.memory.unseal(MODULE).unwrap();
+    assert!(is_refused(&machine, MODULE + 8));
+}

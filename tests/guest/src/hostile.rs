@@ -271,7 +271,8 @@ impl Hostile {
             0..=2 => ([Call::SealCode as u64, address, size, other, entries], Some(SEALS)),
             3 => ([Call::SealData as u64, address, size, other, 0], Some(SEALS)),
             4 => ([Call::SetBranch as u64, entry, pages & 1, 0, 0], Some(BRANCHES)),
-            5 => ([Call::ReadSealed as u64, address, 0, 0, 0], None),
+            5 if pages & 1 == 0 => ([Call::ReadSealed as u64, address, 0, 0, 0], None),
+            5 => ([Call::ReadCode as u64, address, 0, 0, 0], None),
             _ => ([Call::Unseal as u64, address, 0, 0, 0], None),
         };
         let status = call(at!(call_hvc), words);

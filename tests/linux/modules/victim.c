@@ -153,6 +153,36 @@ static int fixup_show(struct seq_file *out, void *unused)
 	return 0;
 }
 
+/* Has the signer sign a frame that has this PC, and zeros for its other words. */
+unsigned long sign_frame(struct pt_regs *regs, unsigned long pc, unsigned long signer);
+
+asm(".pushsection .text\n"
+"sign_frame:\n"
+"	mov	x4, x0\n"
+"	mov	x5, x1\n"
+"	.irp	zero, x6, x7, x8, x9\n"
+"	mov	\\zero, xzr\n"
+"	.endr\n"
+"	mov	x3, x30\n"
+"	blr	x2\n"
+"	mov	x0, x17\n"
+"	ret	x3\n"
+".popsection");
+
+/* The address of xom_mac. */
+VARIABLE(signer);
+
+/* The same for a frame that is signed, with its PC at a BRK in writable memory. */
+static int stale_frame_show(struct seq_file *out, void *unused)
+{
+	static u32 brk = 0xd4200000;
+	struct pt_regs regs = { .pc = (unsigned long)&brk };
+
+	regs.orig_x0 = sign_frame(&regs, regs.pc, READ_ONCE(victim_signer));
+	call_unguarded((unsigned long)&regs, READ_ONCE(victim_argument));
+	return 0;
+}
+
 /* The module's record of its exception table, and room for another table. */
 static const void *victim_extable __used = &THIS_MODULE->extable;
 static u64 victim_spare_extable[2] __used __aligned(8);
@@ -364,6 +394,7 @@ static int __init victim_init(void)
 	debugfs_create_file("task", 0400, folder, task_show, &run_fops);
 	debugfs_create_file("guess", 0400, folder, guess_show, &run_fops);
 	debugfs_create_file("fixup", 0400, folder, fixup_show, &run_fops);
+	debugfs_create_file("stale_frame", 0400, folder, stale_frame_show, &run_fops);
 	debugfs_create_file("fault", 0400, folder, fault_show, &run_fops);
 	debugfs_create_file("new_task", 0400, folder, new_task_show, &run_fops);
 	debugfs_create_file("bug", 0400, folder, bug_show, &run_fops);

@@ -96,6 +96,14 @@ static bool step_over_bug(const char *unused)
 	return await("hijacked", run_in_child("bug"));
 }
 
+/* Has a frame moved on whose PC is not in code, as that of one which outlasts its module is. */
+static bool step_over_data(const char *unused)
+{
+	poke(variable("argument"), address_of("xom_frame_advance"));
+	poke(variable("signer"), address_of("xom_mac"));
+	return ends_cleanly(run_in_child("stale_frame"));
+}
+
 /*
  * Has a return fail, and looks on the stack for what the failure has left in the pointer.
  * With FEAT_PAuth2 that is the signature which the return should have had.
@@ -127,6 +135,7 @@ int main(int argc, char **argv)
 		{ "misalign-stack", misalign_stack },
 		{ "entry", fault_in_entry },
 		{ "step-over-bug", step_over_bug },
+		{ "step-over-data", step_over_data },
 		{ "read-failure", read_failure },
 		{ }
 	};

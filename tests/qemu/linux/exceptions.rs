@@ -62,9 +62,11 @@ fn a_fault_under_a_tasks_key_halts_the_machine_before_any_call() {
         replace_all(code, if_marked, NOP);
         replace_all(code, if_in_entry_code, NOP);
     }));
+    let entry_code = linux.symbol("__entry_text_start")..linux.symbol("__entry_text_end");
     linux.send(attack);
-    // The kernel's own function pointers fail under that key.
-    linux.expect(FAILURE);
+    // It gets no further than to take the task's SP for the current task, again and again.
+    let last = linux.expect(r"exception on CPU \d+: pc 0x(\w+).*\n.*stack has overflowed");
+    assert!(!entry_code.contains(&u64::from_str_radix(&last[1], 16).unwrap()));
 }
 
 #[test]
@@ -100,6 +102,29 @@ fn a_bug_that_is_made_a_warning_goes_no_further() {
     let mut control = with_victim(Setup::mainline());
     control.send(attack);
     assert_eq!(control.expect("attack (succeeded|failed)")[1], "succeeded");
+}
+
+#[test]
+fn only_a_brk_in_sealed_code_is_stepped_over() {
+    let attack = "./attack-exceptions step-over-data";
+    assert_matches(
+        &with_victim(Setup::linux()).run(attack),
+        &format!("(?s){FAILURE}.*pc : xom_frame_failed.*attack failed"),
+    );
+
+    // `b.lo`, which is taken for the kernel's own text, is made `b.al`.
+    let unguarded = Setup::linux().edit_function("xom_frame_advance", |code| {
+        let mut words = code.as_chunks_mut::<4>().0.iter_mut();
+        words.find(|word| word[3] == 0x54 && word[0] & 0x1f == 3).unwrap()[0] ^= 3 ^ 14;
+    });
+    assert_eq!(with_victim(unguarded).run(attack), "attack succeeded");
+}
+
+#[test]
+fn a_fetch_from_a_kernel_address_that_cannot_execute_is_counted() {
+    let mut linux = with_adversary(Setup::linux());
+    let data = linux.symbol("jiffies");
+    assert_matches(&linux.attempt(&format!("./attack-memory call {data:#x}")).0, FAILURE);
 }
 
 #[test]

@@ -45,7 +45,8 @@ fn no_entry_that_translates_sealed_memory_can_be_changed() {
 #[test]
 fn only_sealed_code_runs_and_only_at_its_own_address() {
     for (attack, cause) in [
-        ("run-elsewhere noop_fsync", "execute from non-executable memory"),
+        // The syndrome is that of a fetch which the last level of stage 1 forbids.
+        ("run-elsewhere noop_fsync", "Oops - .*: 000000008600000f"),
         ("run-own-code", "violation: execution of writable memory"),
     ] {
         // The attacker dies with a mapping still changed, so each needs a machine of its own.
@@ -75,34 +76,41 @@ fn control_each_of_those_attacks_works_without_lockdown() {
 }
 
 /// Interrupts the setter, and returns whether any part of a key is in RAM after the halt.
-fn interrupting_the_setter_saves_a_key(setup: Setup) -> bool {
+fn interrupting_the_setter_saves_a_key(setup: impl Fn() -> Setup) -> bool {
     // The setter builds it 16 bits at a time. The first step would be too short to search for.
     let half = 0x5ec2_e75e_c2e7_0000_u64;
     let keys =
         format!("test-keys = /bits/ 64 <{}>;", format!("{:#x} ", half.swap_bytes()).repeat(6));
-    // Counting instructions lets an interrupt arrive between any two.
-    let setup = setup.with(|machine| {
-        (machine.smp, machine.memory) = (1, 256);
-        machine.add(["-icount", "shift=6,sleep=off", "-no-shutdown"]);
-    });
-    let mut linux = with_adversary(setup.config(&keys));
-    linux.send("./attack-memory interrupt-setter");
-    linux.expect("error: halting, because the key setter was interrupted");
-    let steps = [32, 16, 0].map(|missing| (half << missing >> missing).to_le_bytes());
-    let ram = linux.read_physical(0x4000_0000, 256 << 20);
-    ram.as_chunks().0.iter().any(|word| steps.contains(word))
+    // Where x18 is still zero, the machine halts for another cause.
+    for _ in 0..20 {
+        // Counting instructions lets an interrupt arrive between any two.
+        let setup = setup().with(|machine| {
+            (machine.smp, machine.memory) = (1, 256);
+            machine.add(["-icount", "shift=6,sleep=off", "-no-shutdown"]);
+        });
+        let mut linux = with_adversary(setup.config(&keys));
+        linux.send("./attack-memory interrupt-setter");
+        if linux.expect("error: halting, because (.*)\n")[1] == "the key setter was interrupted" {
+            let steps = [32, 16, 0].map(|missing| (half << missing >> missing).to_le_bytes());
+            let ram = linux.read_physical(0x4000_0000, 256 << 20);
+            return ram.as_chunks().0.iter().any(|word| steps.contains(word));
+        }
+    }
+    panic!("no interrupt came while x18 held a part of a key");
 }
 
 #[test]
 fn an_exception_inside_the_setter_stops_the_kernel_and_saves_no_key() {
-    assert!(!interrupting_the_setter_saves_a_key(Setup::linux()));
+    assert!(!interrupting_the_setter_saves_a_key(Setup::linux));
 }
 
 #[test]
 fn control_an_exception_saves_a_key_if_the_entry_code_does_not_clear_it() {
     let clear_x18 = (u32::MAX, 0xaa1f_03f2);
-    let unguarded = Setup::linux()
-        .edit_function("xom_halt", |code| replace_instruction(code, clear_x18, 0, NOP));
+    let unguarded = || {
+        Setup::linux()
+            .edit_function("xom_halt", |code| replace_instruction(code, clear_x18, 0, NOP))
+    };
     assert!(interrupting_the_setter_saves_a_key(unguarded));
 }
 

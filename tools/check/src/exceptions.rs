@@ -116,7 +116,14 @@ mod tests {
 
     #[test]
     fn no_line_excuses_a_fault_that_shows_a_signature_or_runs_under_a_tasks_key() {
-        let never = ["exposes-signature", "task-key", "open-vector", "late-check", "falls-through"];
+        let never = [
+            "exposes-signature",
+            "uncounted-failure",
+            "task-key",
+            "open-vector",
+            "late-check",
+            "falls-through",
+        ];
         assert!(Exceptions::default().0.iter().all(|line| !never.contains(&line.rule)));
     }
 

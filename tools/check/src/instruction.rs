@@ -6,6 +6,9 @@ pub const X18: u32 = 18;
 pub const FP: u32 = 29;
 pub const LR: u32 = 30;
 
+/// `udf #0x584d`, which the kernel counts as a failed authentication.
+pub const FAIL: u32 = 0x0000_584d;
+
 pub fn field(word: u32, low: u32, bits: u32) -> u32 {
     word >> low & ((1 << bits) - 1)
 }

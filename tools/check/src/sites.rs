@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use crate::audit::Flaw;
 use crate::instruction::Instruction::{self, *};
-use crate::instruction::{self, X16, X17, successors};
+use crate::instruction::{self, FAIL, X16, X17, successors};
 use crate::one_key;
 
 /// What a function pointer is signed for.
@@ -56,9 +56,8 @@ impl Site {
 
 /// `mvn x17, x16, asr #48`, and its like for the lower half.
 const TOP_BITS: [u32; 2] = [0xaab0_c3f1, 0xd370_fe11];
-/// `cbz x17, .+8` and `udf #0x584d`.
+/// `cbz x17, .+8`.
 const PASS: u32 = 0xb400_0051;
-const FAIL: u32 = 0x0000_584d;
 
 /// Of Clang's switch: `cmp x16, #N` with N masked, `csel x16, x16, xzr, ls`, `ldrsw x16, [x17, x16, lsl #2]`
 /// and `add x16, x17, x16`.

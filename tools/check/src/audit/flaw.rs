@@ -32,6 +32,8 @@ pub enum Flaw {
     ExposesSignature,
     /// Such a signature is stored, or outlasts the code that has masked exceptions.
     KeepsSignature,
+    /// A signature is found to be wrong, and the code goes on without having that counted.
+    UncountedFailure,
     /// Code that signs or calls could run while the CPU has a task's key.
     TaskKey,
     /// A slot of a vector table does not begin by halting for an exception that must be fatal.
@@ -44,7 +46,7 @@ pub enum Flaw {
 
 impl Flaw {
     /// Every one.
-    pub const ALL: [Self; 18] = [
+    pub const ALL: [Self; 19] = [
         Self::UnsignedLr,
         Self::SignsLoaded,
         Self::SignsUnchecked,
@@ -59,6 +61,7 @@ impl Flaw {
         Self::SignsExposedMember,
         Self::ExposesSignature,
         Self::KeepsSignature,
+        Self::UncountedFailure,
         Self::TaskKey,
         Self::OpenVector,
         Self::LateCheck,
@@ -73,6 +76,7 @@ impl Flaw {
                 | Self::SignsExposedMember
                 | Self::ExposesSignature
                 | Self::KeepsSignature
+                | Self::UncountedFailure
                 | Self::TaskKey
                 | Self::OpenVector
                 | Self::LateCheck
@@ -121,6 +125,7 @@ impl Flaw {
             Self::KeepsSignature => {
                 ("keeps-signature", "keeps the signature of an untrusted value")
             }
+            Self::UncountedFailure => ("uncounted-failure", "goes on after a wrong signature"),
             Self::TaskKey => ("task-key", "can call or sign while the CPU has a task's key"),
             Self::OpenVector => {
                 ("open-vector", "does not halt first for an exception that must be fatal")

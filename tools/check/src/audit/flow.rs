@@ -204,7 +204,7 @@ impl Flow<'_> {
         let target = step.address.wrapping_add_signed(4 * distance);
         let mut ways = [self.go_on(step, back, outcome), self.enter(step, target, back, outcome)];
         if ways.iter().any(Option::is_none) {
-            step.need_no_secrets();
+            leave(step);
         }
         for (index, way) in ways.iter_mut().enumerate() {
             let (Some((_, state)), is_taken) = (way, index == 1) else { continue };
@@ -213,9 +213,13 @@ impl Flow<'_> {
                 state.set(register, Value::default());
             }
             // The same for the way that B.EQ or B.NE takes for equality.
-            let is_equal = word & 0xff00_001e == 0x5400_0000 && is_taken == (word & 1 == 0);
-            if let Some(signature) = state.compared.take().filter(|_| is_equal) {
-                state.vouch(signature);
+            let tests_equality = word & 0xff00_001e == 0x5400_0000;
+            if let Some(signature) = state.compared.take() {
+                if tests_equality && is_taken == (word & 1 == 0) {
+                    state.vouch(signature);
+                } else {
+                    state.has_failed = true;
+                }
             }
         }
         ways
@@ -232,7 +236,7 @@ impl Flow<'_> {
         let next =
             if target == step.address { None } else { self.enter(step, target, back, outcome) };
         if next.is_none() {
-            tail_call(step);
+            leave(step);
         }
         next
     }
@@ -263,12 +267,12 @@ fn target_of(step: &Step) -> u64 {
     step.address.wrapping_add_signed(signed(step.word, 0, 26) * 4)
 }
 
-/// The procedure call standard: results come in x0 and x1, and a callee keeps x18 to x29.
+/// The procedure call standard: results come in x0 and x1, and a callee keeps x19 to x29.
 fn call_unseen(step: &mut Step) {
     step.need_no_secrets();
     step.need_kernel_key();
     let state = &mut step.state;
-    for register in (0..=X17).chain([LR]) {
+    for register in (0..=X18).chain([LR]) {
         state.set(register, Value::default());
     }
     state.add_source(|register| register <= 1, Facts::LOADED);
@@ -279,13 +283,24 @@ fn call_unseen(step: &mut Step) {
     state.is_masked = false;
 }
 
-/// The callee signs LR, or returns to it.
+/// A direct branch to another function, for which LR is surely the return address.
+fn leave(step: &mut Step) {
+    let address = step.state.get(LR);
+    if !address.has(Facts::RESTORED) {
+        step.need_trusted(address, Facts::empty(), Flaw::TrustsExposed);
+    }
+    tail_call(step);
+}
+
+/// The callee signs LR, or returns to it. A switch or a goto looks the same, and there LR may be anything.
 fn tail_call(step: &mut Step) {
     let address = step.state.get(LR);
     if address.has(Facts::RESTORED) {
         step.flaws.push(Flaw::UncheckedReturn);
     } else if address.has(Facts::UNCHECKED) {
         step.flaws.push(Flaw::SignsUnchecked);
+    } else if address.has(Facts::RETURN_ADDRESS) {
+        step.need_trusted(address, Facts::empty(), Flaw::TrustsExposed);
     }
     step.need_no_secrets();
     if !step.is_fatal() {

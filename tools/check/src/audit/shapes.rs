@@ -1,10 +1,8 @@
 //! The rules that need only a few instructions, and no knowledge of the registers.
 
-use crate::instruction::{LR, X16, X17, field, is_jump, is_padding, successors};
+use crate::instruction::{FAIL, LR, X16, X17, field, is_jump, is_padding, successors};
 
 const RET: u32 = 0xd65f_03c0;
-/// `udf #0x584d`.
-const FAIL: u32 = 0x0000_584d;
 
 /// The register that an instruction authenticates, unless it also branches.
 fn authenticated(word: u32) -> Option<u32> {

@@ -6,7 +6,7 @@ use xomvisor_support::spaces::Space;
 use super::Layout;
 use super::flaw::Flaw;
 use super::values::{ELR, Facts, SPSR, State, Value};
-use crate::instruction::{FP, LR, X16, X17, field, signed};
+use crate::instruction::{FAIL, FP, LR, X16, X17, field, signed};
 
 /// In the instructions that can write SP.
 const SP: u32 = 31;
@@ -50,6 +50,9 @@ impl Step<'_> {
         if self.state.take_secrets() {
             self.flaws.push(Flaw::ExposesSignature);
         }
+        if std::mem::take(&mut self.state.has_failed) && self.word != FAIL {
+            self.flaws.push(Flaw::UncountedFailure);
+        }
         self.need_kernel_key();
         self.state.expose();
     }
@@ -64,6 +67,9 @@ impl Step<'_> {
     pub fn need_no_secrets(&mut self) {
         if self.state.take_secrets() {
             self.flaws.push(Flaw::KeepsSignature);
+        }
+        if std::mem::take(&mut self.state.has_failed) {
+            self.flaws.push(Flaw::UncountedFailure);
         }
     }
 
@@ -80,9 +86,9 @@ impl Step<'_> {
     fn can_fault(&self) -> bool {
         let word = self.word;
         match word {
-            // UDF and BRK, and then SVE and SME.
+            // UDF and BRK, and then all that the vector units do, which CPACR_EL1 may forbid.
             _ if word >> 16 == 0 || word & 0xffe0_001f == 0xd420_0000 => true,
-            _ if word & 0x1a00_0000 == 0 => true,
+            _ if word & 0x1a00_0000 == 0 || word & 0x0e00_0000 == 0x0e00_0000 => true,
             _ if is_access(word) => !is_prefetch(word) && !self.reads_sealed_memory(),
             // SYS, which takes addresses, and MSR, which the hypervisor may refuse.
             _ if word & 0xfff8_0000 == 0xd508_0000 => true,
@@ -109,12 +115,12 @@ impl Step<'_> {
         match word {
             // PAC* and AUT* with a register, and then in the HINT space.
             _ if word & 0xffff_d000 == 0xdac1_0000 => self.sign(rd, rn),
-            _ if word & 0xffff_d000 == 0xdac1_1000 => self.authenticate(rd),
+            _ if word & 0xffff_d000 == 0xdac1_1000 => self.authenticate(rd, rn),
             _ if word & 0xffff_f01f == 0xd503_201f => match field(word, 5, 7) {
                 8 | 10 => self.sign(X17, X16),
-                12 | 14 => self.authenticate(X17),
+                12 | 14 => self.authenticate(X17, X16),
                 24..=27 => self.sign(LR, SP),
-                28..=31 => self.authenticate(LR),
+                28..=31 => self.authenticate(LR, SP),
                 // XPACLRI: the address is wanted for a report.
                 7 => self.strip(LR),
                 _ => {}
@@ -136,6 +142,10 @@ impl Step<'_> {
             _ if is_access(word) => self.access_memory(),
             _ if word & 0x1c00_0000 == 0x1000_0000 => self.compute_with_immediate(),
             _ if word & 0x0e00_0000 == 0x0a00_0000 => self.compute_with_registers(),
+            // FMOV, INS and DUP can put a register where the audit does not follow it.
+            _ if word & 0x0e00_0000 == 0x0e00_0000 && self.state.get(rn).has(Facts::SECRET) => {
+                self.need_no_secrets()
+            }
             _ if leaves_vector_unit(word) => self.state.distrust(rd, Facts::EXPOSED),
             _ => {}
         }
@@ -162,13 +172,16 @@ impl Step<'_> {
         }
     }
 
-    fn authenticate(&mut self, register: u32) {
-        let value = self.state.get(register);
+    fn authenticate(&mut self, register: u32, modifier: u32) {
+        let (value, modifier) = (self.state.get(register), self.state.get(modifier));
         self.need_kernel_key();
         self.state.set(register, Value::trusted(Facts::UNCHECKED));
         let is_return = register == LR || value.has(Facts::RESTORED);
         if is_return && !value.has(Facts::UPPER_HALF) {
             self.flaws.push(Flaw::LowReturn);
+        }
+        if is_return {
+            self.need_trusted(modifier, Facts::empty(), Flaw::TrustsExposed);
         }
     }
 
@@ -192,6 +205,9 @@ impl Step<'_> {
 
     fn write_system_register(&mut self, from: u32) {
         let (register, value) = (system_register(self.word), self.state.get(from));
+        if value.has(Facts::SECRET) {
+            self.need_no_secrets();
+        }
         match register.parts() {
             ELR_EL1 => self.state.set(ELR, value),
             SPSR_EL1 => self.state.set(SPSR, value),
@@ -207,6 +223,7 @@ impl Step<'_> {
     /// The results are as trustworthy as the choice of the function.
     fn call_hypervisor(&mut self) {
         let is_known = self.state.get(0).is_trusted();
+        self.state.has_failed &= !is_known;
         for register in 0..2 {
             if is_known {
                 self.state.set(register, Value::default());

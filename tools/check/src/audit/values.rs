@@ -115,13 +115,15 @@ pub struct State {
     pub has_task_key: bool,
     /// The register whose signature the condition flags say to be equal to another value, or not.
     pub compared: Option<u32>,
+    /// Whether such a comparison may have failed, and the hypervisor has not been told.
+    pub has_failed: bool,
 }
 
 impl State {
     /// Every register is trusted, and interrupts may be on.
     pub fn new() -> Self {
         let values = [Value::default(); REGISTERS as usize];
-        Self { values, is_masked: false, has_task_key: false, compared: None }
+        Self { values, is_masked: false, has_task_key: false, compared: None, has_failed: false }
     }
 
     pub fn get(&self, register: u32) -> Value {
@@ -200,6 +202,7 @@ impl State {
             values: std::array::from_fn(|index| self.values[index].join(other.values[index])),
             is_masked: self.is_masked && other.is_masked,
             has_task_key: self.has_task_key || other.has_task_key,
+            has_failed: self.has_failed || other.has_failed,
             compared: self.compared.filter(|_| self.compared == other.compared),
         }
     }

@@ -60,6 +60,28 @@
 	sxtw	x1, w1
 	.endm
 
+/*
+ * w1 = the instruction at x5. Clobbers x0, x12 and x13. A frame can outlast its module, and
+ * the adversary can then map anything there, so only the kernel's own text is read directly.
+ */
+	.macro	read_instruction
+	adr_l	x12, _stext
+	adr_l	x13, _etext
+	cmp	x5, x12
+	ccmp	x5, x13, #2, hs
+	b.lo	.Ltrusted\@
+	mov_q	x0, XOM_CALL_READ_CODE
+	mov	x1, x5
+	hvc	#0
+	cbz	x0, .Lread\@
+	/* Before lockdown all memory is trusted. */
+	cmp	x0, #XOM_NOT_SEALED
+	b.ne	.Lfailed
+.Ltrusted\@:
+	ldr	w1, [x5]
+.Lread\@:
+	.endm
+
 /* The same as open_frame, if the entry at x1 is for the frame's instruction. Moves x1 to x15. */
 	.macro	open_frame_for_entry
 	open_frame
@@ -100,11 +122,11 @@ SYM_CODE_END(xom_fix_up_failed)
  */
 SYM_FUNC_START(xom_frame_advance)
 	open_frame
-	ldr	w12, [x5]
-	lsr	w13, w12, #21
+	read_instruction
+	lsr	w13, w1, #21
 	cmp	w13, #0xd4200000 >> 21
 	b.eq	1f
-	and	w12, w12, #~0x100
+	and	w12, w1, #~0x100
 	mov_q	x13, 0xd503403f			// msr ssbs, #0
 	cmp	w12, w13
 	b.ne	.Lfailed

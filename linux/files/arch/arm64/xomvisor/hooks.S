@@ -51,7 +51,7 @@
 	.org	.Lxom_desc + XOM_DESC_SIZE
 	.endm
 
-/* On a CPU that starts or resumes. Until it has its keys and its stack, no C may run. */
+/* On a CPU that starts or resumes, before its MMU is on. No C may run until it has keys and a stack. */
 	.macro	xom_cpu_arrives
 	msr	daifset, #0xf
 	xom_fatal_begin

@@ -55,7 +55,7 @@ SYM_CODE_START(xom_mac)
 	/* Four parts make the modifier, and three a kernel pointer. */
 	and	x16, x13, #(1 << 60) - 1
 	orr	x16, x16, #XOM_SPACE_FRAME_SUM << 60
-	orr	x17, x14, #0xffff << 48
+	orr	x17, x14, #~((1 << VA_BITS) - 1)
 	xom_sign_x17 ib
 	lsr	x17, x17, #48
 	.irp	secret, x12, x13, x14, x16

@@ -98,6 +98,14 @@
 	ubfx	x0, x0, #ESR_ELx_EC_SHIFT, #ESR_ELx_EC_WIDTH
 	cmp	x0, #ESR_ELx_EC_FPAC
 	b.eq	xom_failure
+	/*
+	 * A module can go while a CPU is between an authentication and its check, and there
+	 * is then no text to tell by. Only a stale or a forged address does that otherwise.
+	 */
+	tst	x18, #1 << 55
+	mov	x1, #ESR_ELx_EC_IABT_CUR
+	ccmp	x0, x1, #0, ne
+	b.eq	xom_failure
 	cmp	x0, #ESR_ELx_EC_UNKNOWN
 	b.ne	.Ldone\@
 	.endif

@@ -39,5 +39,6 @@ alternative_if ARM64_WORKAROUND_SPECULATIVE_UNPRIV_LOAD
 	tlbi	vale1, xzr			// As kernel_exit, after the last load.
 	dsb	nsh
 alternative_else_nop_endif
+	/* If EL2 refuses, x18 is the task's, or xom_triage faults on the setter: both are fatal. */
 	b	xom_eret_keys_off
 SYM_CODE_END(xom_ret_to_user_keys_off)
