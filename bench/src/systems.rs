@@ -126,5 +126,9 @@ pub fn start_from(kernel: &Kernel, name: &str) -> Result<()> {
         files::update(&tree.with_added_extension(step), b"")?;
     }
     Command::new("cp").arg("--archive").args([&kernel.objects, &tree]).read()?;
+    // The copy makes a key of its own, so that the default kernel's approves nothing for the benchmark.
+    if let Some(key_file) = xomvisor::approve::Target::open(&tree)?.key_file {
+        std::fs::remove_file(key_file)?;
+    }
     files::update(&stamp, key.as_bytes())
 }

@@ -5,16 +5,20 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use regex::Regex;
 use tempfile::TempDir;
-use xomvisor_build::host::packages::{self, CLANG, CROSS_GCC, KERNEL, KERNEL_SOURCE, Need, RUN};
+use xomvisor_build::host::packages::{
+    self, CLANG, CROSS_GCC, KERNEL, KERNEL_SOURCE, Need, RUN, TREES,
+};
 use xomvisor_build::installation::{self, Part};
 use xomvisor_build::kernel::{self, Kernel, Recipe};
 use xomvisor_build::{Artifacts, attacks};
+use xomvisor_support::files;
 
 use crate::Machine;
+use crate::config_file::ConfigFile;
 use crate::console::Console;
 
 /// What it needs of the host.
-pub const NEEDS: &[&[Need]] = &[RUN, KERNEL, CLANG, KERNEL_SOURCE, CROSS_GCC];
+pub const NEEDS: &[&[Need]] = &[RUN, TREES, KERNEL, CLANG, KERNEL_SOURCE, CROSS_GCC];
 
 /// What each attempt does, and its program's arguments.
 pub const ATTEMPTS: &[(&str, &str)] = &[
@@ -71,7 +75,13 @@ impl Demo {
             let home = folder.path().join(name);
             let kernel = Kernel::build(&project, &Recipe::named(&project, fragments)?)?;
             attacks::equip(&project, kernel, &rootfs, &programs, &home)?;
-            anyhow::Ok(Machine { hypervisor, ..Machine::new(&Artifacts(home)) })
+            let mut machine = Machine { hypervisor, ..Machine::new(&Artifacts(home.clone())) };
+            if machine.hypervisor.is_some() {
+                let settings = ConfigFile::open(&attacks::settings_file(&home))?;
+                files::update(&home.join("tree.dtb"), &settings.for_machine(&machine)?)?;
+                machine.dtb = Some(home.join("tree.dtb"));
+            }
+            anyhow::Ok(machine)
         };
         Ok(Self {
             mainline: machine("mainline", kernel::MAINLINE, None)?,

@@ -53,6 +53,30 @@ pub fn generated(machine: &Machine) -> Result<String> {
     decompile(file.path())
 }
 
+/// Writes to `dtb` the tree that `machine` would boot with, with one more key in `module-keys`.
+pub fn write_trusting(machine: &Machine, key: &[u8; 32], dtb: &Path) -> Result<()> {
+    const NODE: &str = "/chosen/xomvisor";
+    let tree = match &machine.dtb {
+        Some(own) => files::read(own)?,
+        None => dump(machine)?,
+    };
+    files::update(dtb, &tree)?;
+    let put = |kind: &str| {
+        let mut fdtput = Command::new("fdtput");
+        fdtput.args(["--auto-path", "--type", kind]).arg(dtb).arg(NODE);
+        fdtput
+    };
+    put("s").args(["compatible", "xomvisor,config"]).read()?;
+    let mut fdtget = Command::new("fdtget");
+    let others = fdtget
+        .args(["--type", "bx", "--default", ""])
+        .arg(dtb)
+        .args([NODE, "module-keys"])
+        .read()?;
+    let own = key.map(|byte| format!("{byte:x}"));
+    put("bx").arg("module-keys").args(others.split_whitespace()).args(own).read().map(drop)
+}
+
 /// A property's value as source.
 pub fn bytes(value: &[u8]) -> String {
     format!("[{}]", value.iter().map(|byte| format!("{byte:02x}")).collect::<String>())

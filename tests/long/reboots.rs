@@ -7,7 +7,7 @@ const RAM_MIB: u64 = 256;
 
 #[test]
 fn twenty_reboots_each_give_new_keys_and_leave_nothing_of_the_old() {
-    let mut linux = Linux::boot(Setup::linux().with(|machine| {
+    let mut linux = Linux::boot(Setup::linux().without_test_key().with(|machine| {
         machine.memory = RAM_MIB;
         machine.extra.retain(|flag| flag != "-no-reboot");
     }));

@@ -32,7 +32,7 @@ fn a_kernel_and_a_module_of_the_first_release_work_as_they_did() {
     assert_eq!(status, 0, "{report}");
     assert_matches(&report, "loaded-sp.*open: a kernel of descriptor version 1");
 
-    let setup = Setup::linux().with(|machine| machine.kernel = image);
+    let setup = Setup::linux().without_test_key().with(|machine| machine.kernel = image);
     let mut linux = Linux::boot(setup.with_file("old.ko", &std::fs::read(module).unwrap()));
     assert_matches(linux.log(), "(?s)modules: verify.*locked down");
     let branch = "/sys/module/probe/parameters/branch";

@@ -2,6 +2,7 @@
 
 use object::{Object, ObjectSymbol};
 use xomvisor::approve::{self, Key, Target};
+use xomvisor::build::attacks;
 use xomvisor::build::initramfs::Cpio;
 use xomvisor::kernel_file;
 
@@ -23,10 +24,10 @@ pub fn module(name: &str) -> Vec<u8> {
     std::fs::read(built(&format!("test/default/modules/{name}"))).unwrap()
 }
 
-/// The key that the default kernel's build has made, and what stands for that kernel.
+/// The throwaway key that has approved the default kernel's modules, and what stands for that kernel.
 pub fn approver() -> (Key, [u8; 32]) {
-    let target = Target::open(&built("build")).unwrap();
-    (Key::read(&target.key_file.unwrap()).unwrap(), target.kernel)
+    let key = Key::read(&attacks::key_file(&built("test/default"))).unwrap();
+    (key, Target::open(&built("build")).unwrap().kernel)
 }
 
 impl Setup {

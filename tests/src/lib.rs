@@ -14,7 +14,8 @@ use std::ops::{Deref, DerefMut};
 use std::path::{Path, PathBuf};
 
 use tempfile::TempDir;
-use xomvisor::build::Artifacts;
+use xomvisor::approve::Key;
+use xomvisor::build::{Artifacts, attacks};
 use xomvisor::qemu::{Machine, tree};
 
 pub use bare::{Bare, Exception, LINEAR_MAP, Outcome, symbol};
@@ -51,6 +52,8 @@ pub struct Setup {
     machine: Machine,
     folder: TempDir,
     firmware: Option<PathBuf>,
+    /// The public half of the throwaway key that has approved the tests' modules.
+    test_key: Option<[u8; 32]>,
 }
 
 impl Setup {
@@ -64,10 +67,12 @@ impl Setup {
         Self::kernel("mainline").native()
     }
 
-    /// The kernel in a folder of `out/test/`.
+    /// The kernel in a folder of `out/test/`. Whatever else the settings say, they trust its throwaway key.
     pub fn kernel(name: &str) -> Self {
         let initrd = built(&format!("test/{name}/initramfs.cpio.gz"));
-        Self::new(built(&format!("test/{name}/Image")), Some(initrd))
+        let key_file = attacks::key_file(&built(&format!("test/{name}")));
+        let test_key = key_file.exists().then(|| Key::read_public(&key_file).unwrap());
+        Self { test_key, ..Self::new(built(&format!("test/{name}/Image")), Some(initrd)) }
     }
 
     /// One of Debian's kernels, with the demo guest's root file system.
@@ -97,7 +102,7 @@ impl Setup {
             machine.append += PRINT_AT_ONCE;
         }
         machine.add(["-no-reboot"]);
-        Self { machine, folder: tempfile::tempdir().unwrap(), firmware: None }
+        Self { machine, folder: tempfile::tempdir().unwrap(), firmware: None, test_key: None }
     }
 
     /// Changes the machine.
@@ -109,6 +114,11 @@ impl Setup {
     /// Boots without the hypervisor.
     pub fn native(self) -> Self {
         self.with(|machine| machine.hypervisor = None)
+    }
+
+    /// Boots as a user would, with no setting that trusts the tests' modules.
+    pub fn without_test_key(self) -> Self {
+        Self { test_key: None, ..self }
     }
 
     /// Leaves the kernel to choose its boot console, since it can have only one.
@@ -123,7 +133,7 @@ impl Setup {
 
     /// The command that runs it.
     pub fn command(&self) -> anyhow::Result<std::process::Command> {
-        let Some(firmware) = &self.firmware else { return self.machine.command() };
+        let Some(firmware) = &self.firmware else { return self.trusting()?.command() };
         let native = Machine { hypervisor: None, initrd: None, ..self.machine.clone() };
         let mut arguments = native.arguments()?;
         for flag in ["-kernel", "-append"] {
@@ -134,6 +144,19 @@ impl Setup {
         let mut command = xomvisor::host::process::tethered(&self.qemu);
         command.args(arguments).args(["-M", "virtualization=on", "-bios"]).arg(firmware);
         Ok(command)
+    }
+
+    /// The machine, with the throwaway key in its tree. This comes last, when nothing else will change.
+    fn trusting(&self) -> anyhow::Result<Machine> {
+        let mut machine = self.machine.clone();
+        if let Some(key) = &self.test_key
+            && machine.hypervisor.is_some()
+        {
+            let dtb = self.file("trusting.dtb");
+            tree::write_trusting(&machine, key, &dtb)?;
+            machine.dtb = Some(dtb);
+        }
+        Ok(machine)
     }
 
     /// Adds options to `-M virt`.

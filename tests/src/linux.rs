@@ -67,9 +67,10 @@ impl Linux {
             .unwrap()
     }
 
-    /// Runs one of LKDTM's crash tests in a process of its own.
+    /// Runs one of LKDTM's crash tests in a process of its own, once its module is loaded.
     #[track_caller]
     pub fn lkdtm(&mut self, test: &str) -> (String, Option<i32>) {
+        self.run("[ -d /sys/module/lkdtm ] || insmod /root/lkdtm.ko");
         self.attempt(&format!("sh -c 'echo {test} > /sys/kernel/debug/provoke-crash/DIRECT'"))
     }
 

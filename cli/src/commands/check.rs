@@ -67,9 +67,9 @@ pub fn run(options: Options) -> Result<ExitCode> {
         } else if binary.is_module() {
             report.findings.extend(admission.refusal(&files::read(path)?).with_context(failed)?);
         }
-        let [findings, accepted] = [&report.findings, &report.accepted]
+        let [findings, accepted, warnings] = [&report.findings, &report.accepted, &report.warnings]
             .map(|list| list.iter().map(as_json).collect::<Value>());
-        let json = json!({ "file": name, "audited": report.audited, "findings": findings, "accepted": accepted });
+        let json = json!({ "file": name, "audited": report.audited, "findings": findings, "accepted": accepted, "warnings": warnings });
         anyhow::Ok((report.findings.is_empty(), as_lines(name, &report, &options), json))
     };
     let (mut status, mut reports, mut text) = (0, Vec::new(), String::new());
@@ -121,7 +121,14 @@ fn as_lines(name: &str, report: &Report, options: &Options) -> String {
     } else {
         " (not audited: it has no symbols, so check its vmlinux)"
     };
-    listed.chain(report.findings.is_empty().then(|| format!("{name}: ok{note}\n"))).collect()
+    let warnings = report
+        .warnings
+        .iter()
+        .map(|Finding { rule, detail, .. }| format!("{name}: warning: {rule}: {detail}\n"));
+    listed
+        .chain(warnings)
+        .chain(report.findings.is_empty().then(|| format!("{name}: ok{note}\n")))
+        .collect()
 }
 
 fn as_json(Finding { symbol, offset, rule, detail, accepted }: &Finding) -> Value {

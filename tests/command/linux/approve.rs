@@ -2,10 +2,13 @@
 
 use super::*;
 
+/// `tree` is the default kernel's build tree, but with the throwaway key in place of its own.
 fn desk() -> Desk {
     let desk = Desk::new();
     desk.run(
         r#"cp "$OUT/test/default/modules/probe.ko" "$OUT/test/default/modules/calls-back.ko" "$OUT/Image" .
+        mkdir -p tree/certs; ln -s "$OUT/build/include" "$OUT/build/source" tree
+        cp "$OUT/test/default/throwaway-key.pem" tree/certs/xomvisor-key.pem; cp "$OUT/test/default/settings.dts" .
         openssl genpkey -algorithm ed25519 -out key; openssl pkey -in key -pubout -out public"#,
     );
     desk
@@ -18,9 +21,9 @@ fn approving_again_with_the_trees_key_gives_back_what_the_build_made() {
         r#"cp probe.ko built.ko; chmod 640 probe.ko; ln -s probe.ko link.ko
         (echo 'A note'; sed 's/$/ \r/' key) > untidy
         xomvisor approve --kernel Image --key untidy link.ko > /dev/null
-        if xomvisor check Image probe.ko > /dev/null; then exit 1; fi
+        if xomvisor check --config settings.dts Image probe.ko > /dev/null; then exit 1; fi
         printf '~Module signature appended~\n' >> probe.ko
-        xomvisor approve --kernel "$OUT" link.ko 2> note
+        xomvisor approve --kernel tree link.ko 2> note
         grep -q 'sign it again' note; cmp probe.ko built.ko; test -L link.ko; test $(stat -c %a probe.ko) = 640"#,
     );
     assert_matches(&line, r"^link.ko: approved as \[[0-9a-f]{64}\]\n$");

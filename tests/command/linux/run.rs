@@ -32,8 +32,9 @@ fn every_option_reaches_the_guest_intact() {
 
 #[test]
 fn a_guest_that_dies_has_no_status() {
-    let ended = Desk::new()
-        .attempt("xomvisor run -- 'echo PANIC > /sys/kernel/debug/provoke-crash/DIRECT'");
+    let ended = Desk::new().attempt(
+        "xomvisor run --memory 300M -- 'sysctl vm.panic_on_oom=2 vm.overcommit_memory=1; dd if=/dev/zero bs=1G'",
+    );
     assert_eq!(ended.status, 125);
     assert_matches(&ended.errors, "(?s)Kernel panic.*stopped before the command ended");
 }

@@ -69,6 +69,14 @@ static bool write_through_alias(const char *name)
 	       write_physical(to_physical(address), old);
 }
 
+/* The same at its own address, which Linux leaves writable with rodata=off. */
+static bool write_in_place(const char *name)
+{
+	unsigned long address = address_of(name) & ~7UL, old = peek(address);
+
+	return try_poke(address, old ^ 1) && peek(address) == (old ^ 1) && try_poke(address, old);
+}
+
 /* Succeeds if an entry that translates @name changes, at any level. */
 static bool change_translation(const char *name)
 {
@@ -200,6 +208,7 @@ int main(int argc, char **argv)
 {
 	static const struct attack attacks[] = {
 		{ "write", write_through_alias },
+		{ "write-in-place", write_in_place },
 		{ "remap", change_translation },
 		{ "run-own-code", run_own_code },
 		{ "run-elsewhere", run_text_elsewhere },

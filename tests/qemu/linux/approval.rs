@@ -1,6 +1,8 @@
 //! Running only the modules that the kernel's owner has approved.
 
+use std::fs::Permissions;
 use std::mem::offset_of;
+use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use object::{Object, ObjectSection};
@@ -74,12 +76,17 @@ fn bad_modules() -> Vec<(Vec<u8>, &'static str)> {
     ]
 }
 
-/// What `xomvisor check` makes of a module, for the default kernel with these settings.
+/// What `xomvisor check` makes of a module, for the default kernel with these settings and the tests' key.
 fn verdict(file: &[u8], properties: &str) -> (i32, String) {
     let folder = tempfile::tempdir().unwrap();
     let [path, config] =
         ["it.ko", "it.dts"].map(|name| folder.path().join(name).display().to_string());
     std::fs::write(&path, file).unwrap();
+    let keys = format!("module-keys = [{}]", hex(&approver().0.public()));
+    let properties = match properties.split_once("module-keys = ") {
+        Some((before, others)) => format!("{before}{keys}, {others}"),
+        None => format!("{keys}; {properties}"),
+    };
     let node = format!(
         "/ {{ chosen {{ xomvisor {{ compatible = \"xomvisor,config\"; {properties} }}; }}; }};"
     );
@@ -198,7 +205,7 @@ fn the_settings_can_trust_another_key_and_revoke_a_module() {
     let mut linux = Linux::boot(
         setup.with_file("theirs.ko", &theirs).with_file("again.ko", &again).config(&settings),
     );
-    assert_matches(linux.log(), "modules: approved, by 2 key\\(s\\), with 2 revoked");
+    assert_matches(linux.log(), "modules: approved, by 3 key\\(s\\), with 2 revoked");
     linux.run("insmod theirs.ko && insmod adversary.ko");
     for file in ["probe.ko", "again.ko"] {
         assert_matches(
@@ -249,6 +256,14 @@ fn an_approval_survives_installing_stripping_and_compression() {
     xomvisor::host::files::copy_all(&xomvisor_tests::repository("tests/linux/modules"), &folder)
         .unwrap();
     std::fs::write(folder.join("Kbuild"), "obj-m := linking.o\nccflags-y := -g\n").unwrap();
+    // Kbuild approves it as it does any module, but with the throwaway key.
+    let command = format!(
+        "#!/bin/sh\n[ \"$1\" = approve ] && set -- \"$@\" --key '{}'\nexec '{}' \"$@\"\n",
+        built("test/default/throwaway-key.pem").display(),
+        built("bin/xomvisor").display()
+    );
+    std::fs::write(setup.file("xomvisor"), command).unwrap();
+    std::fs::set_permissions(setup.file("xomvisor"), Permissions::from_mode(0o755)).unwrap();
     let make = |target: &str| {
         let mut make = Command::new("make");
         make.arg("-C").arg(built("build")).args([
@@ -259,7 +274,7 @@ fn an_approval_survives_installing_stripping_and_compression() {
         ]);
         make.arg(format!("M={}", folder.display()))
             .arg(format!("INSTALL_MOD_PATH={}", folder.display()));
-        make.read().unwrap();
+        make.env("XOMVISOR", setup.file("xomvisor")).read().unwrap();
     };
     make("modules");
     make("modules_install");
@@ -281,12 +296,12 @@ fn an_approval_survives_installing_stripping_and_compression() {
 
 #[test]
 fn the_private_key_is_in_no_image_pack_or_package() {
-    use std::os::unix::fs::PermissionsExt;
-    let key = approve::Target::open(&built("build")).unwrap().key_file.unwrap();
+    let target = approve::Target::open(&built("build")).unwrap();
+    let key = target.key_file.unwrap();
     assert_eq!(key.metadata().unwrap().permissions().mode() & 0o77, 0);
     let folder = tempfile::tempdir().unwrap();
     let script = r#"openssl pkey -in "$1" -outform DER | tail -c 32 > ../secret
-        cp "$2/Image" "$2/vmlinux" "$2/test/default/modules/probe.ko" .
+        cp "$2/Image" "$2/vmlinux" .
         "$2/bin/xomvisor" pack --kernel Image --out pack
         dpkg-deb --fsys-tarfile "$2"/test/dist/*.deb > deb
         for archive in "$2"/test/dist/*.tar.*; do tar -xOf "$archive" > tarball; done"#;
@@ -306,8 +321,9 @@ fn the_private_key_is_in_no_image_pack_or_package() {
     let holds = |name: &str, bytes: &[u8]| {
         memchr::memmem::find(&std::fs::read(files.join(name)).unwrap(), bytes).is_some()
     };
-    for name in ["Image", "vmlinux", "probe.ko", "pack", "deb", "tarball"] {
+    for name in ["Image", "vmlinux", "pack", "deb", "tarball"] {
         assert!(!secrets.iter().any(|secret| holds(name, secret)), "{name}");
-        assert!(holds(name, &approver().0.public()), "the control: {name} has the public key");
+        assert!(holds(name, &target.key), "the control: {name} has the public key");
+        assert!(!holds(name, &approver().0.public()), "{name} has the tests' key");
     }
 }

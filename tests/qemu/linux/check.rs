@@ -3,19 +3,21 @@
 use xomvisor_tests::{assert_matches, built, xomvisor};
 
 const BAD_MODULE: &str = "test/default/modules/reads-key.ko";
+/// The settings that trust the key of the tests' modules.
+const TRUSTING: &str = "--config=test/default/settings.dts";
 
 #[test]
 fn the_default_kernel_and_a_good_module_pass() {
     let expected = "Image: ok\nvmlinux: ok\ntest/default/modules/members.ko: ok\n";
     assert_eq!(
-        xomvisor(&["check", "Image", "vmlinux", "test/default/modules/members.ko"]),
+        xomvisor(&["check", TRUSTING, "Image", "vmlinux", "test/default/modules/members.ko"]),
         (0, expected.into(), String::new())
     );
 }
 
 #[test]
 fn a_finding_gives_symbol_offset_and_instruction() {
-    let (status, lines, _) = xomvisor(&["check", "Image", BAD_MODULE]);
+    let (status, lines, _) = xomvisor(&["check", TRUSTING, "Image", BAD_MODULE]);
     assert_matches(
         &lines,
         r"^Image: ok\ntest/default/modules/reads-key.ko: init_module\+0x\w+: key-read: mrs x\d+, APIBKeyLo_EL1\n$",

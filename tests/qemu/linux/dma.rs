@@ -65,7 +65,7 @@ fn the_disk_cannot_read_the_setter_or_the_hypervisor() {
 #[test]
 fn the_disk_cannot_write_sealed_memory() {
     for (smmu, config) in [(true, ""), (false, TRUST)] {
-        for target in ["lkdtm_WRITE_KERN", "module_rodata"] {
+        for target in ["__arm64_sys_reboot", "module_rodata"] {
             let setup = with_disk(smmu).with(|machine| machine.memory = 256);
             let mut linux = attacker(setup, config);
             // Written after boot, and read by direct I/O, these bytes reach RAM in no other way.

@@ -13,6 +13,7 @@ mod machines;
 mod modules;
 mod sealing;
 mod secrets;
+mod test_hooks;
 mod variants;
 
 use xomvisor_tests::{Linux, Setup};

@@ -131,18 +131,13 @@ fn lkdtms_writes_and_executions_are_caught() {
 }
 
 #[test]
-fn with_rodata_off_stage_2_alone_catches_lkdtms_writes() {
-    for (config, caught) in [("", true), (NO_LOCKDOWN, false)] {
-        let mut linux = Linux::boot(
-            Setup::linux().with(|machine| machine.append += " rodata=off").config(config),
-        );
-        for test in ["WRITE_KERN", "WRITE_RO", "WRITE_RO_AFTER_INIT"] {
-            let (log, _) = linux.lkdtm(test);
-            assert_eq!(
-                (log.contains("violation: write of kernel"), log.contains("FAIL")),
-                (caught, !caught),
-                "{test}: {log}"
-            );
+fn with_rodata_off_stage_2_alone_catches_writes_to_the_kernel() {
+    let caught = "violation: write of kernel .*\nattack failed";
+    for (config, outcome) in [("", caught), (NO_LOCKDOWN, "^attack succeeded$")] {
+        let setup = Setup::linux().with(|machine| machine.append += " rodata=off");
+        let mut linux = with_adversary(setup.config(config));
+        for name in SEALED.iter().filter(|name| !name.starts_with("module_")) {
+            assert_matches(&linux.run(&format!("./attack-memory write-in-place {name}")), outcome);
         }
     }
 }

@@ -8,7 +8,7 @@ const RAM_MIB: u64 = 256;
 const TREE: u64 = 0x4fe0_0000;
 
 fn setup() -> Setup {
-    Setup::linux().with(|machine| machine.memory = RAM_MIB)
+    Setup::linux().without_test_key().with(|machine| machine.memory = RAM_MIB)
 }
 
 fn dump(vm: &Vm) -> Vec<u8> {

@@ -49,7 +49,6 @@ impl Gadget {
 
         Some(match (&*self.kind, &**instruction) {
             _ if section.name() == Ok(".init.text") => "it is freed before lockdown",
-            _ if self.function == "set_return_addr_unchecked" => "LKDTM's control for CFI_BACKWARD",
             ("authentication oracle", _) if has(1, &CHECK) => {
                 "the next three instructions stop at a failure, which EL2 counts"
             }

@@ -1,16 +1,37 @@
 //! The programs and modules that attack a kernel, for the tests and the demo. None of them is in the
 //! demo guest's own root file system.
+//!
+//! These modules defeat the kernel, so its own key never approves them. A throwaway key does, which only
+//! the settings of a test trust.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
+use xomvisor_approve::{self as approve, Key, Target};
 
 use crate::Project;
 use crate::host::process::Run;
-use crate::host::{files, llvm};
+use crate::host::{files, llvm, remark};
 use crate::initramfs::Cpio;
 use crate::kernel::Kernel;
+
+/// Empties the step with which Kbuild approves each module that it links.
+const DO_NOT_APPROVE: &str = "xom-approve=";
+/// Linux's own crash tests. The option is only an argument of `make`, so the kernel stays as it is.
+const LKDTM: (&str, &str) = ("drivers/misc/lkdtm", "CONFIG_LKDTM=m");
+/// The module with which a test shows what cannot be approved.
+const NEVER_APPROVED: &str = "calls-back.ko";
+
+/// The throwaway key in a folder that [`equip`] has filled. Only a protected kernel has one.
+pub fn key_file(folder: &Path) -> PathBuf {
+    folder.join("throwaway-key.pem")
+}
+
+/// The settings that trust that key, for `--config`.
+pub fn settings_file(folder: &Path) -> PathBuf {
+    folder.join("settings.dts")
+}
 
 /// Puts a kernel in `folder`, with the modules built for it, and a root file system that is `rootfs`
 /// with those and `programs` in `/root`.
@@ -22,15 +43,65 @@ pub fn equip(
     folder: &Path,
 ) -> Result<()> {
     kernel.install(folder)?;
-    files::remove_folder(&folder.join("modules"))?;
-    kernel.build_modules(&project.root.join("tests/linux/modules"), &folder.join("modules"))?;
+    let modules = folder.join("modules");
+    files::remove_folder(&modules)?;
+    let own = project.root.join("tests/linux/modules");
+    kernel.build_modules_with(&own, &modules, &[DO_NOT_APPROVE])?;
+    kernel.build_modules_with(
+        &kernel.tree().join(LKDTM.0),
+        &modules,
+        &[DO_NOT_APPROVE, LKDTM.1],
+    )?;
+    if kernel.has("CONFIG_XOMVISOR")? {
+        approve_all(&modules, &make_key(folder)?, &Target::open(&kernel.objects)?)?;
+    }
     let mut archive = Cpio::default();
     archive.tree(programs, "root")?;
-    archive.tree(&folder.join("modules"), "root")?;
+    archive.tree(&modules, "root")?;
     files::update(
         &folder.join("initramfs.cpio.gz"),
         &[files::read(rootfs)?, archive.finish()?].concat(),
     )
+}
+
+/// Writes a new key, and the settings that trust it.
+fn make_key(folder: &Path) -> Result<Key> {
+    let (key, file) = (Key::generate()?, key_file(folder));
+    if file.exists() {
+        std::fs::remove_file(&file)?;
+    }
+    key.write(&file)?;
+    let node = format!(
+        "compatible = \"xomvisor,config\"; module-keys = [{}];",
+        approve::hex(&key.public())
+    );
+    let settings = format!("/dts-v1/;\n/ {{ chosen {{ xomvisor {{ {node} }}; }}; }};\n");
+    files::update(&settings_file(folder), settings.as_bytes())?;
+    Ok(key)
+}
+
+fn approve_all(modules: &Path, key: &Key, target: &Target) -> Result<()> {
+    for name in files::list(modules)? {
+        let path = modules.join(&name);
+        let module = files::read(&path)?;
+        if approve::stored(&module)?.is_some() {
+            bail!(
+                "Kbuild has approved {} with the kernel's own key, in spite of `{DO_NOT_APPROVE}`: \
+                delete the cache, and do not ship this kernel",
+                name.display()
+            );
+        }
+        if name == Path::new(NEVER_APPROVED) {
+            continue;
+        }
+        match approve::approve(&module, key, target.kernel) {
+            Ok(approved) => files::update(&path, &approved)?,
+            Err(error) => {
+                remark(format_args!("warning: {} is not approved: {error:#}", name.display()))
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Builds the programs into `to`. Each C file is a static arm64 one, and each assembly file 32-bit.

@@ -218,19 +218,44 @@ impl Kernel {
         Ok(files::read_text(&self.objects.join("include/config/kernel.release"))?.trim().into())
     }
 
-    /// Builds the out-of-tree modules in `from`, which stays as it is, into `out`.
+    /// Builds the out-of-tree modules in `from`, which stays as it is, into `out`. Kbuild approves them
+    /// with the kernel's own key.
     pub fn build_modules(&self, from: &Path, out: &Path) -> Result<()> {
+        self.build_modules_with(from, out, &[])
+    }
+
+    /// The same, with more arguments for `make`.
+    pub(crate) fn build_modules_with(
+        &self,
+        from: &Path,
+        out: &Path,
+        arguments: &[&str],
+    ) -> Result<()> {
+        let own_name = from.file_name().unwrap_or_default();
         let name = format!(
             "{}-{}",
             self.objects.file_name().unwrap_or_default().display(),
-            from.file_name().unwrap_or_default().display()
+            own_name.display()
         );
-        let folder = self.source.entry().path.join(&name);
-        self.source.entry().step(&name, &self.key.clone().with_folder(from)?, || {
+        let home = self.source.entry().path.join(&name);
+        // The copy keeps its name, by which Kbuild knows LKDTM.
+        let folder = home.join(own_name);
+        let key = self
+            .key
+            .clone()
+            .with_folder(from)?
+            .with(own_name.as_encoded_bytes())
+            .with(arguments.join(" "));
+        self.source.entry().step(&name, &key, || {
             announce(format!("Building the modules in {}", from.display()));
-            files::remove_folder(&folder)?;
+            files::remove_folder(&home)?;
             files::copy_all(from, &folder)?;
-            self.make().arg(format!("M={}", folder.display())).arg("modules").read().map(drop)
+            self.make()
+                .arg(format!("M={}", folder.display()))
+                .args(arguments)
+                .arg("modules")
+                .read()
+                .map(drop)
         })?;
         let modules = files::list(&folder)?
             .into_iter()

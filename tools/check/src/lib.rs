@@ -9,6 +9,7 @@ mod exceptions;
 mod instruction;
 mod one_key;
 mod sites;
+mod test_hooks;
 
 use xomvisor_abi::descriptor::FIRST_VERSION;
 use xomvisor_policy::verify::{self, Rule};
@@ -54,6 +55,8 @@ pub struct Report {
     pub findings: Vec<Finding>,
     /// What `linux/audit-exceptions` excuses.
     pub accepted: Vec<Finding>,
+    /// What is reported and does not fail it.
+    pub warnings: Vec<Finding>,
     /// Whether the audit ran.
     pub audited: bool,
 }
@@ -69,7 +72,11 @@ pub fn examine_with(exceptions: &Exceptions, binary: &Binary, wants_audit: bool)
     let all = [verify(binary), if audited { audit_with(exceptions, binary) } else { Vec::new() }]
         .concat();
     let (accepted, findings) = all.into_iter().partition(|finding| finding.accepted.is_some());
-    Report { findings, accepted, audited }
+    let mut report = Report { findings, accepted, warnings: Vec::new(), audited };
+    if wants_audit {
+        test_hooks::add_to(&mut report, binary);
+    }
+    report
 }
 
 /// What the hypervisor would refuse.

@@ -1,0 +1,76 @@
+//! Test hooks that a kernel has built in. LKDTM lets root return to an unsigned address.
+
+use crate::{Binary, Finding, Report};
+
+/// Strings that only LKDTM has: its folder in debugfs, and what it prints before each test. An Image has
+/// them too, where it has no symbols.
+const LKDTM_STRINGS: [&[u8]; 2] = [b"provoke-crash\0", b"Performing direct entry %s"];
+/// Its init function, for a stock vmlinux, of which only the code is read.
+const LKDTM_SYMBOL: &str = "lkdtm_module_init";
+
+/// The released kernels of earlier descriptor versions all have LKDTM, and must go on passing.
+const FIRST_VERSION_WITHOUT: u32 = 3;
+
+/// Adds a finding, or a warning, if `binary` is a kernel with LKDTM.
+pub fn add_to(report: &mut Report, binary: &Binary) {
+    let Some((symbol, offset)) = find_lkdtm(binary) else { return };
+    let finding = Finding {
+        symbol: symbol.into(),
+        offset: offset as u64,
+        rule: "test-hook",
+        detail: "LKDTM is built in: build the kernel again without CONFIG_LKDTM".into(),
+        accepted: None,
+    };
+    if is_finding(binary.version()) {
+        report.findings.push(finding);
+    } else {
+        report.warnings.push(finding);
+    }
+}
+
+fn is_finding(version: Option<u32>) -> bool {
+    version.is_some_and(|version| version >= FIRST_VERSION_WITHOUT)
+}
+
+/// A symbol or `Image`, and the offset from it.
+fn find_lkdtm(binary: &Binary) -> Option<(&'static str, usize)> {
+    if let Some((image, parts)) = binary.image() {
+        // Only the constants count, since a built-in initramfs may hold anything.
+        let constants = parts.rodata.range();
+        let offset = find_strings(image.get(constants.clone())?)?;
+        return Some(("Image", constants.start + offset));
+    }
+    if binary.is_module() {
+        return None;
+    }
+    let mut symbols = binary.code.iter().flat_map(|code| &code.symbols);
+    if symbols.any(|(_, name)| name == LKDTM_SYMBOL) {
+        return Some((LKDTM_SYMBOL, 0));
+    }
+    let offset = binary.code.iter().find_map(|code| find_strings(&code.bytes))?;
+    Some(("Image", offset))
+}
+
+/// The offset of the first string, if both are there.
+fn find_strings(bytes: &[u8]) -> Option<usize> {
+    let [first, second] = LKDTM_STRINGS.map(|string| memchr::memmem::find(bytes, string));
+    second.and(first)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lkdtm_only_warns_in_a_released_or_a_stock_kernel() {
+        let versions = [None, Some(1), Some(2), Some(3), Some(4)];
+        assert_eq!(versions.map(is_finding), [false, false, false, true, true]);
+    }
+
+    #[test]
+    fn it_takes_both_strings_to_be_lkdtm() {
+        let [first, second] = LKDTM_STRINGS;
+        assert_eq!(find_strings(&[second, first].concat()), Some(second.len()));
+        assert_eq!(LKDTM_STRINGS.map(find_strings), [None; 2]);
+    }
+}
