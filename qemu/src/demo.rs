@@ -28,6 +28,7 @@ pub const ATTEMPTS: &[(&str, &str)] = &[
     ("replay one within a function", "context replay-call-site"),
     ("redirect a sleeping task", "context task-pc"),
     ("alter an exception's saved ELR", "context frame elr"),
+    ("fault a store, and alter a register", "exceptions new-task"),
     ("return from a system call to EL1", "context return-to-el1"),
     ("swap a file's f_op", "pointers swap-f-op"),
     ("copy f_op from another file", "pointers copy-f-op"),
@@ -46,6 +47,7 @@ pub const ATTEMPTS: &[(&str, &str)] = &[
 const SIGNS: &[(&str, &str)] = &[
     ("attack succeeded", "SUCCEEDED"),
     ("pointer authentication failure", "caught by a signature"),
+    ("halting, because an exception came", "halted by EL2"),
     ("violation: ", "refused at EL2"),
     ("it is not approved", "refused as unapproved"),
     ("CFI failure", "caught by a type"),

@@ -28,6 +28,7 @@ fn the_demo_shows_what_each_kernel_stops() {
         "overwrite a return address +kernel oops +kernel oops +caught by a signature",
         "replay one from another function +SUCCEEDED +SUCCEEDED +caught by a signature",
         "replay one within a function +SUCCEEDED +SUCCEEDED +SUCCEEDED",
+        "fault a store, and alter a register +SUCCEEDED +SUCCEEDED +halted by EL2",
         "a bare address in an unlisted member +SUCCEEDED +caught by a type +caught by a signature",
         "a signed pointer of another type +SUCCEEDED +caught by a type +caught by a signature",
         "a forged table of operations +SUCCEEDED +caught by a type +caught by a signature",
