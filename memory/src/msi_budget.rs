@@ -68,7 +68,13 @@ impl MsiBudget {
             }
         }
         self.split.try_reserve(new.len())?;
-        self.pay(new.len() as u64 * SPLIT_COST, lend)?;
+        let cost = new.len() as u64 * SPLIT_COST;
+        let outcome = self.pay(cost, lend);
+        // The pool can run out halfway, and the blocks that were split by then stay so.
+        if outcome == Err(Error::NoMemory) {
+            self.left -= cost;
+        }
+        outcome?;
         self.split.extend(new);
         Ok(())
     }

@@ -160,3 +160,11 @@ fn each_block_that_a_table_of_lpis_splits_is_paid_for_once() {
     assert_eq!(lend(0x4040_0000, Ok(())), (Err(Error::MsiBudget), false, 0));
     assert_eq!(lend(0x4000_0000, Ok(())), (Ok(()), true, 0));
 }
+
+#[test]
+fn a_table_of_lpis_that_runs_out_of_memory_halfway_is_paid_for_too() {
+    let mut budget = MsiBudget::share_of(64 * KIB);
+    let table = Region::new(0x401f_3000, 56 * KIB).unwrap();
+    let outcomes = [(); 3].map(|()| budget.pay_for_lpi_table(table, || Err(Error::NoMemory)));
+    assert_eq!(outcomes, [Err(Error::NoMemory), Err(Error::NoMemory), Err(Error::MsiBudget)]);
+}

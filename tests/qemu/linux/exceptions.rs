@@ -66,7 +66,7 @@ fn a_fault_under_a_tasks_key_halts_the_machine_before_any_call() {
         }));
         let entry_code = linux.symbol("__entry_text_start")..linux.symbol("__entry_text_end");
         linux.send(attack);
-        let end = linux.expect(r"exception on CPU \d+: pc 0x(\w+)|Unable to handle|failure 1 of");
+        let end = linux.expect(r"exception on CPU \d+: pc 0x(\w+),|Unable to handle|failure 1 of");
         u64::from_str_radix(&end[1], 16).is_ok_and(|pc| !entry_code.contains(&pc))
     };
     assert!(tries.into_iter().any(runs_c));
