@@ -82,10 +82,18 @@
 .Lread\@:
 	.endm
 
-/* The same as open_frame, if the entry at x1 is for the frame's instruction. Moves x1 to x15. */
-	.macro	open_frame_for_entry
+/*
+ * The same as open_frame, if the entry at x1 is for the frame's instruction. Moves x1 to x15, and
+ * leaves the entry's word at \offset in x16.
+ *
+ * Another module's entry could take this one's place between two reads. So the instruction is
+ * read last: the frame's module was there before, and if it still is, it has been all along.
+ */
+	.macro	open_frame_for_entry, offset
 	open_frame
 	mov	x15, x1
+	read_entry \offset
+	mov	x16, x1
 	read_entry ENTRY_INSN
 	add	x1, x15, x1
 	cmp	x1, x5
@@ -137,10 +145,9 @@ SYM_FUNC_END(xom_frame_advance)
 
 /* void xom_frame_fix_pc(struct pt_regs *regs, const struct exception_table_entry *ex) */
 SYM_FUNC_START(xom_frame_fix_pc)
-	open_frame_for_entry
-	read_entry ENTRY_FIXUP
+	open_frame_for_entry ENTRY_FIXUP
 	add	x5, x15, #ENTRY_FIXUP
-	add	x5, x5, x1
+	add	x5, x5, x16
 	close_frame
 SYM_FUNC_END(xom_frame_fix_pc)
 
@@ -151,10 +158,9 @@ SYM_FUNC_END(xom_frame_fix_pc)
  * If the entry names x16, x17 or LR, then at that instruction it holds plain data.
  */
 SYM_FUNC_START(xom_frame_fix_reg)
-	open_frame_for_entry
-	read_entry ENTRY_DATA
-	ubfx	w12, w1, #16, #5
-	ubfx	w13, w1, #21, #5
+	open_frame_for_entry ENTRY_DATA
+	ubfx	w12, w16, #16, #5
+	ubfx	w13, w16, #21, #5
 	cmp	w2, w12
 	ccmp	w2, w13, #4, ne
 	b.ne	.Lfailed
