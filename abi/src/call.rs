@@ -46,6 +46,14 @@ numbered! {
         CloseModules = 0xc600_010b,
         /// Read the eight bytes of the hypervisor's log from offset x1. Beyond its end they are zero.
         ReadLog = 0xc600_010c,
+    }
+}
+
+numbered! {
+    /// The function number of a hypercall that came after those of [`Call`]. A program may match on all
+    /// of [`Call`], so that never grows, and this does.
+    #[non_exhaustive]
+    LaterCall: u32 {
         /// Log the exception that the kernel has just taken, and halt. x1 is a [`Halt`].
         Halt = 0xc600_010d,
         /// Read the instruction at x1, if it is in a module's sealed code.
@@ -55,6 +63,7 @@ numbered! {
 
 numbered! {
     /// Why the kernel cannot go on after an exception.
+    #[non_exhaustive]
     Halt: u64 {
         /// It came while x18 was not zero, which marks code whose registers must never be saved.
         Marked = 1,

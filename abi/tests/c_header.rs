@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Debug;
 
-use xomvisor_abi::call::{self, Call, Cause, Halt, Modules, Protection, Query, Status};
+use xomvisor_abi::call::{self, Call, Cause, Halt, LaterCall, Modules, Protection, Query, Status};
 use xomvisor_abi::manifest::{Area, Head, Place, Request};
 use xomvisor_abi::{descriptor, setter};
 
@@ -56,6 +56,7 @@ fn the_c_header_matches_the_crate() {
     .map(|(name, value)| (name.to_owned(), value))
     .into();
     expected.extend(Call::ALL.iter().map(|item| (c_name("XOM_CALL", item), *item as i64)));
+    expected.extend(LaterCall::ALL.iter().map(|item| (c_name("XOM_CALL", item), *item as i64)));
     expected.extend(Status::ALL.iter().map(|item| (c_name("XOM", item), *item as i64)));
     expected.extend(Query::ALL.iter().map(|item| (c_name("XOM_QUERY", item), *item as i64)));
     expected.extend(Protection::ALL.iter().map(|item| (c_name("XOM_PROT", item), *item as i64)));

@@ -67,10 +67,12 @@ pub fn run(options: Options) -> Result<ExitCode> {
         } else if binary.is_module() {
             report.findings.extend(admission.refusal(&files::read(path)?).with_context(failed)?);
         }
-        let [findings, accepted, warnings] = [&report.findings, &report.accepted, &report.warnings]
+        let warnings = if options.no_audit { Vec::new() } else { check::warnings(&binary) };
+        let lines = as_lines(name, &report, &warnings, &options);
+        let [findings, accepted, warnings] = [&report.findings, &report.accepted, &warnings]
             .map(|list| list.iter().map(as_json).collect::<Value>());
         let json = json!({ "file": name, "audited": report.audited, "findings": findings, "accepted": accepted, "warnings": warnings });
-        anyhow::Ok((report.findings.is_empty(), as_lines(name, &report, &options), json))
+        anyhow::Ok((report.findings.is_empty(), lines, json))
     };
     let (mut status, mut reports, mut text) = (0, Vec::new(), String::new());
     for path in &options.files {
@@ -109,7 +111,7 @@ fn read_settings(path: &Path) -> Result<(Config, ModuleSettings)> {
         .settings(|config, wishes| (config.clone(), ModuleSettings::new(config, wishes)))
 }
 
-fn as_lines(name: &str, report: &Report, options: &Options) -> String {
+fn as_lines(name: &str, report: &Report, warnings: &[Finding], options: &Options) -> String {
     let line = |Finding { symbol, offset, rule, detail, accepted }: &Finding| {
         let detail = accepted.map_or(detail.clone(), |reason| format!("accepted: {reason}"));
         format!("{name}: {symbol}+{offset:#x}: {rule}: {detail}\n")
@@ -121,8 +123,7 @@ fn as_lines(name: &str, report: &Report, options: &Options) -> String {
     } else {
         " (not audited: it has no symbols, so check its vmlinux)"
     };
-    let warnings = report
-        .warnings
+    let warnings = warnings
         .iter()
         .map(|Finding { rule, detail, .. }| format!("{name}: warning: {rule}: {detail}\n"));
     listed

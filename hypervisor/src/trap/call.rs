@@ -4,7 +4,7 @@
 use core::sync::atomic::Ordering;
 
 use smccc::arch::{SMCCC_ARCH_FEATURES, SMCCC_VERSION};
-use xomvisor_abi::call::{Call, Modules, Query, Status, UID, UID_QUERY};
+use xomvisor_abi::call::{Call, LaterCall, Modules, Query, Status, UID, UID_QUERY};
 use xomvisor_policy::workarounds;
 
 use super::violation::Violation;
@@ -28,7 +28,12 @@ pub fn serve(guest: &Guest, immediate: u16, frame: &mut Frame) -> Result<(), Vio
     let result = match (function, Call::from_number(function)) {
         _ if immediate != 0 => not_supported,
         (_, Some(call)) => {
-            let (status, result) = hypercall(guest, call, arguments, frame);
+            let (status, result) = hypercall(guest, call, arguments, &mut frame.0[2..4]);
+            frame.0[1] = result;
+            status as i64
+        }
+        _ if let Some(call) = LaterCall::from_number(function) => {
+            let (status, result) = later_hypercall(guest, call, frame);
             frame.0[1] = result;
             status as i64
         }
@@ -60,12 +65,12 @@ pub fn serve(guest: &Guest, immediate: u16, frame: &mut Frame) -> Result<(), Vio
     Ok(())
 }
 
-/// Returns the status, and the value for x1.
+/// Returns the status, and the value for x1. `more` is x2 and x3.
 fn hypercall(
     guest: &Guest,
     call: Call,
     [x1, x2, x3, x4]: [u64; 4],
-    frame: &mut Frame,
+    more: &mut [u64],
 ) -> (Status, u64) {
     match call {
         Call::Lockdown => (lockdown::request(guest, x1), 0),
@@ -79,12 +84,20 @@ fn hypercall(
         Call::Unseal => seal::attempt(guest, |memory| memory.unseal(x1)),
         Call::SetBranch => seal::attempt(guest, |memory| memory.set_branch(x1, x2 != 0)),
         Call::ReadSealed => with_word(guest.state.lock().memory.read_fixup(x1)),
-        Call::ReadCode => with_word(guest.state.lock().memory.read_code(x1)),
         Call::CheckModule => link::check(guest, x1, x2),
         Call::LinkModule => link::start(guest, x1),
-        Call::LinkStep => link::step(guest, x1, &mut frame.0[2..4]),
+        Call::LinkStep => link::step(guest, x1, more),
         Call::CloseModules => link::close(guest),
-        Call::Halt => halt::request(guest, x1, frame.0[30]),
+    }
+}
+
+/// The same, for the calls that came with descriptor version 3.
+fn later_hypercall(guest: &Guest, call: LaterCall, frame: &Frame) -> (Status, u64) {
+    let (x1, link) = (frame.0[1], frame.0[30]);
+    match call {
+        LaterCall::Halt => halt::request(guest, x1, link),
+        LaterCall::ReadCode => with_word(guest.state.lock().memory.read_code(x1)),
+        _ => (Status::NotSupported, 0),
     }
 }
 

@@ -14,7 +14,7 @@ pub fn request(guest: &Guest, reason: u64, link: u64) -> ! {
         Some(Halt::Marked) => "an exception came in code whose registers must not be saved",
         Some(Halt::Entry) => "an exception came in the kernel's entry code",
         Some(Halt::Overflow) => "the kernel's stack has overflowed",
-        None => "the kernel has asked for it",
+        _ => "the kernel has asked for it",
     };
     // An address here can show a signature, which must be of no use by then.
     power::stop_guest(guest);

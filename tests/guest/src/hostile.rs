@@ -9,7 +9,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use smccc::psci;
 use xomvisor_abi::PAGE_SIZE;
-use xomvisor_abi::call::{Call, Status};
+use xomvisor_abi::call::{Call, LaterCall, Status};
 use xomvisor_abi::manifest::Request;
 use xomvisor_policy::fields::{SCTLR, TCR};
 use xomvisor_policy::mask;
@@ -272,7 +272,7 @@ impl Hostile {
             3 => ([Call::SealData as u64, address, size, other, 0], Some(SEALS)),
             4 => ([Call::SetBranch as u64, entry, pages & 1, 0, 0], Some(BRANCHES)),
             5 if pages & 1 == 0 => ([Call::ReadSealed as u64, address, 0, 0, 0], None),
-            5 => ([Call::ReadCode as u64, address, 0, 0, 0], None),
+            5 => ([LaterCall::ReadCode as u64, address, 0, 0, 0], None),
             _ => ([Call::Unseal as u64, address, 0, 0, 0], None),
         };
         let status = call(at!(call_hvc), words);

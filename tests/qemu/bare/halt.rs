@@ -1,6 +1,6 @@
 //! The hypercall by which a kernel gives up.
 
-use xomvisor_abi::call::{Call, Halt};
+use xomvisor_abi::call::{Halt, LaterCall};
 use xomvisor_tests::{Setup, assert_matches};
 
 use super::*;
@@ -14,7 +14,7 @@ fn halt_logs_its_cause_and_powers_off_whatever_its_argument() {
         (u64::MAX, "the kernel has asked for it"),
     ] {
         let log =
-            Bare::locked(Setup::bare()).call_to_stop("call_hvc", &[Call::Halt as u64, reason]);
+            Bare::locked(Setup::bare()).call_to_stop("call_hvc", &[LaterCall::Halt as u64, reason]);
         assert_matches(
             &log,
             &format!("error: exception on CPU 0: pc .*\n.*halting, because {cause}\n$"),

@@ -55,8 +55,6 @@ pub struct Report {
     pub findings: Vec<Finding>,
     /// What `linux/audit-exceptions` excuses.
     pub accepted: Vec<Finding>,
-    /// What is reported and does not fail it.
-    pub warnings: Vec<Finding>,
     /// Whether the audit ran.
     pub audited: bool,
 }
@@ -72,11 +70,16 @@ pub fn examine_with(exceptions: &Exceptions, binary: &Binary, wants_audit: bool)
     let all = [verify(binary), if audited { audit_with(exceptions, binary) } else { Vec::new() }]
         .concat();
     let (accepted, findings) = all.into_iter().partition(|finding| finding.accepted.is_some());
-    let mut report = Report { findings, accepted, warnings: Vec::new(), audited };
+    let mut report = Report { findings, accepted, audited };
     if wants_audit {
-        test_hooks::add_to(&mut report, binary);
+        report.findings.extend(test_hooks::finding(binary));
     }
     report
+}
+
+/// What a file's owner should know of, though it does not fail the file.
+pub fn warnings(binary: &Binary) -> Vec<Finding> {
+    test_hooks::warning(binary).into_iter().collect()
 }
 
 /// What the hypervisor would refuse.

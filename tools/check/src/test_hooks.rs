@@ -1,6 +1,6 @@
 //! Test hooks that a kernel has built in. LKDTM lets root return to an unsigned address.
 
-use crate::{Binary, Finding, Report};
+use crate::{Binary, Finding};
 
 /// Strings that only LKDTM has: its folder in debugfs, and what it prints before each test. An Image has
 /// them too, where it has no symbols.
@@ -11,21 +11,25 @@ const LKDTM_SYMBOL: &str = "lkdtm_module_init";
 /// The released kernels of earlier descriptor versions all have LKDTM, and must go on passing.
 const FIRST_VERSION_WITHOUT: u32 = 3;
 
-/// Adds a finding, or a warning, if `binary` is a kernel with LKDTM.
-pub fn add_to(report: &mut Report, binary: &Binary) {
-    let Some((symbol, offset)) = find_lkdtm(binary) else { return };
-    let finding = Finding {
+/// The finding that fails a kernel of this release, if it has LKDTM.
+pub fn finding(binary: &Binary) -> Option<Finding> {
+    if is_finding(binary.version()) { describe(binary) } else { None }
+}
+
+/// The same for any other kernel, which it does not fail.
+pub fn warning(binary: &Binary) -> Option<Finding> {
+    if is_finding(binary.version()) { None } else { describe(binary) }
+}
+
+fn describe(binary: &Binary) -> Option<Finding> {
+    let (symbol, offset) = find_lkdtm(binary)?;
+    Some(Finding {
         symbol: symbol.into(),
         offset: offset as u64,
         rule: "test-hook",
         detail: "LKDTM is built in: build the kernel again without CONFIG_LKDTM".into(),
         accepted: None,
-    };
-    if is_finding(binary.version()) {
-        report.findings.push(finding);
-    } else {
-        report.warnings.push(finding);
-    }
+    })
 }
 
 fn is_finding(version: Option<u32>) -> bool {

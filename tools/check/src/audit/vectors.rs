@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use xomvisor_abi::call::Call;
+use xomvisor_abi::call::LaterCall;
 
 use super::Text;
 use super::values::{ELR, Facts, SIGNED, SPSR, State};
@@ -75,7 +75,7 @@ fn halts_on(text: &Text, address: u64, branch: u32) -> bool {
         let (immediate, shift) = (u64::from(word >> 5 & 0xffff), 16 * (word >> 21 & 3));
         match word {
             // `hvc #0`, and then B.
-            0xd400_0002 => return function == Call::Halt as u64,
+            0xd400_0002 => return function == LaterCall::Halt as u64,
             _ if word & 0xfc00_0000 == 0x1400_0000 => {
                 place = place.wrapping_add_signed(4 * signed(word, 0, 26));
                 continue;
