@@ -8,6 +8,7 @@ mod edits;
 mod linux;
 mod secrets;
 mod stage2;
+pub mod sweep;
 mod vm;
 
 use std::ops::{Deref, DerefMut};

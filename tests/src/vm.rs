@@ -11,7 +11,7 @@ use xomvisor_abi::descriptor::{self, Descriptor};
 use crate::Setup;
 
 /// How long to wait for anything. It ends a test that has hung, and measures nothing.
-const PATIENCE: Duration = Duration::from_secs(120);
+pub const PATIENCE: Duration = Duration::from_secs(120);
 
 /// A running QEMU. It is killed when this is dropped, and its output shown if the test has failed.
 pub struct Vm {

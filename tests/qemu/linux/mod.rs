@@ -13,6 +13,7 @@ mod machines;
 mod modules;
 mod sealing;
 mod secrets;
+mod sweep;
 mod test_hooks;
 mod variants;
 
