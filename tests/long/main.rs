@@ -18,6 +18,7 @@ mod reboots;
 mod released;
 mod selftests;
 mod smmus;
+mod sweep;
 mod virtconfig;
 
 use std::io::Write;
