@@ -52,7 +52,7 @@ enum Stage {
     Execute(Area),
 }
 
-/// Nothing is signed until all is approved, and nothing fails once a page can execute.
+/// Nothing is signed until all is approved. Once a page can execute, only the closing of modules stops a link.
 const STAGES: [Stage; 19] = {
     use Area::{InitRodata, InitText, Rodata, Text};
     use Stage::*;
@@ -145,7 +145,7 @@ impl<H: Hardware> GuestMemory<H> {
             return Err(Error::NotSealed);
         };
         let cx = &mut Context { map: &mut self.map, locked, linkage };
-        if self.closed && link.stages.contains(&Stage::Sign) {
+        if self.closed {
             link.failure.get_or_insert(Error::Denied);
         }
         if link.failure.is_some() && link.give_back(cx) {
@@ -276,9 +276,11 @@ impl Link {
 
     /// Gives back a few of the pages that are protected. Returns whether there were any.
     fn give_back<H: Hardware>(&mut self, cx: &mut Context<H>) -> bool {
-        let Some(sealed) = self.module.sealed.iter_mut().find(|range| range.size() != 0) else {
-            return false;
-        };
+        // Code goes before the constants that it relies on.
+        let order = [Area::InitText, Area::Text, Area::InitRodata, Area::Rodata];
+        let is_left = |area: &Area| self.module.sealed[*area as usize].size() != 0;
+        let Some(area) = order.into_iter().find(is_left) else { return false };
+        let sealed = &mut self.module.sealed[area as usize];
         let kept = sealed.below(sealed.end() - sealed.size().min(PAGES_AT_ONCE * PAGE_SIZE));
         cx.locked.release(cx.map, sealed.without(kept)[1]);
         *sealed = kept;

@@ -294,30 +294,35 @@ fn one_module_is_linked_at_a_time_and_none_by_the_older_call() {
 }
 
 #[test]
-fn closing_stops_a_link_unless_it_is_all_but_done() {
-    let mut outcomes = Vec::new();
-    for turn in 0..11 {
+fn closing_stops_a_link_at_whichever_step_it_is_parked() {
+    let manifest = caller([9, 1, 1, 1]);
+    let code = [NEAR, NEAR + 8 * PAGE, NEAR + 2 * STRIDE];
+    let (mut control, mut steps) = (Loader::new(), 0);
+    let request = control.place(&manifest, NEAR, &[EXPORTS]);
+    control.start(request).unwrap();
+    control.finish(|_, step| steps = step + 1).unwrap();
+    assert_eq!(code.map(|page| control.kind(page)), [Page::ModuleText; 3]);
+
+    for turn in 0..steps {
         let mut loader = Loader::new();
-        let request = loader.place(&caller([1, 1, 0, 0]), NEAR, &[EXPORTS]);
+        let request = loader.place(&manifest, NEAR, &[EXPORTS]);
         loader.start(request).unwrap();
-        assert_eq!(loader.machine.memory.modules(), Modules::Approved);
         let outcome = loader.finish(|loader, step| {
             if step == turn {
                 loader.machine.memory.close_modules();
             }
+            if code.iter().any(|page| loader.kind(*page) == Page::ModuleText) {
+                let constants = [STRIDE, 3 * STRIDE].map(|offset| loader.kind(NEAR + offset));
+                assert_eq!(constants, [Page::ModuleRodata; 2], "code goes before its constants");
+            }
         });
-        match outcome {
-            Ok(()) => assert_eq!(loader.kind(NEAR), Page::ModuleText),
-            Err(_) => loader.assert_as_locked(),
-        }
+        assert_eq!(outcome, Err(Error::Denied), "at step {turn}");
+        loader.assert_as_locked();
         assert_eq!(
             (loader.machine.memory.modules(), loader.start(request)),
             (Modules::Deny, Err(Error::Denied))
         );
-        outcomes.push(outcome);
     }
-    outcomes.dedup();
-    assert_eq!(outcomes, [Err(Error::Denied), Ok(())]);
 }
 
 #[test]
