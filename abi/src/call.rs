@@ -126,6 +126,10 @@ numbered! {
         Reach = 9,
         /// Another module is being linked.
         Busy = 10,
+        /// Its code is outside the kernel's window or where code has been, or its data is where code may be.
+        Address = 11,
+        /// It was approved for this kernel, but in an earlier epoch.
+        Epoch = 12,
     }
 }
 

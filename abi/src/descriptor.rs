@@ -15,8 +15,12 @@ pub const MAGIC: u64 = u64::from_le_bytes(*b"XOMVISOR");
 pub const VERSION: u32 = 3;
 /// The oldest version that still boots.
 pub const FIRST_VERSION: u32 = 1;
-/// The size of a descriptor.
+/// The size of a descriptor without its [`Extension`].
 pub const SIZE: usize = 80;
+/// The size of one with every field that is known.
+pub const EXTENDED_SIZE: usize = SIZE + size_of::<Extension>();
+/// The first version that may have an [`Extension`].
+pub const EXTENSIBLE_VERSION: u32 = 3;
 
 /// In [`Descriptor::flags`]: the kernel also runs on a CPU without FEAT_PAuth.
 pub const FLAG_PAUTH_OPTIONAL: u32 = 0x1;
@@ -115,5 +119,48 @@ impl Descriptor {
     /// Reads the little-endian words that follow [`MAGIC`].
     pub fn from_bytes(bytes: &[u8; SIZE]) -> Self {
         bytemuck::pod_read_unaligned(&bytes[size_of_val(&MAGIC)..])
+    }
+}
+
+/// A half-open range of addresses outside the Image, as distances from its start. They have 32 bits, so
+/// no two addresses of code have the same low half, which is all that a module's return modifier holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Window {
+    /// The first byte.
+    pub start: i32,
+    /// One past the last byte.
+    pub end: i32,
+}
+
+impl Window {
+    /// The most bytes in one.
+    pub const MAX_SIZE: u64 = 1 << 30;
+
+    /// How many bytes it has. One that ends before it starts has none.
+    pub fn size(self) -> u64 {
+        u64::try_from(i64::from(self.end) - i64::from(self.start)).unwrap_or(0)
+    }
+}
+
+/// What follows a [`Descriptor`], as far as its `size` reaches. A field that lies beyond that reads as
+/// zeros, and zeros ask for nothing. New fields go at the end, in multiples of 8 bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+#[non_exhaustive]
+pub struct Extension {
+    /// Where modules' code goes. No page of it holds code twice.
+    pub module_code: Window,
+    /// The kernel's [`crate::manifest::Terms`], inside `rodata`.
+    pub terms: Span,
+}
+
+impl Extension {
+    /// Reads as much of one as `bytes` holds.
+    pub fn from_bytes(bytes: &[u8]) -> Self {
+        let mut extension = Self::default();
+        let known = bytes.len().min(size_of::<Self>());
+        bytemuck::bytes_of_mut(&mut extension)[..known].copy_from_slice(&bytes[..known]);
+        extension
     }
 }

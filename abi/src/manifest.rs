@@ -234,7 +234,8 @@ pub struct Request {
 pub struct Approver {
     /// The key that approves them.
     pub key: Bytes32,
-    /// Stands for its release and configuration.
+    /// Stands for its release and configuration. If it has [`Terms`], this stands for those too, and its
+    /// bytes from [`EPOCH_OFFSET`] are its epoch.
     pub kernel: Bytes32,
     /// The start of its `struct kernel_symbol`s, in rodata.
     pub exports: i32,
@@ -244,4 +245,22 @@ pub struct Approver {
     pub capabilities: i32,
     /// The size of each of a `struct kernel_symbol`'s three fields: 8 for addresses, or 4 for distances.
     pub field_size: u32,
+}
+
+/// Where in an [`Approver::kernel`] the 32-bit epoch is. An approval from an earlier one is void.
+pub const EPOCH_OFFSET: usize = 28;
+
+/// In [`Terms::flags`]: a module with a finding of the audit is not to be approved.
+pub const TERMS_STRICT: u32 = 0x1;
+
+/// What a kernel asks of a module before it is approved. Only the host reads this.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Terms {
+    /// `TERMS_*` bits.
+    pub flags: u32,
+    /// Names the revisions of xomvisor's changes to Linux and of its compiler wrapper. Zeros follow the text.
+    pub revision: [u8; 64],
+    /// Says what is signed and how, in words. Zeros follow the text.
+    pub scheme: [u8; 64],
 }

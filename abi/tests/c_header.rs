@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Debug;
 
 use xomvisor_abi::call::{self, Call, Cause, Halt, LaterCall, Modules, Protection, Query, Status};
-use xomvisor_abi::manifest::{Area, Head, Place, Request};
+use xomvisor_abi::manifest::{Area, Head, Place, Request, Terms};
 use xomvisor_abi::{descriptor, setter};
 
 const HEADER: &str = include_str!("../../linux/files/arch/arm64/include/asm/xomvisor-abi.h");
@@ -39,13 +39,15 @@ fn the_c_header_matches_the_crate() {
         ("XOM_DESC_MAGIC", descriptor::MAGIC as i64),
         ("XOM_DESC_VERSION", descriptor::VERSION.into()),
         ("XOM_DESC_OFFSET", descriptor::OFFSET as i64),
-        ("XOM_DESC_SIZE", descriptor::SIZE as i64),
+        ("XOM_DESC_SIZE", descriptor::EXTENDED_SIZE as i64),
         ("XOM_DESC_FLAG_PAUTH_OPTIONAL", descriptor::FLAG_PAUTH_OPTIONAL.into()),
         ("XOM_DESC_FLAG_APPROVER", descriptor::FLAG_APPROVER.into()),
         ("XOM_DESC_FLAG_ONE_KEY", descriptor::FLAG_ONE_KEY.into()),
         ("XOM_PLACE_OFFSET_BITS", Place::OFFSET_BITS.into()),
         ("XOM_HEAD_SIZE", size_of::<Head>() as i64),
         ("XOM_REQUEST_SIZE", size_of::<Request>() as i64),
+        ("XOM_TERMS_SIZE", size_of::<Terms>() as i64),
+        ("XOM_WINDOW_SIZE", descriptor::Window::MAX_SIZE as i64),
         ("XOM_BOOT_LOADED", descriptor::BOOT_LOADED as i64),
         ("XOM_BOOT_KEYS", descriptor::BOOT_KEYS as i64),
         ("XOM_SETTER_EXIT", setter::EXIT as i64),

@@ -3,12 +3,12 @@
 use core::mem::offset_of;
 
 use xomvisor_abi::descriptor::{Descriptor, FLAG_APPROVER, Span};
-use xomvisor_abi::manifest::{Approver, Bytes32};
+use xomvisor_abi::manifest::{Approver, Bytes32, Terms};
 use xomvisor_memory::Linkage;
 use xomvisor_memory::approval::Trust;
 
 use crate::config;
-use crate::image::Error;
+use crate::image::{self, Error};
 use crate::tree::Node;
 
 /// The boot flags' size. The kernel's [`Approver`] follows them.
@@ -87,4 +87,17 @@ pub fn read(file: &[u8], parts: &Descriptor) -> Result<Option<(Approver, Linkage
         matches!(approver.field_size, 4 | 8).then_some((approver, linkage))
     };
     parse().map(Some).ok_or(Error::Damaged("approver"))
+}
+
+/// What a protected kernel asks of a module before it is approved, if it says.
+pub fn terms(file: &[u8], parts: &Descriptor) -> Result<Option<Terms>, Error> {
+    let place = image::extension(file, parts).terms;
+    if place == Span::default() {
+        return Ok(None);
+    }
+    let is_inside = parts.rodata.start <= place.start && place.end <= parts.rodata.end;
+    match file.get(place.range()).map(bytemuck::try_pod_read_unaligned) {
+        Some(Ok(terms)) if is_inside => Ok(Some(terms)),
+        _ => Err(Error::Damaged("terms for modules")),
+    }
 }

@@ -1,6 +1,6 @@
 //! The kernel file: Linux's arm64 Image header, and the descriptor of a protected kernel.
 
-use xomvisor_abi::descriptor::{self, Descriptor, Site, Span};
+use xomvisor_abi::descriptor::{self, Descriptor, Extension, Site, Span, Window};
 use xomvisor_abi::{PAGE_SIZE, setter};
 
 use xomvisor_policy::sites::Sites;
@@ -45,6 +45,8 @@ pub enum Error {
     Cut { actual: Size, expected: Size, source_name: &'static str },
     #[error("the kernel's descriptor is version {0} but this xomvisor reads up to version {known}: use a newer xomvisor", known = descriptor::VERSION)]
     Version(u32),
+    #[error("the kernel's descriptor has {0} bytes but this xomvisor reads up to {known}: use a newer xomvisor", known = descriptor::EXTENDED_SIZE)]
+    Extended(u32),
     #[error(
         "the kernel is marked as protected but its descriptor's {0} is wrong: the file is damaged; build it again"
     )]
@@ -154,6 +156,12 @@ pub fn sites<'a>(file: &'a [u8], parts: &Descriptor) -> Sites<'a> {
     Sites { table: &file[parts.sites.range()], offset: parts.sites.start }
 }
 
+/// What follows its descriptor. It is all zeros for a kernel that has none.
+pub fn extension(file: &[u8], parts: &Descriptor) -> Extension {
+    let place = descriptor::OFFSET + descriptor::SIZE..descriptor::OFFSET + parts.size as usize;
+    Extension::from_bytes(file.get(place).unwrap_or_default())
+}
+
 /// The parts of it that execute.
 pub fn code(parts: &Descriptor) -> [Span; 3] {
     [parts.text, parts.idmap_text.pages(), parts.init_text]
@@ -218,6 +226,7 @@ fn read_descriptor(file: &[u8], memory_size: u64) -> Result<Descriptor, Error> {
     if !(descriptor::FIRST_VERSION..=descriptor::VERSION).contains(&parts.version) {
         return Err(Error::Version(parts.version));
     }
+    check_size(&parts)?;
     let page = PAGE_SIZE as u32;
     let whole_file = Span { start: 0, end: parts.file_size };
     let after = |before: Span| Span { start: before.end, end: parts.file_size };
@@ -244,7 +253,6 @@ fn read_descriptor(file: &[u8], memory_size: u64) -> Result<Descriptor, Error> {
         0
     };
     let whole = [
-        ("size", parts.size as usize == descriptor::SIZE),
         ("flags", parts.flags & !(descriptor::FLAG_PAUTH_OPTIONAL | later_flags) == 0),
         ("site table", parts.sites.range().len() <= 4 * descriptor::MAX_SITES),
         ("file size", u64::from(parts.file_size) <= memory_size),
@@ -259,8 +267,40 @@ fn read_descriptor(file: &[u8], memory_size: u64) -> Result<Descriptor, Error> {
     if file.len() < parts.file_size as usize {
         return Err(cut(file, parts.file_size.into(), "descriptor"));
     }
+    check_window(extension(file, &parts).module_code, memory_size)?;
     check_template(&file[parts.setter as usize..], parts.key_halves())?;
     Ok(parts)
+}
+
+/// A field that is not known here may ask for a rule, so it is never passed over.
+fn check_size(parts: &Descriptor) -> Result<(), Error> {
+    let size = parts.size as usize;
+    let is_sound = if parts.version < descriptor::EXTENSIBLE_VERSION {
+        size == descriptor::SIZE
+    } else {
+        size >= descriptor::SIZE && size.is_multiple_of(8)
+    };
+    if !is_sound {
+        return Err(Error::Damaged("size"));
+    }
+    if size > descriptor::EXTENDED_SIZE {
+        return Err(Error::Extended(parts.size));
+    }
+    Ok(())
+}
+
+/// The window leaves out the whole Image, since pointers and branches still lead to its freed init text.
+fn check_window(window: Window, memory_size: u64) -> Result<(), Error> {
+    if window == Window::default() {
+        return Ok(());
+    }
+    let is_aligned = |distance: i32| u64::from(distance.unsigned_abs()).is_multiple_of(PAGE_SIZE);
+    let is_above = u64::try_from(window.start).is_ok_and(|start| start >= memory_size);
+    let is_sound = (1..=Window::MAX_SIZE).contains(&window.size())
+        && is_aligned(window.start)
+        && is_aligned(window.end)
+        && (window.end <= 0 || is_above);
+    if is_sound { Ok(()) } else { Err(Error::Damaged("window for modules")) }
 }
 
 fn check_template(page: &[u8], halves: usize) -> Result<(), Error> {

@@ -6,7 +6,9 @@ use ed25519_dalek::{Signature, VerifyingKey};
 use sha2::{Digest, Sha512_256};
 use xomvisor_abi::PAGE_SIZE;
 use xomvisor_abi::call::Cause;
-use xomvisor_abi::manifest::{self, Area, Bytes32, Head, MAX_AREA, SEALED_AREAS, Table};
+use xomvisor_abi::manifest::{
+    self, Area, Bytes32, EPOCH_OFFSET, Head, MAX_AREA, SEALED_AREAS, Table,
+};
 
 /// The digest of some bytes, laid end to end.
 pub fn digest(parts: &[&[u8]]) -> Bytes32 {
@@ -18,6 +20,12 @@ pub fn digest(parts: &[&[u8]]) -> Bytes32 {
 /// What names a module in `revoked-modules`, whoever has approved it for whichever kernel.
 pub fn identity(head: &Head) -> Bytes32 {
     digest(&[&head.signed()[core::mem::offset_of!(Head, sizes)..]])
+}
+
+/// The epoch in what stands for a kernel. A kernel from before there were epochs has more of its digest
+/// there, which every approval for it repeats.
+fn epoch(kernel: &Bytes32) -> u32 {
+    u32::from_le_bytes(bytemuck::pod_read_unaligned(&kernel[EPOCH_OFFSET..]))
 }
 
 /// The cause of a refusal, and its remedy.
@@ -35,6 +43,8 @@ pub fn explain(cause: Cause) -> &'static str {
         Cause::Import => "one of its imports is not the export of that name",
         Cause::Reach => "it lies too far from something that it refers to",
         Cause::Busy => "another module is being linked",
+        Cause::Address => "it was put at an address that it may not have",
+        Cause::Epoch => "its approval is from an earlier epoch, and void: approve it again",
     }
 }
 
@@ -68,7 +78,8 @@ impl Trust {
         require(head.version == manifest::VERSION, Cause::Version)?;
         require(head.total_size() == size, Cause::Damaged)?;
         require(head.sizes.iter().all(|size| *size <= MAX_AREA), Cause::Oversized)?;
-        require(head.kernel == self.kernel, Cause::Kernel)?;
+        require(head.kernel[..EPOCH_OFFSET] == self.kernel[..EPOCH_OFFSET], Cause::Kernel)?;
+        require(epoch(&head.kernel) >= epoch(&self.kernel), Cause::Epoch)?;
         require(self.keys.contains(&head.key), Cause::Key)?;
 
         let key = VerifyingKey::from_bytes(&head.key).map_err(|_| Cause::Key)?;

@@ -40,6 +40,12 @@ pub enum Error {
     NoEvent(u32),
     #[error("the tables for MSIs have used up their share of the pool: raise extra-pool-kib")]
     MsiBudget,
+    #[error("a module's code at {0:#x} is outside the kernel's window for it")]
+    OutsideWindow(u64),
+    #[error("a module's code at {0:#x} is on addresses that have been used before")]
+    UsedBefore(u64),
+    #[error("a module's data at {0:#x} is where code may be")]
+    AmongCode(u64),
 }
 
 impl From<Cause> for Error {

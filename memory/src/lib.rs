@@ -25,6 +25,7 @@ mod page;
 mod pins;
 mod region;
 mod tables;
+mod window;
 
 pub use approved::Linkage;
 pub use error::Error;
@@ -41,6 +42,7 @@ pub use tables::{ADDRESS, Tables};
 use alloc::vec::Vec;
 
 use xomvisor_abi::call::Modules;
+use xomvisor_abi::descriptor::Window;
 
 /// The guest's memory and all that is sealed in it. Each operation either succeeds or changes no
 /// permission.
@@ -55,6 +57,8 @@ pub struct GuestMemory<H> {
     link: Option<link::Link>,
     /// Whether every module is refused. Nothing clears it.
     closed: bool,
+    /// Set if no address may hold a module's code twice.
+    window: Option<window::CodeWindow>,
 }
 
 struct Locked {
@@ -69,12 +73,23 @@ struct Locked {
 impl<H: Hardware> GuestMemory<H> {
     /// Memory in which nothing is sealed yet.
     pub fn new(map: Map<H>) -> Self {
-        Self { map, locked: None, linkage: None, link: None, closed: false }
+        Self { map, locked: None, linkage: None, link: None, closed: false, window: None }
     }
 
     /// Lets only approved modules load, and says what they are linked to. It comes before lockdown.
     pub fn require_approval(&mut self, linkage: Linkage) {
         self.linkage = Some(linkage);
+    }
+
+    /// Lets modules' code lie only in `window`, and at each address only once. It comes before lockdown.
+    pub fn confine_code(&mut self, window: Window) -> Result<(), Error> {
+        self.window = Some(window::CodeWindow::new(window)?);
+        Ok(())
+    }
+
+    /// Whether [`Self::confine_code`] holds.
+    pub fn confines_code(&self) -> bool {
+        self.window.is_some()
     }
 
     /// Refuses every module from now on, even one that is half linked.

@@ -52,6 +52,9 @@ impl<H: Hardware> GuestMemory<H> {
             .ok_or(Error::Address(jump_table))?;
 
         locked.modules.try_reserve(1)?;
+        if let Some(window) = &mut self.window {
+            window.claim(locked, range)?;
+        }
         locked.protect(map, range)?;
         let checked = pages(range).try_for_each(|page| locked.verify(map, page));
         let jumps = checked

@@ -111,7 +111,7 @@ impl Pins {
         address: u64,
         alone: bool,
     ) -> Result<u64, Error> {
-        if address < self.floor {
+        if !self.is_in_kernels_half(address) {
             return Err(Error::Address(address));
         }
         let (mut level, mut place) =
@@ -172,6 +172,11 @@ impl Pins {
         self.tables
             .iter()
             .position(|table| table.level == level && table.base == table_base(level, address))
+    }
+
+    /// Whether an address is in the kernel's half, with no tag or signature in its top bits.
+    pub fn is_in_kernels_half(&self, address: u64) -> bool {
+        address >= self.floor
     }
 
     /// The bits of a pointer into the kernel's half that can hold a signature.

@@ -1,7 +1,7 @@
 //! Judging the head of a manifest.
 
 use xomvisor_abi::call::Cause;
-use xomvisor_abi::manifest::{Head, MAX_AREA, Table};
+use xomvisor_abi::manifest::{EPOCH_OFFSET, Head, MAX_AREA, Table};
 use xomvisor_approve::{Key, Manifest};
 use xomvisor_memory::approval::{Trust, explain, identity};
 
@@ -38,7 +38,7 @@ fn each_refusal_has_its_own_cause() {
         judge(&trust, Head { signature: key.sign(head.signed()), ..head })
     };
     assert_eq!(signed(|head| head.version = 2), Err(Cause::Version));
-    assert_eq!(signed(|head| head.kernel[31] = 0), Err(Cause::Kernel));
+    assert_eq!(signed(|head| head.kernel[27] = 0), Err(Cause::Kernel));
     assert_eq!(signed(|head| head.key[0] ^= 1), Err(Cause::Key));
     assert_eq!(signed(|head| head.sizes[7] = MAX_AREA + 1), Err(Cause::Oversized));
     assert_eq!(signed(|head| head.sizes[0] = MAX_AREA), Ok(()));
@@ -78,4 +78,22 @@ fn a_revocation_holds_for_every_key_and_kernel_and_for_no_other_module() {
         judge(&Trust { revoked: vec![identity(&other)], ..trust }, head),
         Err(Cause::Revoked)
     );
+}
+
+#[test]
+fn an_approval_holds_in_its_own_epoch_and_in_no_later_one() {
+    let (key, trust, head) = approved();
+    let in_epoch = |epoch: u32| {
+        let mut kernel = trust.kernel;
+        kernel[EPOCH_OFFSET..].copy_from_slice(&epoch.to_le_bytes());
+        kernel
+    };
+    let head = Head { kernel: in_epoch(255), ..head };
+    let head = Head { signature: key.sign(head.signed()), ..head };
+    let judged_in = |epoch, head| judge(&Trust { kernel: in_epoch(epoch), ..trust.clone() }, head);
+    assert_eq!(
+        [0, 255, 256].map(|epoch| judged_in(epoch, head)),
+        [Ok(()), Ok(()), Err(Cause::Epoch)]
+    );
+    assert_eq!(judged_in(256, Head { kernel: in_epoch(256), ..head }), Err(Cause::Altered));
 }

@@ -4,6 +4,7 @@ mod approval;
 mod config;
 mod console;
 mod devices;
+mod extension;
 mod gzip;
 mod image;
 mod keys;

@@ -3,7 +3,7 @@
 
 use core::fmt;
 
-use xomvisor_abi::descriptor::{Descriptor, FLAG_PAUTH_OPTIONAL};
+use xomvisor_abi::descriptor::{Descriptor, FLAG_PAUTH_OPTIONAL, Window};
 use xomvisor_guest_loader::Error;
 use xomvisor_guest_loader::approval::Wishes;
 use xomvisor_guest_loader::gzip::Compressed;
@@ -105,6 +105,12 @@ impl Placed {
     /// What it takes to require approval of its modules, if that is to be required.
     pub fn approval(&self, wishes: Wishes) -> Result<Option<(Trust, Linkage)>, image::Error> {
         self.protected.map_or(Ok(None), |kernel| wishes.settle(self.bytes, &kernel.parts))
+    }
+
+    /// Where its modules' code must go, if it says.
+    pub fn window(&self) -> Option<Window> {
+        let window = image::extension(self.bytes, &self.protected?.parts).module_code;
+        if window.size() == 0 { None } else { Some(window) }
     }
 
     /// Writes the keys into the setter, and destroys them.

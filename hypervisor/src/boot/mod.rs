@@ -20,6 +20,7 @@ use core::cell::RefCell;
 use aarch64_cpu::registers::{ESR_EL2, FAR_EL2, MPIDR_EL1, Readable};
 use smccc::{Hvc, Smc, psci};
 use spin::Once;
+use xomvisor_abi::descriptor::Window;
 use xomvisor_guest_loader::approval::Wishes;
 use xomvisor_guest_loader::config::{self, Config};
 use xomvisor_guest_loader::devices::Devices;
@@ -158,6 +159,7 @@ fn load(
     }
     // Without lockdown nothing can be sealed, and so nothing linked.
     let approval = placed.approval(wishes)?.filter(|_| !config.skip_lockdown);
+    let window = placed.window();
     let own = memory::take(&mut layout, &machine.cpus, u64::from(config.extra_pool_kib) << 10)?;
     summary::machine(machine, &own.regions);
     log::info!("guest: {placed}");
@@ -183,7 +185,7 @@ fn load(
     let context = write_guest_tree(tree, &edits, &mut layout)?;
 
     let smmus = map.hardware.smmus.0;
-    let (memory, trust) = admit(map, approval, &config);
+    let (memory, trust) = admit(map, approval, window, &config)?;
     let cpus = alloc::vec![Cpu::default(); own.cpus.len()];
     let msi_budget = MsiBudget::share_of(pool::free());
     let state = State { memory, cpus, msis: hardware.msis, msi_budget, auth_failures: 0 };
@@ -206,18 +208,21 @@ fn load(
     Ok((guest, Start { entry, context, vectors: 0 }))
 }
 
-/// Settles which modules may load, and who can approve one.
+/// Settles which modules may load, who can approve one, and where their code may go.
 fn admit(
     map: Map<Board>,
     approval: Option<(Trust, Linkage)>,
+    window: Option<Window>,
     config: &Config,
-) -> (GuestMemory<Board>, Trust) {
+) -> Result<(GuestMemory<Board>, Trust), Error<'static>> {
     let (mut memory, (trust, linkage)) = (GuestMemory::new(map), approval.unzip());
     linkage.into_iter().for_each(|linkage| memory.require_approval(linkage));
     if config.deny_modules {
         memory.close_modules();
+    } else if let Some(window) = window {
+        memory.confine_code(window)?;
     }
-    (memory, trust.unwrap_or_default())
+    Ok((memory, trust.unwrap_or_default()))
 }
 
 /// These are Linux's own words for firmware that traps a feature which the CPU announces.

@@ -13,6 +13,9 @@ use crate::arch::layout;
 use crate::guest::Guest;
 use crate::guest::protections::{Holds, assess};
 
+/// The first version of the descriptor whose kernel halts at an exception that it could not safely resume.
+const HALTING_VERSION: u32 = 3;
+
 /// These come before the log level applies, so that nothing can silence them.
 pub fn test_modes(config: &Config, test_keys: bool) {
     if test_keys {
@@ -59,10 +62,11 @@ pub fn protections(guest: &Guest) {
             log::info!("{label}: {}", names.join(", "));
         }
     }
-    if guest.kernel.is_none() {
-        log::warn!("this kernel's pointer authentication keys are NOT hidden");
-    } else {
+    if let Some(kernel) = guest.kernel {
         summarise_modules(guest);
+        summarise_gaps(guest, kernel.parts.version);
+    } else {
+        log::warn!("this kernel's pointer authentication keys are NOT hidden");
     }
     for (name, holds) in all() {
         if let Holds::Never(reason) = holds {
@@ -82,5 +86,22 @@ fn summarise_modules(guest: &Guest) {
             log::info!("modules: verify, so any that passes the verifier runs with the keys")
         }
         Modules::Deny => log::info!("modules: deny"),
+    }
+}
+
+/// What a kernel from an earlier release lacks.
+fn summarise_gaps(guest: &Guest, version: u32) {
+    if version < HALTING_VERSION {
+        log::warn!(
+            "this kernel, of descriptor version {version}, can be steered through a fault in its assembly: build it again"
+        );
+    }
+    let state = guest.state.lock();
+    let reuses = state.memory.modules() != Modules::Deny && !state.memory.confines_code();
+    drop(state);
+    if reuses {
+        log::warn!(
+            "this kernel uses the addresses of modules' code again, so a pointer into one can outlive it: build it again"
+        );
     }
 }

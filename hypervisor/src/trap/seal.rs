@@ -1,6 +1,6 @@
 //! The hypercalls that change sealed memory: how their errors reach the guest and the log.
 
-use xomvisor_abi::call::Status;
+use xomvisor_abi::call::{Cause, Status};
 use xomvisor_memory::{Error, GuestMemory};
 
 use super::violation;
@@ -24,12 +24,14 @@ pub fn answer(guest: &Guest, outcome: Result<(), Error>) -> (Status, u64) {
             violation::report(guest, &format_args!("change of a static key: {error}"))
         }
         Error::Needed(_) => violation::report(guest, &error),
+        _ if is_misplaced(error) => violation::report(guest, &error),
         _ if violation::may_log(guest) => log::warn!("module refused: {error}"),
         _ => {}
     }
     let detail = match error {
         Error::Rejected(address, _) => address,
         Error::Unapproved(cause) => cause as u64,
+        _ if is_misplaced(error) => Cause::Address as u64,
         _ => 0,
     };
     (status(error), detail)
@@ -42,6 +44,12 @@ pub fn status(error: Error) -> Status {
         Error::NotSealed => Status::NotSealed,
         Error::Denied | Error::Needed(_) => Status::Denied,
         Error::Unapproved(_) => Status::Unapproved,
+        _ if is_misplaced(error) => Status::Unapproved,
         _ => Status::Invalid,
     }
+}
+
+/// Whether a module was put where the kernel's own allocator never puts one.
+fn is_misplaced(error: Error) -> bool {
+    matches!(error, Error::OutsideWindow(_) | Error::UsedBefore(_) | Error::AmongCode(_))
 }

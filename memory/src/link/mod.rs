@@ -128,11 +128,16 @@ impl<H: Hardware> GuestMemory<H> {
     /// Starts to link a module. [`Self::link_step`] does the work.
     pub fn start_link(&mut self, approval: Approval, request: Request) -> Result<(), Error> {
         self.allow_only(Modules::Approved)?;
-        self.locked.as_ref().ok_or(Error::NotSealed)?;
+        let locked = self.locked.as_ref().ok_or(Error::NotSealed)?;
         if self.link.is_some() {
             return Err(Cause::Busy.into());
         }
-        self.link = Some(Link::new(approval, request)?);
+        let link = Link::new(approval, request)?;
+        // Now, since a link can have pointers signed and then fail.
+        if let Some(window) = &mut self.window {
+            window.admit(locked, request.areas, approval.head().sizes)?;
+        }
+        self.link = Some(link);
         Ok(())
     }
 

@@ -6,6 +6,7 @@ mod linking;
 mod loader;
 mod machine;
 mod pins;
+mod window;
 
 use std::collections::HashMap;
 

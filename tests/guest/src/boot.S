@@ -59,6 +59,8 @@ export image_start
 .irp symbol, image_end, boot_flags, {set_keys}, text_start, text_end, rodata_start, rodata_end, init_start, init_end, idmap_start, idmap_end, jump_table, jump_table_end, sites, sites_end
 	.long	\symbol - image_start
 .endr
+	// The extension asks for nothing, unless a test fills it in.
+	.org	image_start + 64 + {SIZE}
 
 .macro link parent, index, child
 	adrp	x2, \parent

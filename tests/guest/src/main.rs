@@ -39,7 +39,7 @@ core::arch::global_asm!(
     MARK = const descriptor::MARK,
     MAGIC = const descriptor::MAGIC,
     VERSION = const descriptor::VERSION,
-    SIZE = const descriptor::SIZE,
+    SIZE = const descriptor::EXTENDED_SIZE,
     FLAGS = const descriptor::FLAG_PAUTH_OPTIONAL,
     SITE_INSTRUCTION = const Site::Instruction as u32,
     SITE_VECTORS = const Site::Vectors as u32,

@@ -38,6 +38,7 @@ fn implementation_defined_registers_are_rejected_but_in_a_kernel_of_the_first_ve
     let setup = |version| {
         Setup::bare().edit_kernel(|file| {
             file[descriptor::OFFSET + 8] = version;
+            file[descriptor::OFFSET + 12] = descriptor::SIZE as u8;
             file[offset..][..4].copy_from_slice(&READ_CONTROL.to_le_bytes());
         })
     };

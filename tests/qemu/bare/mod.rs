@@ -23,6 +23,7 @@ mod reserved;
 mod tables;
 mod uefi;
 mod violations;
+mod window;
 
 use xomvisor_abi::call::{Protection, Query};
 use xomvisor_guest_loader::tree::Tree;
