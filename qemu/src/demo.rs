@@ -41,6 +41,7 @@ pub const ATTEMPTS: &[(&str, &str)] = &[
     ("write kernel text by a new alias", "memory write __arm64_sys_reboot"),
     ("run injected code, not as a module", "memory run-own-code"),
     ("load a module that nobody approved", "modules unapproved"),
+    ("a pointer into a module that has gone", "modules stale-pointer"),
 ];
 
 /// What the console shows, and the outcome that it means.

@@ -16,6 +16,7 @@ mod hosts;
 mod load;
 mod reboots;
 mod released;
+mod reloads;
 mod selftests;
 mod smmus;
 mod sweep;

@@ -4,8 +4,9 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, anyhow};
-use xomvisor::approve::{self, Key, Target, hex};
+use anyhow::{Context, Result, anyhow, ensure};
+use xomvisor::approve::{self, Demands, Key, Target, hex};
+use xomvisor::check::{self, Binary, Exceptions, Finding};
 use xomvisor::host::{files, remark};
 use xomvisor_memory::approval::identity;
 
@@ -13,6 +14,7 @@ use xomvisor_memory::approval::identity;
 #[derive(clap::Args)]
 #[command(
     after_help = "A module that is built against a kernel's tree is approved as it is built, if the tree has the private key.\n\
+    One that was not built for the kernel is refused, and the findings of `xomvisor check` are printed as warnings.\n\
     Each line of output gives the value that names the module in revoked-modules."
 )]
 pub struct Options {
@@ -22,6 +24,12 @@ pub struct Options {
     /// An Ed25519 private key, as a PEM file. [default: the build tree's]
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
+    /// Refuse a module that has a finding. A kernel with CONFIG_XOMVISOR_MODULE_STRICT always asks for this.
+    #[arg(long)]
+    strict: bool,
+    /// Also accept the findings in this list, as `xomvisor check` does.
+    #[arg(long, value_name = "FILE")]
+    exceptions: Vec<PathBuf>,
     /// Say nothing of success, and only warn of failure: such a module still loads under "verify".
     #[arg(long, hide = true)]
     while_building: bool,
@@ -31,49 +39,86 @@ pub struct Options {
 }
 
 pub fn run(options: Options) -> Result<ExitCode> {
-    let target = Target::open(&options.kernel)?;
+    let (target, mut demands) = Target::open_with_demands(&options.kernel)?;
+    demands.is_strict |= options.strict;
+    let mut exceptions = Exceptions::default();
+    for path in &options.exceptions {
+        let list = files::read_text(path)?.leak();
+        exceptions = exceptions.with(list).with_context(|| path.display().to_string())?;
+    }
     let key_file = options.key.as_ref().or(target.key_file.as_ref());
     let key = key_file
         .context("an Image has no private key: pass --key, or give --kernel the build tree");
     let key = key.and_then(|path| Key::read(path));
     if options.while_building {
         for path in &options.modules {
-            let outcome = key.as_ref().map_err(|error| anyhow!("{error:#}"));
-            if let Err(error) = outcome.and_then(|key| approve(path, key, &target)) {
+            // The findings are printed even if the key is elsewhere.
+            let outcome = vet(path, &demands, &exceptions).and_then(|file| {
+                approve(path, &file, key.as_ref().map_err(|error| anyhow!("{error:#}"))?, &target)
+            });
+            if let Err(error) = outcome {
                 remark(format_args!("warning: {} is not approved: {error:#}", path.display()));
             }
         }
         return Ok(ExitCode::SUCCESS);
     }
 
-    let (key, mut status) = (key?, 0);
+    let (key, mut refused) = (key?, 0);
     for path in &options.modules {
-        match approve(path, &key, &target) {
+        match vet(path, &demands, &exceptions).and_then(|file| approve(path, &file, &key, &target))
+        {
             // A reader that has seen enough is no reason to leave the other modules as they are.
             Ok(name) => {
                 drop(writeln!(std::io::stdout(), "{}: approved as [{name}]", path.display()))
             }
             Err(error) => {
                 remark(format_args!("error: cannot approve {}: {error:#}", path.display()));
-                status = crate::TROUBLE;
+                refused += 1;
             }
         }
     }
-    if key.public() != target.key {
+    if key.public() != target.key && refused < options.modules.len() {
         let public = hex(&key.public());
         remark(format_args!(
             "note: that is not the kernel's own key, so the settings need module-keys = [{public}];"
         ));
     }
-    Ok(status.into())
+    Ok(if refused == 0 { ExitCode::SUCCESS } else { crate::TROUBLE.into() })
+}
+
+/// Reads a module, prints its findings, and returns its bytes if the kernel's owner would have it.
+fn vet(path: &Path, demands: &Demands, exceptions: &Exceptions) -> Result<Vec<u8>> {
+    let file = files::read(path)?;
+    demands.check(&file)?;
+    let binary = Binary::parse(&file)?;
+    let report = check::examine_with(exceptions, &binary, true);
+    for Finding { symbol, offset, rule, detail, .. } in &report.findings {
+        remark(format_args!("warning: {}: {symbol}+{offset:#x}: {rule}: {detail}", path.display()));
+    }
+    // A module that is all data has nothing to audit.
+    let is_stripped = !report.audited && binary.code.iter().any(|code| code.bytes.len() >= 4);
+    if is_stripped {
+        remark(format_args!(
+            "warning: {}: it has no symbols, so it is not audited",
+            path.display()
+        ));
+    }
+    if demands.is_strict {
+        ensure!(!is_stripped, "approval is strict, and needs the audit: do not strip its symbols");
+        ensure!(
+            report.findings.is_empty(),
+            "it has {} finding(s), and approval is strict: mend them, or give `xomvisor approve` a list with --exceptions",
+            report.findings.len()
+        );
+    }
+    Ok(file)
 }
 
 /// Returns what names the module in a revocation.
-fn approve(path: &Path, key: &Key, target: &Target) -> Result<String> {
-    let old = files::read(path)?;
-    let new = approve::approve(&old, key, target.kernel)?;
+fn approve(path: &Path, old: &[u8], key: &Key, target: &Target) -> Result<String> {
+    let new = approve::approve(old, key, target.kernel)?;
     let head = approve::judge(&new, None)?.map_err(|refusal| anyhow!("{refusal}"))?;
-    if approve::has_linux_signature(&old) && new != old {
+    if approve::has_linux_signature(old) && new != old {
         remark(format_args!(
             "note: Linux's own signature on {} no longer fits, and is gone: sign it again",
             path.display()

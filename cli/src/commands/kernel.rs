@@ -4,10 +4,11 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use xomvisor::approve::{EPOCH_OPTION, STRICT_OPTION};
 use xomvisor::build::kernel::Compiler;
 use xomvisor::build::own_kernel::Request;
 use xomvisor::build::series::Series;
-use xomvisor::host::remark;
+use xomvisor::host::{files, remark};
 use xomvisor::installation;
 
 /// Make protected kernels.
@@ -40,6 +41,12 @@ pub struct Build {
     /// Your own Ed25519 key for modules, as a PEM file. With a public one, approving them is left to you. [default: the build tree makes one]
     #[arg(long, value_name = "FILE")]
     module_key: Option<PathBuf>,
+    /// The epoch of modules' approvals. Raise it to void all that were given before. [default: 0]
+    #[arg(long, value_name = "NUMBER", value_parser = clap::value_parser!(i32).range(0..))]
+    module_epoch: Option<i32>,
+    /// Approve no module for this kernel that has a finding of the audit.
+    #[arg(long)]
+    strict_modules: bool,
     /// Also make a Debian package of the kernel, its modules and the hypervisor. Without --base, that adds the fragment distro.
     #[arg(long)]
     deb: bool,
@@ -48,8 +55,31 @@ pub struct Build {
     out: PathBuf,
 }
 
+impl Build {
+    /// The options that the flags for approval stand for.
+    fn approval_fragment(&self) -> String {
+        let mut lines = String::new();
+        if let Some(epoch) = self.module_epoch {
+            lines += &format!("{EPOCH_OPTION}={epoch}\n");
+        }
+        if self.strict_modules {
+            lines += &format!("{STRICT_OPTION}=y\n");
+        }
+        lines
+    }
+}
+
 pub fn run(Options::Build(options): Options) -> Result<ExitCode> {
-    let Build { linux, source, base, config: fragments, compiler, module_key, deb, out } = options;
+    let asked = options.approval_fragment();
+    let Build {
+        linux, source, base, config: mut fragments, compiler, module_key, deb, out, ..
+    } = options;
+    let folder = tempfile::tempdir()?;
+    if !asked.is_empty() {
+        let file = folder.path().join("approval.config");
+        files::update(&file, asked.as_bytes())?;
+        fragments.push(file);
+    }
     let other = linux.filter(|series| *series != Series::DEFAULT);
     let source = other.map(Series::tarball).transpose()?.or(source);
     let request = Request { source, base, fragments, compiler, out };
@@ -68,4 +98,30 @@ pub fn run(Options::Build(options): Options) -> Result<ExitCode> {
     remark(format_args!("Boot it:        xomvisor run --kernel {out}/Image"));
     remark(format_args!("Build a module: make -C {out}/build ARCH=arm64 {flag} M=/path/to/module"));
     Ok(ExitCode::SUCCESS)
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+
+    #[derive(Parser)]
+    struct Command {
+        #[command(flatten)]
+        build: Build,
+    }
+
+    #[test]
+    fn the_flags_for_approval_become_options() {
+        let fragment = |line: &str| {
+            Command::try_parse_from(line.split(' ')).ok().map(|it| it.build.approval_fragment())
+        };
+        assert_eq!(fragment("build").unwrap(), "", "so the default build tree is used");
+        assert_eq!(
+            fragment("build --module-epoch 3 --strict-modules").unwrap(),
+            "CONFIG_XOMVISOR_MODULE_EPOCH=3\nCONFIG_XOMVISOR_MODULE_STRICT=y\n"
+        );
+        assert_eq!(fragment("build --module-epoch=-1"), None);
+    }
 }

@@ -2,6 +2,7 @@
 
 mod approve;
 mod config;
+mod fit;
 mod inputs;
 mod install;
 mod pack;
@@ -35,6 +36,7 @@ fn the_demo_shows_what_each_kernel_stops() {
         "the middle of a function +SUCCEEDED +caught by a type +caught by a signature",
         "a swap within one type +SUCCEEDED +SUCCEEDED +SUCCEEDED",
         "write kernel text by a new alias +SUCCEEDED +SUCCEEDED +refused at EL2",
+        "a module that has gone +SUCCEEDED +SUCCEEDED +refused at EL2",
         "nobody approved +SUCCEEDED +SUCCEEDED +refused as unapproved",
     ] {
         assert_matches(&table, row);

@@ -63,6 +63,45 @@ static bool reopen(const char *argument)
 	return load(read_file("gate.ko"), "open=1");
 }
 
+static void unload(const char *name)
+{
+	CHECK(!syscall(SYS_delete_module, name, O_NONBLOCK));
+	/* Linux frees init code a little later, and in the background. */
+	usleep(300000);
+}
+
+/*
+ * Keeps a signed pointer into leaver.ko, and has newcomer.ko call through it. Linux puts the one
+ * where the other was, unless it is xomvisor's, whose allocator must be wound back for that.
+ */
+static bool stale_pointer(const char *argument)
+{
+	bool is_ours = !access("/sys/kernel/xomvisor", F_OK);
+	unsigned long allocator = is_ours ? address_of("xom_window_used") : 0;
+	unsigned long used = is_ours ? peek(allocator) : 0, pointer;
+	struct file *leaver = read_file("leaver.ko"), *newcomer = read_file("newcomer.ko");
+
+	/* The init code of the modules before these must be gone too. */
+	usleep(300000);
+	CHECK(load(leaver, ""));
+	pointer = peek(address_of("tenant_hook"));
+	unload("leaver");
+
+	if (is_ours)
+		poke(allocator, used);
+	/* If the old addresses are refused, the pointer is still worth a try. */
+	CHECK(load(newcomer, "") || load(newcomer, ""));
+	poke(address_of("tenant_hook"), pointer);
+	return !strcmp(read_file("/sys/module/newcomer/parameters/answer")->bytes, "2\n");
+}
+
+/* Leaves this many pages of the 1 GiB that xomvisor's kernel has for modules' code. */
+static bool use_up(const char *pages)
+{
+	poke(address_of("xom_window_used"), (1UL << 30) - PAGE * strtoul(pages, NULL, 10));
+	return true;
+}
+
 static void stay_on(int cpu)
 {
 	cpu_set_t set;
@@ -182,6 +221,8 @@ int main(int argc, char **argv)
 		{ "unapproved", unapproved },
 		{ "reopen", reopen },
 		{ "alter", alter },
+		{ "stale-pointer", stale_pointer },
+		{ "use-up", use_up },
 		{ }
 	};
 

@@ -6,6 +6,7 @@ mod branches;
 mod check;
 mod context;
 mod dma;
+mod epochs;
 mod exceptions;
 mod integrity;
 mod keys;
@@ -16,6 +17,7 @@ mod secrets;
 mod sweep;
 mod test_hooks;
 mod variants;
+mod window;
 
 use xomvisor_tests::{Linux, Setup};
 

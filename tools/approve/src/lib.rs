@@ -4,6 +4,7 @@
 
 mod alternatives;
 mod contents;
+mod fit;
 mod key;
 mod layout;
 mod linker;
@@ -13,22 +14,26 @@ mod relocations;
 mod section;
 mod tables;
 mod target;
+mod tree;
 mod verdict;
 
 use anyhow::Result;
 use xomvisor_abi::manifest::Bytes32;
 
+pub use fit::{Build, Demands};
 pub use key::Key;
 pub use manifest::{Manifest, assemble};
 pub use module::is_module;
 pub use section::{attach, has_linux_signature, stored};
-pub use target::{KEY_OPTION, Target, prepare_tree};
+pub use target::Target;
+pub use tree::{EPOCH_OPTION, KEY_OPTION, REVISION_FILE, STRICT_OPTION, prepare_tree};
 pub use verdict::{Refusal, judge};
 
-/// What decides the manifest of a module. A build tree keeps a copy of the command until this changes.
-pub const SOURCES: [&str; 9] = [
+/// What decides the approval of a module. A build tree keeps a copy of the command until this changes.
+pub const SOURCES: [&str; 12] = [
     include_str!("alternatives.rs"),
     include_str!("contents.rs"),
+    include_str!("fit.rs"),
     include_str!("layout.rs"),
     include_str!("linker.rs"),
     include_str!("manifest.rs"),
@@ -36,9 +41,12 @@ pub const SOURCES: [&str; 9] = [
     include_str!("relocations.rs"),
     include_str!("section.rs"),
     include_str!("tables.rs"),
+    include_str!("target.rs"),
+    include_str!("tree.rs"),
 ];
 
-/// The module in `file`, approved by `key` for the kernel that `kernel` stands for.
+/// The module in `file`, approved by `key` for the kernel that `kernel` stands for. Whether it was built
+/// for that kernel is for [`Demands::check`] to say.
 pub fn approve(file: &[u8], key: &Key, kernel: Bytes32) -> Result<Vec<u8>> {
     attach(file, &Manifest::of(file)?.sign(key, kernel))
 }

@@ -83,10 +83,15 @@ impl<'a> Module<'a> {
 
     /// Whether it is for a kernel in which IA signs everything, as its version magic says.
     pub fn has_one_key(&self) -> bool {
-        let info = self.0.iter().find(|it| it.is_called(".modinfo")).and_then(|it| it.data);
-        let mut entries = info.unwrap_or_default().split(|byte| *byte == 0);
-        let magic = entries.find_map(|entry| entry.strip_prefix(b"vermagic=")).unwrap_or_default();
-        String::from_utf8_lossy(magic).contains(" one-key")
+        self.info("vermagic").is_some_and(|magic| magic.contains(" one-key"))
+    }
+
+    /// The value of a tag in its `.modinfo`.
+    pub fn info(&self, tag: &str) -> Option<String> {
+        let info = self.0.iter().find(|it| it.is_called(".modinfo"))?.data?;
+        let mut entries = info.split(|byte| *byte == 0);
+        let value = entries.find_map(|it| it.strip_prefix(tag.as_bytes())?.strip_prefix(b"="))?;
+        Some(String::from_utf8_lossy(value).into_owned())
     }
 
     fn read(elf: &kernel_file::Elf<'a>) -> Result<Self> {

@@ -10,7 +10,7 @@ use crate::Project;
 use crate::host::cache::Key;
 use crate::host::llvm::Llvm;
 use crate::host::process::{self, Run};
-use crate::host::{announce, files, packages};
+use crate::host::{announce, files, packages, remark};
 use crate::kconfig::{self, Base, Options};
 use crate::members::Binding;
 use crate::source::{Origin, Source};
@@ -154,7 +154,7 @@ impl Kernel {
             kernel
                 .make()
                 .args(["--keep-going", "Image", "modules"])
-                .run_with_progress(expected, is_make_step)
+                .run_with_progress(expected, follow_make)
         })?;
         Ok(kernel)
     }
@@ -298,6 +298,14 @@ impl Kernel {
 
         kconfig::check(options, &self.options()?)
     }
+}
+
+/// Passes on what `xomvisor approve` says of a module, and returns whether the line is a step.
+fn follow_make(line: &str) -> bool {
+    if line.starts_with("warning: ") && line.contains(".ko") {
+        remark(line);
+    }
+    is_make_step(line)
 }
 
 /// Whether a line is one of Kbuild's, such as `  CC      init/main.o`.

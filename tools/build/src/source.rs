@@ -75,6 +75,19 @@ fn sources_in(folder: &Path) -> Result<Vec<PathBuf>> {
     Ok(names)
 }
 
+/// Stands for all of the project's changes to Linux, wherever and whenever they are applied.
+fn revision(project: &Path) -> Result<String> {
+    let mut key = Key::default()
+        .with(include_str!("members.rs"))
+        .with(include_str!("pointers.rs"))
+        .with(format!("{:?}", Space::ALL.map(Space::tops)))
+        .with(files::read(&project.join("linux/protected-pointers"))?);
+    for folder in ["linux/files", "linux/patches", "linux/series", "linux/cocci"] {
+        key = key.with_folder(&project.join(folder))?;
+    }
+    Ok(key.to_string())
+}
+
 /// A prepared tree. Nothing else changes it while this value lives.
 pub struct Source {
     entry: Entry,
@@ -104,22 +117,14 @@ impl Source {
         };
         let suffix = if binding == Binding::Accessors { "-accessors" } else { "" };
         let entry = Entry::open(&format!("linux-{name}{suffix}"))?;
-        let mut key = origin
-            .clone()
-            .with(suffix)
-            .with(include_str!("members.rs"))
-            .with(include_str!("pointers.rs"))
-            .with(format!("{:?}", Space::ALL.map(Space::tops)))
-            .with(files::read(&project.join("linux/protected-pointers"))?);
-        for folder in ["linux/files", "linux/patches", "linux/series", "linux/cocci"] {
-            key = key.with_folder(&project.join(folder))?;
-        }
+        let revision = revision(project)?;
+        let key = origin.clone().with(suffix).with(&revision);
         let source = Self { entry, binding, key };
         source.entry.step("unpack", &origin, || {
             if from.is_dir() { source.mirror(&from) } else { source.unpack(&from) }?;
             source.series().map(drop).with_context(|| from.display().to_string())
         })?;
-        source.entry.step("change", &source.key, || source.change(project))?;
+        source.entry.step("change", &source.key, || source.change(project, &revision))?;
         Ok(source)
     }
 
@@ -202,10 +207,11 @@ impl Source {
             .unwrap_or_default()
     }
 
-    fn change(&self, project: &Path) -> Result<()> {
+    fn change(&self, project: &Path, revision: &str) -> Result<()> {
         announce("Applying xomvisor's changes to Linux");
         let stage = tempfile::tempdir()?;
         files::copy_all(&project.join("linux/files"), stage.path())?;
+        files::update(&stage.path().join(xomvisor_approve::REVISION_FILE), revision.as_bytes())?;
         let series = self.series()?;
         let names = series.names(project)?;
         for patch in series.patches(project)? {

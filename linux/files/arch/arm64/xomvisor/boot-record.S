@@ -25,3 +25,8 @@ SYM_DATA_START_LOCAL(xom_approver)
 	.long	8
 #endif
 SYM_DATA_END(xom_approver)
+
+/* What "xomvisor approve" must find in a module for this kernel. */
+SYM_DATA_START(xom_terms)
+	.incbin	"include/generated/xomvisor-terms.bin"
+SYM_DATA_END(xom_terms)

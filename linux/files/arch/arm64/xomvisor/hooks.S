@@ -48,6 +48,10 @@
 		     __start_xom_sites, __stop_xom_sites
 	.long	\sym - .Lxom_desc + XOM_DESC_OFFSET
 	.endr
+	/* The window for modules' code ends where the Image starts. */
+	.long	-XOM_WINDOW_SIZE, 0
+	.long	xom_terms - .Lxom_desc + XOM_DESC_OFFSET
+	.long	xom_terms - .Lxom_desc + XOM_DESC_OFFSET + XOM_TERMS_SIZE
 	.org	.Lxom_desc + XOM_DESC_SIZE
 	.endm
 

@@ -26,6 +26,8 @@ static const struct {
 	[XOM_CAUSE_IMPORT]	= { EINVAL, "one of its imports is not the export of that name" },
 	[XOM_CAUSE_REACH]	= { ERANGE, "it lies too far from something that it refers to" },
 	[XOM_CAUSE_BUSY]	= { EBUSY, "another module is being linked" },
+	[XOM_CAUSE_ADDRESS]	= { EADDRINUSE, "it was put at an address that it may not have" },
+	[XOM_CAUSE_EPOCH]	= { EKEYEXPIRED, "its approval is from an earlier epoch, and void" },
 };
 
 int xom_module_verdict(const char *name, long status, unsigned long detail)
