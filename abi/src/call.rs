@@ -126,6 +126,13 @@ numbered! {
         Reach = 9,
         /// Another module is being linked.
         Busy = 10,
+    }
+}
+
+numbered! {
+    /// A reason for refusing a module that came after those of [`Cause`], which never grows.
+    #[non_exhaustive]
+    LaterCause: u64 {
         /// Its code is outside the kernel's window or where code has been, or its data is where code may be.
         Address = 11,
         /// It was approved for this kernel, but in an earlier epoch.

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::fmt::Debug;
 
-use xomvisor_abi::call::{self, Call, Cause, Halt, LaterCall, Modules, Protection, Query, Status};
+use xomvisor_abi::call::{
+    self, Call, Cause, Halt, LaterCall, LaterCause, Modules, Protection, Query, Status,
+};
 use xomvisor_abi::manifest::{Area, Head, Place, Request, Terms};
 use xomvisor_abi::{descriptor, setter};
 
@@ -66,6 +68,7 @@ fn the_c_header_matches_the_crate() {
         .extend(descriptor::Site::ALL.iter().map(|item| (c_name("XOM_SITE", item), *item as i64)));
     expected.extend(Halt::ALL.iter().map(|item| (c_name("XOM_HALT", item), *item as i64)));
     expected.extend(Cause::ALL.iter().map(|item| (c_name("XOM_CAUSE", item), *item as i64)));
+    expected.extend(LaterCause::ALL.iter().map(|item| (c_name("XOM_CAUSE", item), *item as i64)));
     expected.extend(Modules::ALL.iter().map(|item| (c_name("XOM_MODULES", item), *item as i64)));
     expected.extend(Area::ALL.iter().map(|item| (c_name("XOM_AREA", item), *item as i64)));
     assert_eq!(defines(), expected);

@@ -43,8 +43,6 @@ pub fn explain(cause: Cause) -> &'static str {
         Cause::Import => "one of its imports is not the export of that name",
         Cause::Reach => "it lies too far from something that it refers to",
         Cause::Busy => "another module is being linked",
-        Cause::Address => "it was put at an address that it may not have",
-        Cause::Epoch => "its approval is from an earlier epoch, and void: approve it again",
     }
 }
 
@@ -71,6 +69,16 @@ impl Approval {
 }
 
 impl Trust {
+    fn is_for_its_kernel(&self, head: &Head) -> bool {
+        head.kernel[..EPOCH_OFFSET] == self.kernel[..EPOCH_OFFSET]
+    }
+
+    /// Whether a head is for this kernel in an earlier epoch. To [`Self::judge`] that is another kernel,
+    /// but the remedy differs.
+    pub fn has_voided(&self, head: &Head) -> bool {
+        self.is_for_its_kernel(head) && epoch(&head.kernel) < epoch(&self.kernel)
+    }
+
     /// Judges the head of a manifest of `size` bytes.
     pub fn judge(&self, head: Head, size: u64) -> Result<Approval, Cause> {
         let require = |holds: bool, cause| holds.then_some(()).ok_or(cause);
@@ -78,8 +86,7 @@ impl Trust {
         require(head.version == manifest::VERSION, Cause::Version)?;
         require(head.total_size() == size, Cause::Damaged)?;
         require(head.sizes.iter().all(|size| *size <= MAX_AREA), Cause::Oversized)?;
-        require(head.kernel[..EPOCH_OFFSET] == self.kernel[..EPOCH_OFFSET], Cause::Kernel)?;
-        require(epoch(&head.kernel) >= epoch(&self.kernel), Cause::Epoch)?;
+        require(self.is_for_its_kernel(&head) && !self.has_voided(&head), Cause::Kernel)?;
         require(self.keys.contains(&head.key), Cause::Key)?;
 
         let key = VerifyingKey::from_bytes(&head.key).map_err(|_| Cause::Key)?;

@@ -46,6 +46,8 @@ pub enum Error {
     UsedBefore(u64),
     #[error("a module's data at {0:#x} is where code may be")]
     AmongCode(u64),
+    #[error("its approval is from an earlier epoch, and void: approve it again")]
+    EarlierEpoch,
 }
 
 impl From<Cause> for Error {

@@ -93,7 +93,10 @@ fn an_approval_holds_in_its_own_epoch_and_in_no_later_one() {
     let judged_in = |epoch, head| judge(&Trust { kernel: in_epoch(epoch), ..trust.clone() }, head);
     assert_eq!(
         [0, 255, 256].map(|epoch| judged_in(epoch, head)),
-        [Ok(()), Ok(()), Err(Cause::Epoch)]
+        [Ok(()), Ok(()), Err(Cause::Kernel)]
     );
+    let later = Trust { kernel: in_epoch(256), ..trust.clone() };
+    let heads = [head, Head { kernel: in_epoch(256), ..head }, Head { kernel: [0; 32], ..head }];
+    assert_eq!(heads.map(|head| later.has_voided(&head)), [true, false, false]);
     assert_eq!(judged_in(256, Head { kernel: in_epoch(256), ..head }), Err(Cause::Altered));
 }

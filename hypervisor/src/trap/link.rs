@@ -10,6 +10,9 @@ use crate::guest::Guest;
 /// The signature takes longer than a page, so it is checked without the lock.
 fn judge(guest: &Guest, manifest: u64, size: u64) -> Result<Approval, Error> {
     let head = guest.state.lock().memory.read_head(manifest, size)?;
+    if guest.trust.has_voided(&head) {
+        return Err(Error::EarlierEpoch);
+    }
     Ok(guest.trust.judge(head, size)?)
 }
 

@@ -1,6 +1,6 @@
 //! The hypercalls that change sealed memory: how their errors reach the guest and the log.
 
-use xomvisor_abi::call::{Cause, Status};
+use xomvisor_abi::call::{LaterCause, Status};
 use xomvisor_memory::{Error, GuestMemory};
 
 use super::violation;
@@ -31,7 +31,8 @@ pub fn answer(guest: &Guest, outcome: Result<(), Error>) -> (Status, u64) {
     let detail = match error {
         Error::Rejected(address, _) => address,
         Error::Unapproved(cause) => cause as u64,
-        _ if is_misplaced(error) => Cause::Address as u64,
+        Error::EarlierEpoch => LaterCause::Epoch as u64,
+        _ if is_misplaced(error) => LaterCause::Address as u64,
         _ => 0,
     };
     (status(error), detail)
@@ -43,7 +44,7 @@ pub fn status(error: Error) -> Status {
         Error::Rejected(..) => Status::Rejected,
         Error::NotSealed => Status::NotSealed,
         Error::Denied | Error::Needed(_) => Status::Denied,
-        Error::Unapproved(_) => Status::Unapproved,
+        Error::Unapproved(_) | Error::EarlierEpoch => Status::Unapproved,
         _ if is_misplaced(error) => Status::Unapproved,
         _ => Status::Invalid,
     }

@@ -1,6 +1,6 @@
 //! The window for modules' code, in which no address is used twice.
 
-use xomvisor_abi::call::{Call, Cause, Status};
+use xomvisor_abi::call::{Call, Cause, LaterCause, Status};
 use xomvisor_abi::descriptor::{self, Window};
 use xomvisor_abi::manifest::{Area, Request};
 use xomvisor_tests::{Setup, assert_matches};
@@ -11,7 +11,7 @@ use super::*;
 /// The pages that [`Bare::map`] maps.
 const WINDOW: Window = Window { start: 1 << 20, end: 2 << 20 };
 const DONE: (i64, u64) = (Status::Ok as i64, 0);
-const MISPLACED: (i64, u64) = (Status::Unapproved as i64, Cause::Address as u64);
+const MISPLACED: (i64, u64) = (Status::Unapproved as i64, LaterCause::Address as u64);
 const REUSES: &str = "uses the addresses of modules' code again";
 
 fn with_window(setup: Setup, window: Window) -> Setup {

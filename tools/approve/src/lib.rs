@@ -29,11 +29,10 @@ pub use target::Target;
 pub use tree::{EPOCH_OPTION, KEY_OPTION, REVISION_FILE, STRICT_OPTION, prepare_tree};
 pub use verdict::{Refusal, judge};
 
-/// What decides the approval of a module. A build tree keeps a copy of the command until this changes.
-pub const SOURCES: [&str; 12] = [
+/// What decides the manifest of a module. A build tree keeps a copy of the command until this changes.
+pub const SOURCES: [&str; 9] = [
     include_str!("alternatives.rs"),
     include_str!("contents.rs"),
-    include_str!("fit.rs"),
     include_str!("layout.rs"),
     include_str!("linker.rs"),
     include_str!("manifest.rs"),
@@ -41,9 +40,11 @@ pub const SOURCES: [&str; 12] = [
     include_str!("relocations.rs"),
     include_str!("section.rs"),
     include_str!("tables.rs"),
-    include_str!("target.rs"),
-    include_str!("tree.rs"),
 ];
+
+/// The same, for what decides whether a module fits a kernel.
+pub const FIT_SOURCES: &[&str] =
+    &[include_str!("fit.rs"), include_str!("target.rs"), include_str!("tree.rs")];
 
 /// The module in `file`, approved by `key` for the kernel that `kernel` stands for. Whether it was built
 /// for that kernel is for [`Demands::check`] to say.

@@ -167,7 +167,8 @@ impl Kernel {
             if recipe.is_protected() { xomvisor_cc::revision().to_string() } else { String::new() };
         let mut key = source.key.clone().with(recipe.to_text()).with(compiler).with(revision);
         if recipe.is_protected() {
-            key = xomvisor_approve::SOURCES.iter().fold(key, Key::with).with(recipe.module_key()?);
+            let sources = xomvisor_approve::SOURCES.iter().chain(xomvisor_approve::FIT_SOURCES);
+            key = sources.fold(key, Key::with).with(recipe.module_key()?);
         }
         let objects = source.entry().path.join(&recipe.name);
         let kernel = Self { objects, source, compiler: recipe.compiler, key };

@@ -5,6 +5,7 @@ use xomvisor_abi::manifest::{Bytes32, SECTION};
 use xomvisor_approve::{is_module, judge, stored};
 use xomvisor_guest_loader::approval::Wishes;
 use xomvisor_guest_loader::config::Config;
+use xomvisor_memory::Error;
 use xomvisor_memory::approval::Trust;
 
 use crate::{Binary, Finding};
@@ -62,6 +63,7 @@ impl Admission {
             _ if !is_module(file) => None,
             Self::Unknown if stored(file)?.is_some() => refusal(None)?,
             Self::Unknown | Self::Verify => None,
+            Self::Approved(trust) if is_void(file, trust)? => Some(Error::EarlierEpoch.to_string()),
             Self::Approved(trust) => refusal(Some(trust))?,
             Self::Deny => Some("the settings deny every module".into()),
         };
@@ -73,4 +75,9 @@ impl Admission {
             accepted: None,
         }))
     }
+}
+
+/// Whether a module is as it was approved, but in an earlier epoch of this kernel.
+fn is_void(file: &[u8], trust: &Trust) -> Result<bool> {
+    Ok(judge(file, None)?.is_ok_and(|head| trust.has_voided(&head)))
 }
