@@ -74,6 +74,12 @@ pub fn run(options: Options) -> Result<ExitCode> {
             Err(error) => {
                 remark(format_args!("error: cannot approve {}: {error:#}", path.display()));
                 refused += 1;
+                if let Some(name) = earlier_approval(path) {
+                    remark(format_args!(
+                        "note: {} keeps the approval that it had, as [{name}]",
+                        path.display()
+                    ));
+                }
             }
         }
     }
@@ -84,6 +90,14 @@ pub fn run(options: Options) -> Result<ExitCode> {
         ));
     }
     Ok(if refused == 0 { ExitCode::SUCCESS } else { crate::TROUBLE.into() })
+}
+
+/// What names a module in a revocation, if it has a sound manifest.
+fn earlier_approval(path: &Path) -> Option<String> {
+    // A pipe can be read only once.
+    let file = path.is_file().then(|| files::read(path))?.ok()?;
+    let head = approve::judge(&file, None).ok()?.ok()?;
+    Some(hex(&identity(&head)))
 }
 
 /// Reads a module, prints its findings, and returns its bytes if the kernel's owner would have it.

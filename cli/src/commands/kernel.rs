@@ -1,10 +1,10 @@
 //! `xomvisor kernel`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use xomvisor::approve::{EPOCH_OPTION, STRICT_OPTION};
+use xomvisor::approve::{EPOCH_OPTION, STRICT_OPTION, Target};
 use xomvisor::build::kernel::Compiler;
 use xomvisor::build::own_kernel::Request;
 use xomvisor::build::series::Series;
@@ -41,7 +41,7 @@ pub struct Build {
     /// Your own Ed25519 key for modules, as a PEM file. With a public one, approving them is left to you. [default: the build tree makes one]
     #[arg(long, value_name = "FILE")]
     module_key: Option<PathBuf>,
-    /// The epoch of modules' approvals. Raise it to void all that were given before. [default: 0]
+    /// The epoch of modules' approvals. Raise it to void all that were given before. [default: that of the Image in the output folder, or 0]
     #[arg(long, value_name = "NUMBER", value_parser = clap::value_parser!(i32).range(0..))]
     module_epoch: Option<i32>,
     /// Approve no module for this kernel that has a finding of the audit.
@@ -69,7 +69,23 @@ impl Build {
     }
 }
 
-pub fn run(Options::Build(options): Options) -> Result<ExitCode> {
+/// The epoch of the kernel that an earlier build has left in a folder, if that was raised.
+fn raised_epoch(out: &Path) -> Option<i32> {
+    let (target, demands) = Target::open_with_demands(&out.join("Image")).ok()?;
+    // A kernel that does not say how it was built is from before there were epochs.
+    demands.build?;
+    let epoch = i32::from_le_bytes(*target.kernel.last_chunk()?);
+    (epoch > 0).then_some(epoch)
+}
+
+pub fn run(Options::Build(mut options): Options) -> Result<ExitCode> {
+    // To fall back to an earlier epoch would make good again all that was voided.
+    if options.module_epoch.is_none()
+        && let Some(epoch) = raised_epoch(&options.out)
+    {
+        remark(format_args!("note: the epoch stays {epoch}, unless --module-epoch gives another"));
+        options.module_epoch = Some(epoch);
+    }
     let asked = options.approval_fragment();
     let Build {
         linux, source, base, config: mut fragments, compiler, module_key, deb, out, ..

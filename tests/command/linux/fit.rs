@@ -1,7 +1,7 @@
 //! What `xomvisor approve` asks of a module before it signs.
 
 use xomvisor_abi::descriptor::{OFFSET, SIZE};
-use xomvisor_abi::manifest::TERMS_STRICT;
+use xomvisor_abi::manifest::{EPOCH_OFFSET, TERMS_STRICT};
 use xomvisor_guest_loader::image::{self, Image};
 
 use super::*;
@@ -132,6 +132,8 @@ fn a_finding_is_printed_as_its_module_is_built_and_refuses_it_if_approval_is_str
     let finding = r"warning: .*it\.ko: flawed\+0x0: plain-branch: ";
     assert_matches(&build(&desk, FLAWED, WRAPPED), finding);
     assert!(is_approved(&desk));
+    let refused = desk.attempt("xomvisor approve --key key --strict --kernel Image it.ko");
+    assert_matches(&refused.errors, r"note: it\.ko keeps the approval that it had, as \[\w{64}\]");
     desk.run("llvm-objcopy-22 --remove-section .xom.manifest it.ko");
 
     edit_image(&desk, "strict", |file| {
@@ -158,4 +160,23 @@ fn a_finding_is_printed_as_its_module_is_built_and_refuses_it_if_approval_is_str
     let ended = approve("--kernel Image it.ko");
     assert_matches(&ended.errors, finding);
     assert_eq!(ended.status, 0);
+}
+
+#[test]
+fn a_later_build_into_the_same_folder_keeps_a_raised_epoch() {
+    let desk = desk();
+    desk.run("mkdir raised plain; cp Image plain");
+    edit_image(&desk, "raised/Image", |file| {
+        // The approver follows the boot flags, and starts with its key.
+        let kernel = Image::parse(file).unwrap().descriptor.unwrap().boot_flags as usize + 8 + 32;
+        file[kernel + EPOCH_OFFSET] = 3;
+    });
+    // The missing fragment ends each before anything is built.
+    let keeps = |arguments: &str| {
+        let ended = desk.attempt(&format!("xomvisor kernel build --config absent {arguments}"));
+        assert_matches(&ended.errors, "error: .*absent");
+        ended.errors.contains("the epoch stays 3")
+    };
+    let answers = ["--out raised", "--out raised --module-epoch 4", "--out plain"].map(keeps);
+    assert_eq!(answers, [true, false, false]);
 }

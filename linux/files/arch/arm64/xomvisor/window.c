@@ -26,7 +26,7 @@
 static unsigned long xom_window_used;
 static DEFINE_SPINLOCK(window_lock);
 
-/* With KASLR, the address of a module should not give the kernel's away. */
+/* With KASLR, a module's address is as hard to guess as the kernel's, but gives that nearly away. */
 static unsigned long __init random_gap(unsigned long limit)
 {
 	return kaslr_enabled() ? get_random_u32_below(limit / PAGE_SIZE) * PAGE_SIZE : 0;
