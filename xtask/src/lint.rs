@@ -26,6 +26,11 @@ const BARE_METAL: [&str; 2] = ["xomvisor-hypervisor", "xomvisor-test-guest"];
 /// in one configuration, which the accessors must.
 const CHECKPATCH_IGNORES: &str = "FILE_PATH_CHANGES,MACRO_ARG_UNUSED";
 
+/// The header that defines `ASM_BUG()`. checkpatch takes a patch to it for a new use of `BUG()`, and the
+/// macro's assembly for statements of C.
+const BUG_HEADER: &str = "+++ b/arch/arm64/include/asm/asm-bug.h";
+const BUG_HEADER_IGNORES: &str = "AVOID_BUG,MULTISTATEMENT_MACRO_USE_DO_WHILE";
+
 /// A check, and its name.
 type Lint = (&'static str, fn() -> Result<()>);
 
@@ -96,8 +101,13 @@ fn checkpatch() -> Result<()> {
     };
     checkpatch().arg("--file").args(sources(&["c", "h", "S"])?).run()?;
     for patch in sources(&["patch"])? {
+        let patch = project().join(patch);
+        let mut command = checkpatch();
+        if files::read_text(&patch)?.contains(BUG_HEADER) {
+            command.args(["--ignore", BUG_HEADER_IGNORES]);
+        }
         // Given by name, a patch that git tracks would be checked as if it were source.
-        checkpatch().args(["--no-signoff", "-"]).stdin(File::open(project().join(patch))?).run()?;
+        command.args(["--no-signoff", "-"]).stdin(File::open(patch)?).run()?;
     }
     Ok(())
 }
