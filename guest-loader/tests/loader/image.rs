@@ -106,8 +106,8 @@ fn any_changed_bit_of_the_setter_is_found() {
 #[test]
 fn each_part_must_lie_where_it_belongs() {
     let word = |index: usize, value: u32| edited(OFFSET + 8 + 4 * index, &value.to_le_bytes());
-    assert_eq!([word(0, 0), word(0, 3)], [0, 3].map(|version| Err(Error::Version(version))));
-    assert!(word(0, 1).is_ok() && word(0, 2).is_ok());
+    assert_eq!([word(0, 0), word(0, 4)], [0, 4].map(|version| Err(Error::Version(version))));
+    assert!((1..=3).all(|version| word(0, version).is_ok()));
     assert_eq!(edited(8, &[4]), Err(Error::Damaged("load offset")));
     for (index, value, name) in [
         (1, 88, "size"),
