@@ -72,8 +72,10 @@ fn a_module_that_was_built_for_another_kernel_is_not_approved() {
     replace(&desk, ["leaver.ko", "wrapper.ko"], [", wrapper ", ", wrapper+"]);
     replace(&desk, ["leaver.ko", "scheme.ko"], ["=returns pointers", "=returns sp-modif"]);
     replace(&desk, ["leaver.ko", "plain.ko"], ["every indirect", "never indirect"]);
+    // A change to the marks alone leaves the first approval good, and a refusal would say so too.
     desk.run(
         r#"llvm-objcopy-22 --remove-section .comment leaver.ko unmarked.ko
+        for file in plain.ko unmarked.ko; do llvm-objcopy-22 --remove-section .xom.manifest $file; done
         cp "$OUT/test/mainline/modules/leaver.ko" mainline.ko; sha256sum *.ko > sums"#,
     );
     for kernel in ["Image", r#""$OUT""#] {
