@@ -143,11 +143,19 @@ static int guess_show(struct seq_file *out, void *unused)
 	return 0;
 }
 
+/* A BRK that never runs. Only one in sealed code can be stepped over. */
+extern const u32 lone_brk[];
+
+asm(".pushsection .text\n"
+"lone_brk:\n"
+"	brk	#0\n"
+"	udf	#0\n"
+".popsection\n");
+
 /* Has the argument, which is xom_frame_advance, move on a frame that was never signed. */
 static int fixup_show(struct seq_file *out, void *unused)
 {
-	static const u32 brk = 0xd4200000;
-	struct pt_regs regs = { .orig_x0 = -1, .pc = (unsigned long)&brk };
+	struct pt_regs regs = { .orig_x0 = -1, .pc = (unsigned long)lone_brk };
 
 	call_unguarded((unsigned long)&regs, READ_ONCE(victim_argument));
 	return 0;
