@@ -85,6 +85,10 @@ impl Key {
 
 impl std::fmt::Display for Key {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        self.0.clone().finalize()[..8].iter().try_for_each(|byte| write!(f, "{byte:02x}"))
+        const SHOWN_BYTES: usize = 8;
+        for byte in &self.0.clone().finalize()[..SHOWN_BYTES] {
+            write!(f, "{byte:02x}")?;
+        }
+        Ok(())
     }
 }

@@ -37,7 +37,7 @@ pub fn remove_folder(path: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Makes `path` hold `contents`, in one step. A file that does already keeps its time stamp, so that
+/// Makes `path` hold `contents`, in one step. If it holds them already it keeps its time stamp, so that
 /// `make` has nothing to redo.
 pub fn update(path: &Path, contents: &[u8]) -> Result<()> {
     if fs::read(path).is_ok_and(|old| old == contents) {
@@ -52,7 +52,8 @@ pub fn update(path: &Path, contents: &[u8]) -> Result<()> {
 
 /// As [`update`], for a file that is there. It keeps its permissions, and a link to it stays a link.
 pub fn rewrite(path: &Path, contents: &[u8]) -> Result<()> {
-    let (file, permissions) = (path.canonicalize()?, path.metadata()?.permissions());
+    let file = path.canonicalize()?;
+    let permissions = path.metadata()?.permissions();
     update(&file, contents)?;
     Ok(fs::set_permissions(file, permissions)?)
 }
@@ -75,8 +76,11 @@ pub fn link(target: &Path, path: &Path) -> Result<()> {
 
 /// The files below `folder`, relative to it and in order. None if it does not exist.
 pub fn list(folder: &Path) -> Result<Vec<PathBuf>> {
+    if !folder.exists() {
+        return Ok(Vec::new());
+    }
     let mut files = Vec::new();
-    for entry in WalkDir::new(folder).sort_by_file_name().into_iter().filter(|_| folder.exists()) {
+    for entry in WalkDir::new(folder).sort_by_file_name() {
         let entry = entry?;
         if !entry.file_type().is_dir() {
             files.push(entry.path().strip_prefix(folder)?.to_owned());
@@ -87,5 +91,8 @@ pub fn list(folder: &Path) -> Result<Vec<PathBuf>> {
 
 /// As [`copy`], for every file below a folder.
 pub fn copy_all(from: &Path, to: &Path) -> Result<()> {
-    list(from)?.iter().try_for_each(|file| copy(&from.join(file), &to.join(file)))
+    for file in list(from)? {
+        copy(&from.join(&file), &to.join(&file))?;
+    }
+    Ok(())
 }

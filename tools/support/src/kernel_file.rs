@@ -1,6 +1,7 @@
 //! The forms in which a kernel comes.
 
 use std::io::Read;
+use std::ops::Range;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -10,6 +11,16 @@ use xomvisor_guest_loader::gzip::Compressed;
 use xomvisor_guest_loader::image::{self, Image, MAX_SIZE};
 
 use crate::files;
+
+const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
+/// How an EFI zboot file starts.
+const ZBOOT_MAGIC: &[u8] = b"MZ\0\0zimg";
+/// Where its header has the offset of the compressed kernel, its size, and the name of the compression.
+const ZBOOT_PAYLOAD_OFFSET: usize = 8;
+const ZBOOT_PAYLOAD_SIZE: usize = 12;
+const ZBOOT_METHOD: Range<usize> = 24..56;
+/// How much of a compressed Image to unpack before its header is asked for the whole size.
+const HEADER_ROOM: u64 = 1024;
 
 /// An ELF file for arm64.
 pub type Elf<'a> = ElfFile64<'a, Endianness>;
@@ -41,7 +52,9 @@ pub fn flatten(vmlinux: &Elf) -> Result<(Vec<u8>, u64)> {
     for section in vmlinux.sections().filter(|section| has_flag(section, elf::SHF_ALLOC)) {
         let data = section.data().context("it is cut short: copy it again")?;
         // An empty section with contents still marks where the file ends.
-        parts.extend(section.file_range().map(|_| (section.address(), data)));
+        if section.file_range().is_some() {
+            parts.push((section.address(), data));
+        }
     }
     let base = parts
         .iter()
@@ -73,7 +86,7 @@ pub fn load(path: &Path) -> Result<Vec<u8>> {
 
 /// The Image in an Image.gz or an EFI zboot file. Any other file comes back as it is.
 pub fn decompress(file: Vec<u8>) -> Result<Vec<u8>> {
-    if file.starts_with(b"MZ\0\0zimg") {
+    if file.starts_with(ZBOOT_MAGIC) {
         return unwrap_zboot(&file);
     }
     let Some(compressed) = Compressed::open(&file)? else { return Ok(file) };
@@ -83,13 +96,20 @@ pub fn decompress(file: Vec<u8>) -> Result<Vec<u8>> {
     Ok(out)
 }
 
-/// The header gives the payload's offset at 8, its size at 12, and its compression at 24.
-fn unwrap_zboot(file: &[u8]) -> Result<Vec<u8>> {
+/// The compressed kernel in an EFI zboot file, and the name of its compression.
+fn zboot_parts(file: &[u8]) -> Option<(&[u8], &[u8])> {
     let word = |at: usize| Some(u32::from_le_bytes(*file.get(at..)?.first_chunk()?) as usize);
-    let parts = || Some((file.get(word(8)?..)?.get(..word(12)?)?, file.get(24..56)?));
-    let (payload, method) = parts().context("the EFI zboot file is cut short: copy it again")?;
+    let offset = word(ZBOOT_PAYLOAD_OFFSET)?;
+    let size = word(ZBOOT_PAYLOAD_SIZE)?;
+    let payload = file.get(offset..)?.get(..size)?;
+    Some((payload, file.get(ZBOOT_METHOD)?))
+}
+
+fn unwrap_zboot(file: &[u8]) -> Result<Vec<u8>> {
+    let (payload, method) =
+        zboot_parts(file).context("the EFI zboot file is cut short: copy it again")?;
     match String::from_utf8_lossy(method).trim_end_matches('\0') {
-        "gzip" if payload.starts_with(b"\x1f\x8b") => decompress(payload.to_vec()),
+        "gzip" if payload.starts_with(GZIP_MAGIC) => decompress(payload.to_vec()),
         "zstd" | "zstd22" => unzstd(payload),
         other => bail!(
             "the EFI zboot file is compressed with {other:?}, and only gzip and zstd are read: pass the build's Image or vmlinux"
@@ -101,7 +121,7 @@ fn unzstd(payload: &[u8]) -> Result<Vec<u8>> {
     const DAMAGED: &str = "the kernel's zstd data is damaged: copy it again";
     let mut decoder = ruzstd::decoding::StreamingDecoder::new(payload).context(DAMAGED)?;
     let mut out = Vec::new();
-    decoder.by_ref().take(1024).read_to_end(&mut out).context(DAMAGED)?;
+    decoder.by_ref().take(HEADER_ROOM).read_to_end(&mut out).context(DAMAGED)?;
     let bound = image::size_bound(&out)?;
     decoder.take(bound).read_to_end(&mut out).context(DAMAGED)?;
     ensure!(

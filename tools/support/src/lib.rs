@@ -14,7 +14,7 @@ pub fn announce(step: impl std::fmt::Display) {
     remark(format_args!("==> {step}"));
 }
 
-/// Writes a line to standard error. That nobody reads it any more is no reason to stop.
+/// Writes a line to standard error. A failure is ignored, since the reader may simply have gone.
 pub fn remark(line: impl std::fmt::Display) {
     let _ = writeln!(std::io::stderr(), "{line}");
 }

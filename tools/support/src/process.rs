@@ -30,7 +30,8 @@ fn cannot_start(command: &Command) -> String {
     format!("cannot run {}", command.get_program().display())
 }
 
-/// The end of a job's output, or else the lines from its first error, which later warnings would hide.
+/// The last lines of a job's output. If it has an error before those, the lines from that error instead,
+/// so that later warnings do not hide it.
 fn quote(output: &str) -> String {
     let lines: Vec<_> = output.lines().collect();
     let end = lines.len().saturating_sub(QUOTED_LINES);
@@ -40,11 +41,9 @@ fn quote(output: &str) -> String {
 
 fn check(command: &Command, status: ExitStatus, output: &str) -> Result<()> {
     if !status.success() {
-        let tail = quote(output);
-        bail!(
-            "{}",
-            format!("{} failed ({status})\n{tail}", command.get_program().display()).trim_end()
-        );
+        let program = command.get_program().display();
+        let message = format!("{program} failed ({status})\n{}", quote(output));
+        bail!("{}", message.trim_end());
     }
     Ok(())
 }
@@ -69,7 +68,8 @@ impl Run for Command {
         self.stdout(Stdio::null()).stderr(Stdio::null());
         let mut child = child.with_context(|| cannot_start(self))?;
 
-        let (mut progress, mut remarks) = (Progress::start(expected)?, String::new());
+        let mut progress = Progress::start(expected)?;
+        let mut remarks = String::new();
         for line in BufReader::new(reader).split(b'\n') {
             let line = String::from_utf8_lossy(&line?).into_owned();
             if is_step(&line) {

@@ -63,7 +63,8 @@ impl Space {
 
     /// The constant in a space for members that a hash picks.
     pub fn constant_for(self, hash: u32) -> u16 {
-        let (first, last) = (self.tops().start() + NAMED_IN_CODE, *self.tops().end());
+        let first = self.tops().start() + NAMED_IN_CODE;
+        let last = *self.tops().end();
         first + (hash % u32::from(last - first + 1)) as u16
     }
 }
