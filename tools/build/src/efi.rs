@@ -2,91 +2,147 @@
 //!
 //! The file is its own image in memory, and relocates itself. So it has two sections and nothing else.
 
+use std::mem::offset_of;
+use std::ops::Range;
+
+use object::pe::{
+    self, ImageDataDirectory, ImageDosHeader, ImageFileHeader, ImageNtHeaders64,
+    ImageOptionalHeader64, ImageSectionHeader,
+};
+
 /// The alignment of sections, in the file and in memory, and the room for the header.
-const PAGE: usize = 4096;
-/// Where the hypervisor leaves its mark, its entry point and the end of its code. The header replaces them.
+const PAGE: u32 = 4096;
+
+/// Where the hypervisor leaves a note for us, just after its Image header. The PE header replaces it.
 const NOTE: usize = 64;
+/// The note starts with this mark. Then come the offsets of the entry point and of the end of the code.
 const MARK: &[u8] = b"XOMVEFI1";
+const NOTE_ENTRY: usize = NOTE + 8;
+const NOTE_CODE_END: usize = NOTE + 12;
 
 /// `ccmp x18, #0, #13, pl`, which does no harm and starts with "MZ".
 const MZ: u32 = 0xfa40_5a4d;
 /// Where a DOS header says that the PE header is. An Image header leaves the field free.
-const PE_OFFSET: usize = 0x3c;
-const ARM64: u16 = 0xaa64;
-/// Executable, and without line numbers or debugging information.
-const CHARACTERISTICS: u16 = 0x0206;
-const PE32_PLUS: u16 = 0x020b;
+const PE_OFFSET: usize = offset_of!(ImageDosHeader, e_lfanew);
 /// The image's major version. From 1, GRUB offers an initrd by the LoadFile2 protocol.
 const TAKES_INITRD: u16 = 1;
-const EFI_APPLICATION: u16 = 10;
-/// Nothing is both written and executed.
-const NX_COMPATIBLE: u16 = 0x0100;
-/// The optional header's size without its directories, and their number. A signature goes in the fifth.
-const OPTIONAL_SIZE: u16 = 112;
-const DIRECTORIES: u16 = 16;
-const READ_AND_RUN: u32 = 0x6000_0020;
-const READ_AND_WRITE: u32 = 0xc000_0040;
 
-/// The header, as it is built up.
-#[derive(Default)]
-struct Fields(Vec<u8>);
+/// They are all empty, but a tool that signs the file needs room for the one that locates a signature.
+type Directories = [ImageDataDirectory; pe::IMAGE_NUMBEROF_DIRECTORY_ENTRIES];
 
-impl Fields {
-    fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
-        self.0.extend(bytes);
-        self
-    }
-
-    fn halves(&mut self, values: &[u16]) -> &mut Self {
-        self.0.extend(values.iter().flat_map(|value| value.to_le_bytes()));
-        self
-    }
-
-    fn words(&mut self, values: &[u32]) -> &mut Self {
-        self.0.extend(values.iter().flat_map(|value| value.to_le_bytes()));
-        self
-    }
-
-    fn zeros(&mut self, size: usize) -> &mut Self {
-        self.bytes(&vec![0; size])
-    }
-
-    fn section(&mut self, name: &[u8; 8], start: u32, end: u32, flags: u32) -> &mut Self {
-        self.bytes(name).words(&[end - start, start, end - start, start, 0, 0, 0, flags])
-    }
+/// The parts of a pack. Each offset in the file is also the offset in memory.
+struct Layout {
+    entry: u32,
+    code: Range<u32>,
+    data: Range<u32>,
 }
 
 /// Adds the header, and pads the file to whole pages. A pack of a hypervisor that UEFI cannot start stays as
 /// it is, and so does one that is too large for a PE file.
 pub fn add_header(pack: &mut Vec<u8>) {
-    let word = |at: usize| Some(u32::from_le_bytes(*pack.get(at..)?.first_chunk()?));
-    let has_mark = pack.get(NOTE..).is_some_and(|note| note.starts_with(MARK));
-    let size = u32::try_from(pack.len().next_multiple_of(PAGE)).ok().filter(|_| has_mark);
-    let (Some(entry), Some(data), Some(size)) = (word(NOTE + 8), word(NOTE + 12), size) else {
-        return;
-    };
-    let code = PAGE as u32;
-    if !(code < data && data < size) {
-        return;
-    }
-    let mut header = Fields::default();
-    header.words(&[NOTE as u32]).bytes(b"PE\0\0");
-    // The file header: two sections, and no date or symbols.
-    header
-        .halves(&[ARM64, 2])
-        .zeros(12)
-        .halves(&[OPTIONAL_SIZE + 8 * DIRECTORIES, CHARACTERISTICS]);
-    // The optional header: the sizes of code, data and zeroed data, the entry point, and no preferred address.
-    header.halves(&[PE32_PLUS, 0]).words(&[data - code, size - data, 0, entry, code]).zeros(8);
-    // Both alignments, the versions, the sizes of the image and the headers, and no checksum.
-    header.words(&[code, code]).halves(&[0, 0, TAKES_INITRD, 0, 0, 0]).words(&[0, size, code, 0]);
-    // No stack or heap of its own, and empty directories.
-    header.halves(&[EFI_APPLICATION, NX_COMPATIBLE]).zeros(36).words(&[DIRECTORIES.into()]);
-    header.zeros(8 * usize::from(DIRECTORIES));
-    header.section(b".text\0\0\0", code, data, READ_AND_RUN);
-    header.section(b".data\0\0\0", data, size, READ_AND_WRITE);
+    let Some(layout) = Layout::read(pack) else { return };
+    pack.resize(layout.data.end as usize, 0);
+    put(pack, 0, &MZ.to_le_bytes());
+    put(pack, PE_OFFSET, &(NOTE as u32).to_le_bytes());
+    put(pack, NOTE, &layout.headers());
+}
 
-    pack.resize(size as usize, 0);
-    pack[..4].copy_from_slice(&MZ.to_le_bytes());
-    pack[PE_OFFSET..][..header.0.len()].copy_from_slice(&header.0);
+fn put(pack: &mut [u8], offset: usize, bytes: &[u8]) {
+    pack[offset..offset + bytes.len()].copy_from_slice(bytes);
+}
+
+impl Layout {
+    fn read(pack: &[u8]) -> Option<Self> {
+        if !pack.get(NOTE..)?.starts_with(MARK) {
+            return None;
+        }
+        let word = |at: usize| Some(u32::from_le_bytes(*pack.get(at..)?.first_chunk()?));
+        let code_end = word(NOTE_CODE_END)?;
+        let size = u32::try_from(pack.len().next_multiple_of(PAGE as usize)).ok()?;
+        if code_end <= PAGE || code_end >= size {
+            return None;
+        }
+        Some(Self { entry: word(NOTE_ENTRY)?, code: PAGE..code_end, data: code_end..size })
+    }
+
+    /// The PE headers, the directories and the table of sections.
+    fn headers(&self) -> Vec<u8> {
+        let code = pe::IMAGE_SCN_CNT_CODE | pe::IMAGE_SCN_MEM_READ | pe::IMAGE_SCN_MEM_EXECUTE;
+        let data =
+            pe::IMAGE_SCN_CNT_INITIALIZED_DATA | pe::IMAGE_SCN_MEM_READ | pe::IMAGE_SCN_MEM_WRITE;
+        let sections =
+            [section(b".text\0\0\0", &self.code, code), section(b".data\0\0\0", &self.data, data)];
+        let headers = ImageNtHeaders64 {
+            signature: pe::IMAGE_NT_SIGNATURE.into(),
+            file_header: file_header(sections.len() as u16),
+            optional_header: self.optional_header(),
+        };
+        let directories = [0; size_of::<Directories>()];
+        [object::bytes_of(&headers), &directories, object::bytes_of_slice(&sections)].concat()
+    }
+
+    fn optional_header(&self) -> ImageOptionalHeader64 {
+        ImageOptionalHeader64 {
+            magic: pe::IMAGE_NT_OPTIONAL_HDR64_MAGIC.into(),
+            major_linker_version: 0,
+            minor_linker_version: 0,
+            size_of_code: (self.code.end - self.code.start).into(),
+            size_of_initialized_data: (self.data.end - self.data.start).into(),
+            size_of_uninitialized_data: 0.into(),
+            address_of_entry_point: self.entry.into(),
+            base_of_code: self.code.start.into(),
+            // It has no preferred address.
+            image_base: 0.into(),
+            section_alignment: PAGE.into(),
+            file_alignment: PAGE.into(),
+            major_operating_system_version: 0.into(),
+            minor_operating_system_version: 0.into(),
+            major_image_version: TAKES_INITRD.into(),
+            minor_image_version: 0.into(),
+            major_subsystem_version: 0.into(),
+            minor_subsystem_version: 0.into(),
+            win32_version_value: 0.into(),
+            size_of_image: self.data.end.into(),
+            size_of_headers: PAGE.into(),
+            check_sum: 0.into(),
+            subsystem: pe::IMAGE_SUBSYSTEM_EFI_APPLICATION.into(),
+            // Nothing is both written and executed.
+            dll_characteristics: pe::IMAGE_DLLCHARACTERISTICS_NX_COMPAT.into(),
+            size_of_stack_reserve: 0.into(),
+            size_of_stack_commit: 0.into(),
+            size_of_heap_reserve: 0.into(),
+            size_of_heap_commit: 0.into(),
+            loader_flags: 0.into(),
+            number_of_rva_and_sizes: (pe::IMAGE_NUMBEROF_DIRECTORY_ENTRIES as u32).into(),
+        }
+    }
+}
+
+fn file_header(sections: u16) -> ImageFileHeader {
+    let optional_size = size_of::<ImageOptionalHeader64>() + size_of::<Directories>();
+    let characteristics = pe::IMAGE_FILE_EXECUTABLE_IMAGE
+        | pe::IMAGE_FILE_LINE_NUMS_STRIPPED
+        | pe::IMAGE_FILE_DEBUG_STRIPPED;
+    ImageFileHeader {
+        machine: pe::IMAGE_FILE_MACHINE_ARM64.into(),
+        number_of_sections: sections.into(),
+        time_date_stamp: 0.into(),
+        pointer_to_symbol_table: 0.into(),
+        number_of_symbols: 0.into(),
+        size_of_optional_header: (optional_size as u16).into(),
+        characteristics: characteristics.into(),
+    }
+}
+
+fn section(name: &[u8; 8], place: &Range<u32>, flags: pe::SectionFlags) -> ImageSectionHeader {
+    let size = place.end - place.start;
+    ImageSectionHeader {
+        name: *name,
+        virtual_size: size.into(),
+        virtual_address: place.start.into(),
+        size_of_raw_data: size.into(),
+        pointer_to_raw_data: place.start.into(),
+        characteristics: flags.into(),
+        ..Default::default()
+    }
 }
