@@ -18,10 +18,18 @@ use crate::kernel::Kernel;
 
 /// Empties the step with which Kbuild approves each module that it links.
 const DO_NOT_APPROVE: &str = "xom-approve=";
-/// Linux's own crash tests. The option is only an argument of `make`, so the kernel stays as it is.
-const LKDTM: (&str, &str) = ("drivers/misc/lkdtm", "CONFIG_LKDTM=m");
+/// Linux's own crash tests.
+const LKDTM_FOLDER: &str = "drivers/misc/lkdtm";
+/// Builds them as a module. It is only an argument of `make`, so the kernel stays as it is.
+const LKDTM_OPTION: &str = "CONFIG_LKDTM=m";
 /// The module with which a test shows what cannot be approved.
 const NEVER_APPROVED: &str = "calls-back.ko";
+
+/// How GCC builds a program in C.
+const C_FLAGS: &[&str] =
+    &["-O2", "-Wall", "-Wextra", "-Wno-unused-parameter", "-Werror", "-march=armv8.3-a", "-s"];
+/// How Clang builds one in 32-bit assembly.
+const ASSEMBLY_FLAGS: &[&str] = &["--target=arm-linux-gnueabi", "-nostdlib", "-fuse-ld=lld"];
 
 /// The throwaway key in a folder that [`equip`] has filled. Only a protected kernel has one.
 pub fn key_file(folder: &Path) -> PathBuf {
@@ -47,11 +55,8 @@ pub fn equip(
     files::remove_folder(&modules)?;
     let own = project.root.join("tests/linux/modules");
     kernel.build_modules_with(&own, &modules, &[DO_NOT_APPROVE])?;
-    kernel.build_modules_with(
-        &kernel.tree().join(LKDTM.0),
-        &modules,
-        &[DO_NOT_APPROVE, LKDTM.1],
-    )?;
+    let lkdtm = kernel.tree().join(LKDTM_FOLDER);
+    kernel.build_modules_with(&lkdtm, &modules, &[DO_NOT_APPROVE, LKDTM_OPTION])?;
     if kernel.has("CONFIG_XOMVISOR")? {
         approve_all(&modules, &make_key(folder)?, &Target::open(&kernel.objects)?)?;
     }
@@ -66,7 +71,8 @@ pub fn equip(
 
 /// Writes a new key, and the settings that trust it.
 fn make_key(folder: &Path) -> Result<Key> {
-    let (key, file) = (Key::generate()?, key_file(folder));
+    let key = Key::generate()?;
+    let file = key_file(folder);
     if file.exists() {
         std::fs::remove_file(&file)?;
     }
@@ -111,23 +117,11 @@ pub fn build_programs(project: &Project, to: &Path) -> Result<()> {
     files::make_folder(to)?;
     let clang = llvm::program("clang");
     for file in files::list(&from)? {
-        let (compiler, flags): (_, &[_]) =
-            match file.extension().and_then(|extension| extension.to_str()) {
-                Some("c") => (
-                    "aarch64-linux-gnu-gcc",
-                    &[
-                        "-O2",
-                        "-Wall",
-                        "-Wextra",
-                        "-Wno-unused-parameter",
-                        "-Werror",
-                        "-march=armv8.3-a",
-                        "-s",
-                    ],
-                ),
-                Some("S") => (&clang, &["--target=arm-linux-gnueabi", "-nostdlib", "-fuse-ld=lld"]),
-                _ => continue,
-            };
+        let (compiler, flags) = match file.extension().and_then(|extension| extension.to_str()) {
+            Some("c") => ("aarch64-linux-gnu-gcc", C_FLAGS),
+            Some("S") => (clang.as_str(), ASSEMBLY_FLAGS),
+            _ => continue,
+        };
         Command::new(compiler)
             .args(flags)
             .arg("-static")

@@ -36,7 +36,8 @@ pub const FURTHER: &[&str] = &[
 /// Fills the folder `root` with all that `/install/install` needs to make a system there.
 pub fn lay_out(project: &Project, root: &Path) -> Result<()> {
     let install = root.join("install");
-    let (essential, further) = (install.join("essential"), install.join("further"));
+    let essential = install.join("essential");
+    let further = install.join("further");
     debian::download(Archive::Distro, ESSENTIAL, &essential)?;
     debian::download(Archive::Distro, &[ESSENTIAL, FURTHER].concat(), &further)?;
     for name in files::list(&essential)? {
@@ -48,8 +49,11 @@ pub fn lay_out(project: &Project, root: &Path) -> Result<()> {
 
 /// The initial RAM disk, with the modules of `kernel` if there is one.
 pub fn initramfs(project: &Project, kernel: Option<&Kernel>) -> Result<Vec<u8>> {
-    let (mut archive, modules) = (Cpio::default(), tempfile::tempdir()?);
-    kernel.iter().try_for_each(|kernel| kernel.install_modules(&modules.path().join("usr")))?;
+    let modules = tempfile::tempdir()?;
+    if let Some(kernel) = kernel {
+        kernel.install_modules(&modules.path().join("usr"))?;
+    }
+    let mut archive = Cpio::default();
     archive.tree(modules.path(), "")?;
     archive.program("init", &files::read(&project.root.join("qemu/distro/init"))?);
     Ok([initramfs::demo(&project.root)?, archive.finish()?].concat())

@@ -21,8 +21,21 @@ const FOLDER: u32 = 0o040_000;
 const FILE: u32 = 0o100_000;
 const LINK: u32 = 0o120_000;
 const CHARACTER_DEVICE: u32 = 0o020_000;
-/// The device number of `/dev/console`.
-const CONSOLE: [u32; 2] = [5, 1];
+/// Starts each header in the `newc` format.
+const MAGIC: &str = "070701";
+/// Each header, and each file's contents, is padded to a multiple of this.
+const ALIGNMENT: usize = 4;
+
+/// The number of a device node.
+#[derive(Clone, Copy)]
+struct Device {
+    major: u32,
+    minor: u32,
+}
+
+const NO_DEVICE: Device = Device { major: 0, minor: 0 };
+/// `/dev/console`.
+const CONSOLE: Device = Device { major: 5, minor: 1 };
 
 const LIBRARY_FOLDERS: [&str; 2] = ["lib/aarch64-linux-gnu", "usr/lib/aarch64-linux-gnu"];
 
@@ -37,30 +50,25 @@ impl Cpio {
     /// Adds a folder, and its parents.
     pub fn folder(&mut self, name: &str) {
         if !name.is_empty() && self.folders.insert(name.to_owned()) {
-            self.entry(name, FOLDER | 0o755, [0; 2], &[]);
+            self.entry(name, FOLDER | 0o755, NO_DEVICE, &[]);
         }
     }
 
     /// Adds an executable file.
     pub fn program(&mut self, name: &str, contents: &[u8]) {
-        self.entry(name, FILE | 0o755, [0; 2], contents);
+        self.entry(name, FILE | 0o755, NO_DEVICE, contents);
     }
 
     /// Adds all that is below `from` on the host, at `prefix`.
     pub fn tree(&mut self, from: &Path, prefix: &str) -> Result<()> {
         for file in files::list(from)? {
-            let (path, name) =
-                (from.join(&file), Path::new(prefix).join(&file).display().to_string());
-            match path.read_link() {
-                Ok(target) => {
-                    self.entry(&name, LINK | 0o777, [0; 2], target.as_os_str().as_encoded_bytes())
-                }
-                Err(_) => self.entry(
-                    &name,
-                    FILE | path.metadata()?.permissions().mode() & 0o755,
-                    [0; 2],
-                    &files::read(&path)?,
-                ),
+            let path = from.join(&file);
+            let name = Path::new(prefix).join(&file).display().to_string();
+            if let Ok(target) = path.read_link() {
+                self.entry(&name, LINK | 0o777, NO_DEVICE, target.as_os_str().as_encoded_bytes());
+            } else {
+                let permissions = path.metadata()?.permissions().mode() & 0o755;
+                self.entry(&name, FILE | permissions, NO_DEVICE, &files::read(&path)?);
             }
         }
         Ok(())
@@ -72,7 +80,8 @@ impl Cpio {
             .iter()
             .map(|name| (format!("bin/{name}"), root.join("usr/bin").join(name)))
             .collect();
-        let (mut libraries, readelf) = (BTreeSet::new(), llvm::program("llvm-readelf"));
+        let mut libraries = BTreeSet::new();
+        let readelf = llvm::program("llvm-readelf");
         while let Some((name, file)) = pending.pop() {
             self.program(&name, &files::read(&file)?);
             let listing = Command::new(&readelf).arg("--needed-libs").arg(&file).read()?;
@@ -97,21 +106,37 @@ impl Cpio {
 
     /// The archive, for Linux to unpack quickly. It can come before a compressed one, and not after.
     pub fn finish_uncompressed(mut self) -> Vec<u8> {
-        self.entry("TRAILER!!!", 0, [0; 2], &[]);
+        self.entry("TRAILER!!!", 0, NO_DEVICE, &[]);
         self.bytes
     }
 
-    fn entry(&mut self, name: &str, mode: u32, [major, minor]: [u32; 2], contents: &[u8]) {
-        self.folder(name.rsplit_once('/').map_or("", |(parent, _)| parent));
-        let (inode, size, name_size) =
-            (self.bytes.len() as u32, contents.len() as u32, name.len() as u32 + 1);
-        let fields = [inode, mode, 0, 0, 1, 0, size, 0, 0, major, minor, name_size, 0];
-        let header =
-            format!("070701{}{name}\0", fields.map(|field| format!("{field:08x}")).concat());
-        for part in [header.as_bytes(), contents] {
-            self.bytes.extend(part);
-            self.bytes.resize(self.bytes.len().next_multiple_of(4), 0);
+    fn entry(&mut self, name: &str, mode: u32, device: Device, contents: &[u8]) {
+        if let Some((parent, _)) = name.rsplit_once('/') {
+            self.folder(parent);
         }
+        let fields = [
+            self.bytes.len() as u32, // c_ino, which only has to be unique
+            mode,                    // c_mode
+            0,                       // c_uid
+            0,                       // c_gid
+            1,                       // c_nlink
+            0,                       // c_mtime
+            contents.len() as u32,   // c_filesize
+            0,                       // c_devmajor
+            0,                       // c_devminor
+            device.major,            // c_rdevmajor
+            device.minor,            // c_rdevminor
+            name.len() as u32 + 1,   // c_namesize, with the final NUL
+            0,                       // c_check
+        ];
+        let fields = fields.map(|field| format!("{field:08x}")).concat();
+        self.append_padded(format!("{MAGIC}{fields}{name}\0").as_bytes());
+        self.append_padded(contents);
+    }
+
+    fn append_padded(&mut self, bytes: &[u8]) {
+        self.bytes.extend(bytes);
+        self.bytes.resize(self.bytes.len().next_multiple_of(ALIGNMENT), 0);
     }
 }
 
@@ -157,8 +182,8 @@ pub fn demo(project: &Path) -> Result<Vec<u8>> {
     archive.finish()
 }
 
-/// Whether a kernel's command line names a root file system. Linux ignores that if it is given the demo
-/// guest's, whose init never leaves it.
+/// Whether a kernel's command line names a root file system. That has no effect with the demo guest's
+/// initrd, whose init never switches to another root.
 pub fn names_root(command_line: &str) -> bool {
     let mut words = command_line.split_whitespace().take_while(|word| *word != "--");
     words.any(|word| word.starts_with("root="))

@@ -43,10 +43,11 @@ impl Part {
             Self::Kernel => packages::KERNEL_SOURCE[0].stand_in(),
             Self::Initramfs => initramfs::named_busybox(),
         };
-        let with = |key: Key, file: &PathBuf| {
-            key.with(file.as_os_str().as_encoded_bytes()).with_stamp_of(file)
-        };
-        named.iter().try_fold(xomvisor_cc::revision(), with)
+        let key = xomvisor_cc::revision();
+        match named {
+            Some(file) => key.with(file.as_os_str().as_encoded_bytes()).with_stamp_of(&file),
+            None => Ok(key),
+        }
     }
 
     /// The file, which is built first if need be.
@@ -75,15 +76,22 @@ pub fn prebuilt() -> Option<Artifacts> {
 
 /// The sources that the command carries, as files in the cache.
 pub fn project() -> Result<Project> {
-    Ok(unpack()?.0)
+    let (project, _) = unpack()?;
+    Ok(project)
 }
 
 fn unpack() -> Result<(Project, Entry)> {
-    let key = SOURCES.iter().fold(Key::default(), |key, (name, bytes)| key.with(name).with(bytes));
+    let mut key = Key::default();
+    for (name, bytes) in SOURCES {
+        key = key.with(name).with(bytes);
+    }
     let entry = Entry::open(&format!("sources-{key}"))?;
     let root = entry.path.join("xomvisor");
     entry.step("unpack", &key, || {
-        SOURCES.iter().try_for_each(|(name, bytes)| files::update(&root.join(name), bytes))
+        for (name, bytes) in SOURCES {
+            files::update(&root.join(name), bytes)?;
+        }
+        Ok(())
     })?;
     Ok((Project { root, command: std::env::current_exe()? }, entry))
 }

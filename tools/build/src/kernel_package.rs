@@ -25,13 +25,14 @@ const FIRST_ENTRY: &str = include_str!("../package/grub.cfg");
 /// Writes it to the folder `out`, and returns its path.
 pub fn write(kernel: &Kernel, out: &Path) -> Result<PathBuf> {
     packages::ensure(&[packages::PACKAGE])?;
-    let (stage, release) = (tempfile::tempdir()?, kernel.release()?);
+    let stage = tempfile::tempdir()?;
+    let release = kernel.release()?;
     let root = stage.path();
     lay_out(kernel, &release, root)?;
 
     let plain = release.to_lowercase().replace('_', "-");
     let name = format!("linux-image-{plain}");
-    // Kbuild counts its links, so a later build is an upgrade.
+    // Kbuild raises the number in `.version` at each link, so dpkg takes a later build for an upgrade.
     let version = format!("{plain}-{}", files::read_text(&kernel.objects.join(".version"))?.trim());
     let control = format!(
         "Package: {name}\nVersion: {version}\nArchitecture: arm64\nMaintainer: xomvisor\n\
@@ -46,7 +47,7 @@ pub fn write(kernel: &Kernel, out: &Path) -> Result<PathBuf> {
         std::fs::set_permissions(file, Permissions::from_mode(0o755))?;
     }
 
-    // Whatever the user's umask.
+    // The permissions must not depend on the user's umask.
     Command::new("chmod").args(["-R", "u=rwX,go=rX"]).arg(root).read()?;
     let package = out.join(format!("{name}_arm64.deb"));
     let flags = ["--root-owner-group", "-Zgzip", "--build"];

@@ -60,7 +60,8 @@ impl Artifacts {
 
     /// Builds the hypervisor alone.
     pub fn build_hypervisor(&self, project: &Project) -> Result<()> {
-        bare_metal::build(&project.root, "xomvisor-hypervisor", &self.hypervisor()).map(drop)
+        bare_metal::build(&project.root, "xomvisor-hypervisor", &self.hypervisor())?;
+        Ok(())
     }
 
     /// Builds the root file system alone.
@@ -71,7 +72,8 @@ impl Artifacts {
     pub(crate) fn build_kernel(&self, project: &Project) -> Result<Kernel> {
         packages::ensure(&[KERNEL, KERNEL_SOURCE])?;
         let kernel = Kernel::build(project, &Recipe::named(project, kernel::DEFAULT)?)?;
-        kernel.install(&self.0).map(|()| kernel)
+        kernel.install(&self.0)?;
+        Ok(kernel)
     }
 
     /// The hypervisor.

@@ -29,7 +29,7 @@ pub struct Request {
 impl Request {
     /// Writes the file, and returns its size. `compile` makes a device tree of the settings' file.
     pub fn write(self, compile: impl FnOnce(&Path) -> Result<Vec<u8>>) -> Result<u64> {
-        self.keep_inputs()?;
+        self.refuse_to_overwrite_an_input()?;
         let mut config = Vec::new();
         if let Some(file) = &self.config {
             packages::ensure(&[packages::TREES])?;
@@ -42,11 +42,16 @@ impl Request {
             (None, None) => (Part::Kernel.get()?, Some(Part::Initramfs.get()?)),
         };
         let bootargs = if self.append.is_empty() { self.append } else { self.append + "\0" };
+        let kernel = kernel_file::load(&kernel)?;
+        let initrd = match initrd {
+            Some(file) => files::read(&file)?,
+            None => Vec::new(),
+        };
         let parts = pack::Parts {
             config: &config[..],
             bootargs: bootargs.as_bytes(),
-            kernel: &kernel_file::load(&kernel)?,
-            initrd: &initrd.as_deref().map(files::read).transpose()?.unwrap_or_default(),
+            kernel: &kernel,
+            initrd: &initrd,
         };
         let mut file = pack::write(&files::read(&Part::Hypervisor.get()?)?, &parts)
             .context("xomvisor.bin is damaged: install xomvisor again")?;
@@ -55,7 +60,7 @@ impl Request {
         Ok(file.len() as u64)
     }
 
-    fn keep_inputs(&self) -> Result<()> {
+    fn refuse_to_overwrite_an_input(&self) -> Result<()> {
         let Ok(out) = self.out.canonicalize() else { return Ok(()) };
         for input in [&self.kernel, &self.initrd, &self.config].into_iter().flatten() {
             ensure!(

@@ -18,8 +18,12 @@ pub fn release() -> Option<&'static str> {
 
 fn release_in(os_release: &str) -> Option<&'static str> {
     let has = |wanted: &str| os_release.lines().any(|line| line == wanted);
-    let known = RELEASES.iter().find(|(version, _)| has(&format!("VERSION_ID=\"{version}\"")));
-    known.filter(|_| has("ID=debian")).map(|(_, name)| *name)
+    if !has("ID=debian") {
+        return None;
+    }
+    let (_, name) =
+        RELEASES.iter().find(|(version, _)| has(&format!("VERSION_ID=\"{version}\"")))?;
+    Some(name)
 }
 
 /// Whether we can install things here.
@@ -37,8 +41,8 @@ fn apt_get() -> Command {
     command
 }
 
-/// Reads the lists of packages. One unreachable source of the user's should not stop us, and the install
-/// says if it does.
+/// Reads the lists of packages. A failure is only a warning, since the source that cannot be reached may
+/// be one that we do not need. If we do need it, installing will fail.
 pub fn update() {
     announce("Updating apt's lists");
     if let Err(error) = apt_get().arg("update").run() {
@@ -58,7 +62,8 @@ pub fn removals(packages: &[&str]) -> Result<Vec<String>> {
 /// Installs `packages`, after saying so. If that would remove others, it asks first.
 pub fn install(packages: &[&str]) -> Result<()> {
     let with = if process::is_root() { "apt-get" } else { "sudo apt-get" };
-    let (names, removed) = (packages.join(" "), removals(packages)?);
+    let names = packages.join(" ");
+    let removed = removals(packages)?;
     let cost = format!("installing {names} would remove {}", removed.join(" "));
     ensure!(
         removed.is_empty() || is_agreed(&cost)?,
@@ -67,17 +72,21 @@ pub fn install(packages: &[&str]) -> Result<()> {
     announce(format!("Installing with {with}: {names}"));
     let mut command = apt_get();
     command.args(["install", "--no-install-recommends"]).args(packages);
-    command.args(removed.is_empty().then_some("--no-remove")).run()
+    if removed.is_empty() {
+        command.arg("--no-remove");
+    }
+    command.run()
 }
 
 /// Without a terminal, the answer is no.
 fn is_agreed(question: &str) -> Result<bool> {
-    let mut answer = String::new();
-    if std::io::stdin().is_terminal() {
-        write!(std::io::stderr(), "{question}. Go on? [y/N] ")?;
-        std::io::stdin().read_line(&mut answer)?;
+    if !std::io::stdin().is_terminal() {
+        return Ok(false);
     }
-    Ok(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()))
+    write!(std::io::stderr(), "{question}. Go on? [y/N] ")?;
+    let mut answer = String::new();
+    std::io::stdin().read_line(&mut answer)?;
+    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
 }
 
 #[cfg(test)]

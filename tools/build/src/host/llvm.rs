@@ -10,7 +10,7 @@ use super::process::{self, Run};
 /// The version that the tests use. It is taken before any other.
 const TESTED: u32 = 22;
 
-/// What a kernel asks of Clang. The wrapper also reads its IR, whose form was another before 22.
+/// What a kernel asks of Clang. The wrapper also reads its IR, which had a different form before 22.
 const PROBE: &str = "_Static_assert(__clang_major__ >= 22, \"\");\n\
     void (*__ptrauth(0, 1, 1) bound)(void);\n\
     void call(void) { bound(); }\n";
@@ -35,10 +35,11 @@ impl Llvm {
     pub fn find() -> Option<&'static Self> {
         static FOUND: OnceLock<Llvm> = OnceLock::new();
         // A failure is not remembered, since the tools may be installed next.
-        FOUND.get().or_else(|| {
-            let suffix = suffixes("clang").into_iter().find(|suffix| is_fit(suffix))?;
-            Some(FOUND.get_or_init(|| Self::with_suffix(&suffix)))
-        })
+        if let Some(found) = FOUND.get() {
+            return Some(found);
+        }
+        let suffix = suffixes("clang").into_iter().find(|suffix| is_fit(suffix))?;
+        Some(FOUND.get_or_init(|| Self::with_suffix(&suffix)))
     }
 
     /// That set, or else the one to install, so that an error names it.
@@ -77,11 +78,18 @@ fn suffixes(tool: &str) -> Vec<String> {
 }
 
 fn ranked(tool: &str, programs: impl Iterator<Item = String>) -> Vec<String> {
-    let version = |program: String| match program.strip_prefix(tool)? {
-        "" => Some(None),
-        suffix => suffix.strip_prefix('-')?.parse::<u32>().ok().map(Some),
-    };
-    let mut versions: Vec<_> = programs.filter_map(version).collect();
+    // `None` stands for the plain name, which has no version.
+    let mut versions: Vec<Option<u32>> = Vec::new();
+    for program in programs {
+        let Some(suffix) = program.strip_prefix(tool) else { continue };
+        if suffix.is_empty() {
+            versions.push(None);
+        } else if let Some(number) = suffix.strip_prefix('-')
+            && let Ok(version) = number.parse()
+        {
+            versions.push(Some(version));
+        }
+    }
     versions.sort_by_key(|version| Reverse((*version == Some(TESTED), *version)));
     versions.dedup();
     versions.iter().map(|version| version.map_or(String::new(), |it| format!("-{it}"))).collect()

@@ -1,6 +1,7 @@
 //! The host: its packages, its tools, and the cache that builds live in.
 
 pub mod apt;
+mod archives;
 pub mod debian;
 pub mod llvm;
 pub mod packages;

@@ -12,7 +12,7 @@ use super::{announce, apt, process, qemu};
 pub struct Need {
     /// Its name in Debian.
     pub package: &'static str,
-    /// A program on `PATH`, or an absolute path. One of LLVM's that names no version may be of any.
+    /// A program on `PATH`, or an absolute path. For `ld.lld` and `llvm-objcopy`, any version will do.
     pub evidence: &'static str,
 }
 
@@ -85,8 +85,10 @@ pub const KERNEL_SOURCE: &[Need] = needs!["linux-source-6.12" => LINUX_TARBALL, 
 impl Need {
     /// Whether it is there.
     pub fn is_met(&self) -> bool {
+        if self.stand_in().is_some() {
+            return true;
+        }
         match self.evidence {
-            _ if self.stand_in().is_some() => true,
             qemu::PROGRAM => qemu::find().is_some(),
             SIGNING_LLVM => Llvm::find().is_some(),
             tool @ ("ld.lld" | "llvm-objcopy") => process::find(&llvm::program(tool)).is_some(),
@@ -97,7 +99,7 @@ impl Need {
 
     /// The variable by which the user can name a file in its place.
     pub fn variable(&self) -> Option<&'static str> {
-        (self.evidence == LINUX_TARBALL).then_some("XOMVISOR_LINUX_SOURCE")
+        if self.evidence == LINUX_TARBALL { Some("XOMVISOR_LINUX_SOURCE") } else { None }
     }
 
     /// The file that the user has so named.
@@ -129,13 +131,16 @@ fn advice(missing: &[Need]) -> String {
     let mut things: Vec<_> = missing.iter().map(|need| (need.evidence, need.variable())).collect();
     things.sort_unstable();
     things.dedup();
-    let line = |(evidence, variable): (&str, Option<&str>)| {
-        let packages = missing.iter().filter(|need| need.evidence == evidence);
-        let packages: Vec<_> = packages.map(|need| need.package).collect();
-        let other = variable.map(|name| format!(", or name your own in {name}"));
-        format!("\n  {evidence} (in Debian: {}){}", packages.join(" "), other.unwrap_or_default())
-    };
-    format!("install these first:{}", things.into_iter().map(line).collect::<String>())
+    let mut text = String::from("install these first:");
+    for (evidence, variable) in things {
+        let needs = missing.iter().filter(|need| need.evidence == evidence);
+        let packages: Vec<_> = needs.map(|need| need.package).collect();
+        text += &format!("\n  {evidence} (in Debian: {})", packages.join(" "));
+        if let Some(name) = variable {
+            text += &format!(", or name your own in {name}");
+        }
+    }
+    text
 }
 
 /// On Debian 12 and 13, installs what is missing after saying so. Elsewhere, lists it in an error.

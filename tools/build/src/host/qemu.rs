@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
-use super::debian::{self, Archive};
+use super::archives::{self, Archive};
 use super::{apt, cache, files, process};
 
 /// The emulator.
@@ -31,8 +31,11 @@ exec "$loader" --library-path "$root/usr/lib/$triplet:$root/lib/$triplet" \
 
 /// The one on `PATH`, or else the one that [`unpack_own`] has left.
 pub fn find() -> Option<PathBuf> {
-    let unpacked = || Some(script_in(cache::folder().ok()?.join("debian").join(OWN).join("root")));
-    process::find(PROGRAM).or_else(|| unpacked().filter(|script| script.exists()))
+    if let Some(installed) = process::find(PROGRAM) {
+        return Some(installed);
+    }
+    let script = script_in(cache::folder().ok()?.join("debian").join(OWN).join("root"));
+    if script.exists() { Some(script) } else { None }
 }
 
 /// The QEMU of the host's release, for a host on which it cannot be installed.
@@ -54,13 +57,13 @@ pub fn newest() -> Result<PathBuf> {
 }
 
 fn unpack(archive: Archive, name: &str) -> Result<PathBuf> {
-    let script = script_in(debian::with_dependencies(archive, name, &[PACKAGE])?);
+    let script = script_in(archives::with_dependencies(archive, name, &[PACKAGE])?);
     files::update(&script, SCRIPT.as_bytes())?;
     std::fs::set_permissions(&script, Permissions::from_mode(0o755))?;
     Ok(script)
 }
 
-/// It is alone in its folder, so that the folder can go on `PATH`.
+/// The script that starts an unpacked QEMU. It is alone in its folder, so that the folder can go on `PATH`.
 fn script_in(root: PathBuf) -> PathBuf {
     root.join("launcher").join(PROGRAM)
 }

@@ -1,7 +1,7 @@
 //! A Rust toolchain that can build for bare-metal AArch64.
 
 use std::env;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
@@ -13,6 +13,9 @@ use crate::needs;
 
 /// The target of the hypervisor, which must leave the guest's vector registers alone.
 pub const TARGET: &str = "aarch64-unknown-none-softfloat";
+
+/// What Cargo expects between the flags in `CARGO_ENCODED_RUSTFLAGS`.
+const FLAG_SEPARATOR: &str = "\x1f";
 
 /// Debian's toolchain, with the source from which it builds `core` for the target.
 pub const DEBIAN: &[Need] = needs![
@@ -38,7 +41,7 @@ impl Toolchain {
         if libraries.is_ok_and(|folder| Path::new(folder.trim()).exists()) {
             return Some(Self::Own);
         }
-        packages::missing(&[DEBIAN]).is_empty().then_some(Self::Debian)
+        if packages::missing(&[DEBIAN]).is_empty() { Some(Self::Debian) } else { None }
     }
 
     /// Finds a toolchain, or gets one: from rustup where it can add the target, else from Debian.
@@ -53,38 +56,19 @@ impl Toolchain {
                 Err(_) => announce("rustup cannot add it, so Debian's toolchain will do"),
             }
         }
-        packages::ensure(&[DEBIAN]).map(|()| Self::Debian)
+        packages::ensure(&[DEBIAN])?;
+        Ok(Self::Debian)
     }
 
     /// `cargo SUBCOMMAND` for one of the bare-metal packages of the workspace at `root`.
     pub fn cargo(self, root: &Path, subcommand: &str, package: &str) -> Command {
         let mut command =
             Command::new(if self == Self::Debian { "/usr/bin/cargo" } else { "cargo" });
-        command.current_dir(root).args([
-            subcommand,
-            "--locked",
-            "--package",
-            package,
-            "--target",
-            TARGET,
-        ]);
-        command.args([
-            "--features",
-            "bare-metal",
-            "--profile",
-            "bare-metal",
-            "--target-dir",
-            "target/bare-metal",
-        ]);
+        command.current_dir(root).args([subcommand, "--locked", "--package", package]);
+        command.args(["--target", TARGET, "--features", "bare-metal"]);
+        command.args(["--profile", "bare-metal", "--target-dir", "target/bare-metal"]);
         command.env("CARGO_TARGET_AARCH64_UNKNOWN_NONE_SOFTFLOAT_LINKER", llvm::program("ld.lld"));
-        // The binary names source files in its panic messages, and must not depend on where they are.
-        let cargo_home = env::var_os("CARGO_HOME")
-            .map(Into::into)
-            .or_else(|| Some(env::home_dir()?.join(".cargo")));
-        let remap = cargo_home.map(|home| format!("--remap-path-prefix={}=cargo", home.display()));
-        // The other back ends of `sha2` use the vector registers.
-        let flags = remap.into_iter().chain(["--cfg=sha2_backend=\"soft\"".into()]);
-        command.env("CARGO_ENCODED_RUSTFLAGS", flags.collect::<Vec<_>>().join("\x1f"));
+        command.env("CARGO_ENCODED_RUSTFLAGS", rustc_flags().join(FLAG_SEPARATOR));
         if self == Self::Debian {
             let mut path = std::ffi::OsString::from("/usr/bin:");
             path.push(env::var_os("PATH").unwrap_or_default());
@@ -96,5 +80,23 @@ impl Toolchain {
             command.args(["-Zbuild-std=core,alloc", "-Zbuild-std-features=compiler-builtins-mem"]);
         }
         command
+    }
+}
+
+fn rustc_flags() -> Vec<String> {
+    let mut flags = Vec::new();
+    // The binary names source files in its panic messages, and must not depend on where they are.
+    if let Some(home) = cargo_home() {
+        flags.push(format!("--remap-path-prefix={}=cargo", home.display()));
+    }
+    // The other back ends of `sha2` use the vector registers.
+    flags.push("--cfg=sha2_backend=\"soft\"".into());
+    flags
+}
+
+fn cargo_home() -> Option<PathBuf> {
+    match env::var_os("CARGO_HOME") {
+        Some(home) => Some(home.into()),
+        None => Some(env::home_dir()?.join(".cargo")),
     }
 }
