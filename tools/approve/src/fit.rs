@@ -1,5 +1,5 @@
-//! Whether a module was built as its kernel was. One that was not would fail at its first call, or else
-//! sign with a task's key, which the adversary knows, or not at all.
+//! Whether a module was built as its kernel was. Any other module would fail at its first call, or
+//! sign with a task's key, which the adversary knows, or sign nothing.
 
 use anyhow::{Context, Result, bail, ensure};
 use object::elf;
@@ -118,7 +118,8 @@ impl Demands {
 
     /// Says why the module in `file` was not built for this kernel, if it was not.
     pub fn check(&self, file: &[u8]) -> Result<()> {
-        let (module, elf) = (Module::parse(file)?, kernel_file::parse_elf(file)?);
+        let module = Module::parse(file)?;
+        let elf = kernel_file::parse_elf(file)?;
         if let Some(build) = &self.build {
             build.check(&module, |mark| kernel_file::has_comment(&elf, mark))?;
         }
@@ -133,7 +134,8 @@ impl Demands {
         Ok(())
     }
 
-    /// A module has the marks of all its objects, so one that was compiled elsewhere shows only in its code.
+    /// Looks for an object that was compiled another way. The marks cannot show one, since a module has a
+    /// mark if any of its objects has.
     fn check_code(&self, module: &Module) -> Result<()> {
         for (_, section) in module.loaded().filter(|(_, it)| it.flags.contains(elf::SHF_EXECINSTR))
         {
@@ -146,7 +148,8 @@ impl Demands {
                 } else {
                     continue;
                 };
-                let (name, offset) = (section.name.escape_ascii(), 4 * index);
+                let name = section.name.escape_ascii();
+                let offset = 4 * index;
                 bail!("its code at {name}+{offset:#x} {cause}: {REMEDY}");
             }
         }

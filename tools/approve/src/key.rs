@@ -19,17 +19,24 @@ pub(crate) enum KeyFile {
     Public(Bytes32),
 }
 
+/// Tools write notes around a key, and editors leave spaces and blank lines in it. This leaves those out.
+fn first_pem_block(text: &str) -> String {
+    let mut block = String::new();
+    for line in text.lines().map(str::trim).skip_while(|line| !line.starts_with("-----BEGIN")) {
+        if !line.is_empty() {
+            block.push_str(line);
+            block.push('\n');
+        }
+        if line.starts_with("-----END") {
+            break;
+        }
+    }
+    block
+}
+
 impl KeyFile {
     pub fn read(path: &Path) -> Result<Self> {
-        let text = files::read_text(path)?;
-        // Tools write notes around a key, and editors leave spaces after its lines.
-        let mut block = String::new();
-        for line in text.lines().map(str::trim).skip_while(|line| !line.starts_with("-----BEGIN")) {
-            block.extend([line, "\n"].into_iter().filter(|_| !line.is_empty()));
-            if line.starts_with("-----END") {
-                break;
-            }
-        }
+        let block = first_pem_block(&files::read_text(path)?);
         if let Ok(key) = SigningKey::from_pkcs8_pem(&block) {
             return Ok(Self::Private(Box::new(Key(key))));
         }
@@ -84,10 +91,11 @@ impl Key {
         let text = pair.to_pkcs8_pem(LineEnding::LF).map_err(|error| anyhow!("{error}"))?;
         let folder = std::path::absolute(path)?.with_file_name("");
         files::make_folder(&folder)?;
-        let write = || {
+        let write = || -> std::io::Result<()> {
             let mut draft = tempfile::NamedTempFile::new_in(&folder)?;
             draft.write_all(text.as_bytes())?;
-            draft.persist_noclobber(path).map(drop).map_err(|error| error.error)
+            draft.persist_noclobber(path)?;
+            Ok(())
         };
         write().with_context(|| format!("cannot write {}", path.display()))
     }

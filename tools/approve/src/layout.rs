@@ -9,7 +9,8 @@ use crate::module::{Module, Section};
 
 /// Linux's two tables of exports. They go end to end, and make one.
 const EXPORTS: [&str; 2] = ["__ksymtab", "__ksymtab_gpl"];
-/// The compiler takes a table of signed pointers in one of these for writable, since it needs relocating.
+/// Sections that hold constants, even if they are marked writable. The compiler marks one so if it has
+/// signed pointers, since those need relocating.
 const CONSTANT: [&str; 5] =
     [".data.rel.ro", ".rodata", ".init.rodata", ".ref.rodata", ".xom.exports"];
 
@@ -53,6 +54,7 @@ impl Layout {
         let mut layout = Self::empty(module);
         let mut sections: Vec<_> =
             module.loaded().filter(|(_, it)| area(it) != Area::Nowhere).collect();
+        // The tables of exports go first, so that nothing comes between them.
         sections.sort_by_key(|(_, section)| !EXPORTS.iter().any(|name| section.is_called(name)));
         for (index, section) in sections {
             layout.places[index] =
@@ -63,23 +65,30 @@ impl Layout {
 
     /// The layout that a manifest has. `None` if that is for other sections.
     pub fn stored(module: &Module, sizes: [u32; AREAS], places: &[Place]) -> Option<Self> {
+        if module.loaded().count() != places.len() {
+            return None;
+        }
         let mut layout = Self { sizes, ..Self::empty(module) };
         for ((index, section), place) in module.loaded().zip(places) {
             let end = section.size.checked_add(place.offset().into())?;
+            if let Some(size) = sizes.get(place.area())
+                && end > u64::from(*size)
+            {
+                return None;
+            }
             layout.places[index] = *place;
-            sizes.get(place.area()).is_none_or(|size| end <= (*size).into()).then_some(())?;
         }
-        (module.loaded().count() == places.len()).then_some(layout)
+        Some(layout)
     }
 
     /// Takes room at the end of an area.
     pub fn allocate(&mut self, area: usize, size: u64, alignment: u64) -> Result<Place> {
-        let start = u64::from(self.sizes[area]).checked_next_multiple_of(alignment);
-        let end =
-            start.and_then(|start| start.checked_add(size)).filter(|end| *end <= MAX_AREA.into());
-        let (start, end) = start.zip(end).context(
-            "it is too large: the limit for its code, and for each kind of data, is 128 MiB",
-        )?;
+        const TOO_LARGE: &str =
+            "it is too large: the limit for its code, and for each kind of data, is 128 MiB";
+        let start =
+            u64::from(self.sizes[area]).checked_next_multiple_of(alignment).context(TOO_LARGE)?;
+        let end = start.checked_add(size).context(TOO_LARGE)?;
+        ensure!(end <= MAX_AREA.into(), TOO_LARGE);
         self.sizes[area] = end as u32;
         Ok(place(area, start as u32))
     }
@@ -91,7 +100,9 @@ impl Layout {
         let mut table = Table::default();
         for (index, section) in parts.into_iter().filter(|(_, section)| section.size != 0) {
             let place = self.places[index];
-            table.offset = if table.size == 0 { place.offset() } else { table.offset };
+            if table.size == 0 {
+                table.offset = place.offset();
+            }
             let follows = place.area() == Area::Rodata as usize
                 && place.offset() == table.offset + table.size;
             ensure!(follows, "{} is writable or misaligned", section.name.escape_ascii());

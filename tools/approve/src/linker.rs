@@ -37,9 +37,11 @@ impl Value {
 
     /// The place that it is, if it is in the module.
     pub fn place(self) -> Option<Place> {
-        let offset =
-            u32::try_from(self.addend).ok().filter(|offset| offset >> Place::OFFSET_BITS == 0)?;
-        (self.symbol < AREAS).then(|| layout::place(self.symbol, offset))
+        let offset = u32::try_from(self.addend).ok()?;
+        if self.symbol >= AREAS || offset >> Place::OFFSET_BITS != 0 {
+            return None;
+        }
+        Some(layout::place(self.symbol, offset))
     }
 
     /// The same, if that is an instruction.
@@ -78,15 +80,14 @@ pub struct Linker<'a> {
 
 impl<'a> Linker<'a> {
     pub fn new(module: &'a Module<'a>) -> Result<Self> {
-        let (imports, patches, pointers, symbols, veneers) = Default::default();
         Ok(Self {
             module,
             layout: Layout::choose(module)?,
-            imports,
-            patches,
-            pointers,
-            symbols,
-            veneers,
+            imports: Vec::new(),
+            patches: Vec::new(),
+            pointers: Vec::new(),
+            symbols: HashMap::new(),
+            veneers: HashMap::new(),
         })
     }
 
@@ -136,7 +137,11 @@ impl<'a> Linker<'a> {
             is_pointer || site.place.0.is_multiple_of(4),
             "one of its instructions is misaligned"
         );
-        if is_pointer { &mut self.pointers } else { &mut self.patches }.push(patch);
+        if is_pointer {
+            self.pointers.push(patch);
+        } else {
+            self.patches.push(patch);
+        }
         Ok(())
     }
 
@@ -170,7 +175,9 @@ impl<'a> Linker<'a> {
         let mut done = 0;
         while done < size {
             let byte = site.place.0 + u32::from(done);
-            let (place, skipped) = (Place(byte / 4 * 4), (byte % 4) as u8);
+            // Each patch changes one aligned word.
+            let place = Place(byte / 4 * 4);
+            let skipped = (byte % 4) as u8;
             let count = (4 - skipped).min(size - done);
             // As in Linux, a short distance is signed and a short number is not.
             let is_checked = kind == Kind::Relative && done + count == size;
@@ -210,13 +217,17 @@ impl<'a> Linker<'a> {
             return self.push(site, Kind::Page, value, 0);
         }
         let place = self.layout.allocate(site.place.area(), VENEER_SIZE, VENEER_SIZE)?;
-        let (veneer, back) = (Site { place, ..site }, Site { place: Place(place.0 + 4), ..site });
+        let veneer = Site { place, ..site };
         self.word(veneer, word)?;
         self.push(veneer, Kind::Page, value, 0)?;
-        for (from, to) in [(site, place), (back, Place(site.place.0 + 4))] {
-            self.word(from, BRANCH)?;
-            self.call(from, to.into())?;
-        }
-        Ok(())
+        // The site branches to the veneer, whose second instruction branches back.
+        self.branch(site, place)?;
+        self.branch(Site { place: Place(place.0 + 4), ..site }, Place(site.place.0 + 4))
+    }
+
+    /// Replaces a word with a B.
+    fn branch(&mut self, site: Site, target: Place) -> Result<()> {
+        self.word(site, BRANCH)?;
+        self.call(site, target.into())
     }
 }

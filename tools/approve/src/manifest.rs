@@ -83,7 +83,9 @@ impl Manifest {
     fn body(&self) -> Vec<u8> {
         let mut body = Vec::new();
         for (name, is_weak) in &self.imports {
-            body.extend([&[u8::from(*is_weak)], &name[..], &[0]].concat());
+            body.push(u8::from(*is_weak));
+            body.extend(name);
+            body.push(0);
         }
         body.extend(page_digests(&self.images));
         body.extend(bytemuck::cast_slice(&self.patches));
@@ -117,8 +119,14 @@ impl Manifest {
 /// The bytes of a manifest with these parts. What the head says of the body, the places and the key is filled in.
 pub fn assemble(head: Head, mut body: Vec<u8>, places: &[Place], key: &Key) -> Vec<u8> {
     body.resize(body.len().next_multiple_of(8), 0);
-    let (chain, body_size, sections) = (chain(&body), body.len() as u32, places.len() as u32);
-    let mut head = Head { body_size, key: key.public(), sections, body: chain[0], ..head };
+    let chain = chain(&body);
+    let mut head = Head {
+        body_size: body.len() as u32,
+        key: key.public(),
+        sections: places.len() as u32,
+        body: chain[0],
+        ..head
+    };
     head.signature = key.sign(head.signed());
     [bytemuck::bytes_of(&head), &body, chain[1..].as_flattened(), bytemuck::cast_slice(places)]
         .concat()

@@ -95,7 +95,9 @@ impl<'a> Module<'a> {
     }
 
     fn read(elf: &kernel_file::Elf<'a>) -> Result<Self> {
-        let (endian, file, headers) = (elf.endian(), elf.data(), elf.elf_section_table());
+        let endian = elf.endian();
+        let file = elf.data();
+        let headers = elf.elf_section_table();
         let mut sections = Vec::new();
         for header in headers.iter() {
             let has_data = header.sh_type(endian) != elf::SHT_NOBITS;
@@ -104,13 +106,16 @@ impl<'a> Module<'a> {
                 flags: header.sh_flags(endian),
                 size: header.sh_size(endian),
                 alignment: header.sh_addralign(endian).max(1),
-                data: has_data.then(|| header.data(endian, file)).transpose()?,
+                data: if has_data { Some(header.data(endian, file)?) } else { None },
                 tables: Vec::new(),
             });
         }
         for header in headers.iter() {
-            let section = sections.get_mut(header.sh_info(endian) as usize);
-            let Some(section) = section.filter(|section| section.is_loaded()) else { continue };
+            // In a table of relocations, `sh_info` is the section that they apply to.
+            let Some(section) = sections.get_mut(header.sh_info(endian) as usize) else { continue };
+            if !section.is_loaded() {
+                continue;
+            }
             ensure!(header.sh_type(endian) != elf::SHT_REL, "a relocation has no addend");
             if let Some((entries, _)) = header.rela(endian, file)? {
                 let table = entries.iter().map(|entry| relocation(elf, entry));
@@ -135,7 +140,8 @@ fn relocation<'a>(
     elf: &kernel_file::Elf<'a>,
     entry: &elf::Rela64<object::Endianness>,
 ) -> Result<Relocation<'a>> {
-    let (endian, symbols) = (elf.endian(), elf.elf_symbol_table());
+    let endian = elf.endian();
+    let symbols = elf.elf_symbol_table();
     let index = SymbolIndex(entry.r_sym(endian, false) as usize);
     let symbol = symbols.symbols().get(index.0).context("a relocation has no symbol")?;
     let base = match symbol.st_shndx(endian) {

@@ -7,10 +7,17 @@ use xomvisor_policy::patch::Field;
 use xomvisor_support::spaces::Space;
 
 use crate::linker::{Linker, Site, Value};
+use crate::module::{Relocation, Section};
 
 /// The relocation of a signed pointer, in Arm's PAuth ABI.
 const AUTH_ABS64: RelocationType = RelocationType(0x244);
-/// The keys that the place of one may name, at bit 60.
+/// Until such a pointer is signed, its place holds a schema that says how to sign it: whether it is
+/// bound to its own address, with which key, and for which constant.
+const SCHEMA_BOUND: u64 = 1 << 63;
+const SCHEMA_KEY_SHIFT: u32 = 60;
+const SCHEMA_KEY_MASK: u64 = 0b11;
+const SCHEMA_CONSTANT_SHIFT: u32 = 32;
+/// The keys that a schema may name.
 const KEY_IA: u64 = 0;
 const KEY_DB: u64 = 3;
 
@@ -52,6 +59,17 @@ pub fn field(kind: RelocationType) -> Option<(Kind, Field)> {
     })
 }
 
+/// With three keys, the key says whether a pointer is to code or to data.
+fn kind_with_three_keys(is_bound: bool, key: u64) -> Result<Kind> {
+    Ok(match (key, is_bound) {
+        (KEY_IA, false) => Kind::Code,
+        (KEY_DB, false) => Kind::Data,
+        (KEY_IA, true) => Kind::BoundCode,
+        (KEY_DB, true) => Kind::BoundData,
+        _ => bail!("a pointer is to be signed with a key that is not for pointers"),
+    })
+}
+
 /// Where IA signs everything, a member's constant says what it points to.
 fn kind_with_one_key(is_bound: bool, key: u64, constant: u16) -> Result<Kind> {
     Ok(match (key, is_bound, Space::of(constant)) {
@@ -65,37 +83,38 @@ fn kind_with_one_key(is_bound: bool, key: u64, constant: u16) -> Result<Kind> {
     })
 }
 
-impl Linker<'_> {
+impl<'a> Linker<'a> {
     /// Adds the patches for the sealed sections, and the signed pointers of all.
     pub fn relocate(&mut self) -> Result<()> {
-        for (index, section) in
-            self.module.loaded().filter(|(_, section)| !section.is_called(FIXUPS))
-        {
-            let area = self.layout.places[index].area();
-            for relocation in section.relocations().filter(|it| size(it.kind) != 0 && area < AREAS)
-            {
-                let mut add = || {
-                    let place =
-                        self.place(index, relocation.offset, size(relocation.kind).into())?;
-                    if relocation.kind == AUTH_ABS64 {
-                        let value = self.value(relocation)?;
-                        return self.signed_by_schema(
-                            place,
-                            value,
-                            section.bytes(relocation.offset)?,
-                        );
-                    }
-                    if area < SEALED_AREAS {
-                        let word = section.bytes(relocation.offset).map_or(0, u32::from_le_bytes);
-                        let value = self.value(relocation)?;
-                        self.apply(always(place), relocation.kind, word, value)?;
-                    }
-                    Ok(())
-                };
-                add().with_context(|| {
+        for (index, section) in self.module.loaded() {
+            let has_area = self.layout.places[index].area() < AREAS;
+            if !has_area || section.is_called(FIXUPS) {
+                continue;
+            }
+            for relocation in section.relocations().filter(|it| size(it.kind) != 0) {
+                self.relocate_one(index, section, relocation).with_context(|| {
                     format!("{}+{:#x}", section.name.escape_ascii(), relocation.offset)
                 })?;
             }
+        }
+        Ok(())
+    }
+
+    fn relocate_one(
+        &mut self,
+        index: usize,
+        section: &Section,
+        relocation: &Relocation<'a>,
+    ) -> Result<()> {
+        let place = self.place(index, relocation.offset, size(relocation.kind).into())?;
+        if relocation.kind == AUTH_ABS64 {
+            let value = self.value(relocation)?;
+            let schema = u64::from_le_bytes(section.bytes(relocation.offset)?);
+            self.signed_by_schema(place, value, schema)?;
+        } else if self.layout.places[index].area() < SEALED_AREAS {
+            let word = section.bytes(relocation.offset).map_or(0, u32::from_le_bytes);
+            let value = self.value(relocation)?;
+            self.apply(always(place), relocation.kind, word, value)?;
         }
         Ok(())
     }
@@ -112,22 +131,27 @@ impl Linker<'_> {
             value.symbol == Area::Nowhere as usize
                 && value.addend.cast_unsigned() >> (8 * size(kind)) == 0
         };
-        match (kind, field(kind)) {
-            (_, Some((kind, field))) => self.insert(site, kind, value, field),
-            (elf::R_AARCH64_ABS64, _) => self.data(site, Kind::Absolute, value, size(kind)),
-            (elf::R_AARCH64_ABS32 | elf::R_AARCH64_ABS16, _) if is_short_number() => {
+        if let Some((kind, field)) = field(kind) {
+            return self.insert(site, kind, value, field);
+        }
+        match kind {
+            elf::R_AARCH64_ABS64 => self.data(site, Kind::Absolute, value, size(kind)),
+            elf::R_AARCH64_ABS32 | elf::R_AARCH64_ABS16 if is_short_number() => {
                 self.data(site, Kind::Absolute, value, size(kind))
             }
-            (elf::R_AARCH64_PREL64 | elf::R_AARCH64_PREL32 | elf::R_AARCH64_PREL16, _) => {
+            elf::R_AARCH64_PREL64 | elf::R_AARCH64_PREL32 | elf::R_AARCH64_PREL16 => {
                 self.data(site, Kind::Relative, value, size(kind))
             }
-            (elf::R_AARCH64_CALL26 | elf::R_AARCH64_JUMP26, _) => self.call(site, value),
-            (elf::R_AARCH64_ADR_PREL_PG_HI21 | elf::R_AARCH64_ADR_PREL_PG_HI21_NC, _) => {
+            elf::R_AARCH64_CALL26 | elf::R_AARCH64_JUMP26 => self.call(site, value),
+            elf::R_AARCH64_ADR_PREL_PG_HI21 | elf::R_AARCH64_ADR_PREL_PG_HI21_NC => {
                 self.adrp(site, word, value)
             }
-            (elf::R_AARCH64_ADR_PREL_LO21, _) => Field::adr(0)
-                .into_iter()
-                .try_for_each(|field| self.insert(site, Kind::Relative, value, field)),
+            elf::R_AARCH64_ADR_PREL_LO21 => {
+                for field in Field::adr(0) {
+                    self.insert(site, Kind::Relative, value, field)?;
+                }
+                Ok(())
+            }
             _ => bail!(
                 "relocations of type {} cannot be approved: take the address with adrp and add",
                 kind.0
@@ -135,21 +159,17 @@ impl Linker<'_> {
         }
     }
 
-    /// Until a place is signed, it says how.
-    fn signed_by_schema(&mut self, place: Place, value: Value, schema: [u8; 8]) -> Result<()> {
-        let schema = u64::from_le_bytes(schema);
-        let constant = (schema >> 32) as u16;
-        let kind = match (schema >> 63 != 0, schema >> 60 & 3) {
-            (is_bound, key) if self.module.has_one_key() => {
-                kind_with_one_key(is_bound, key, constant)?
-            }
-            (false, KEY_IA) => Kind::Code,
-            (false, KEY_DB) => Kind::Data,
-            (true, KEY_IA) => Kind::BoundCode,
-            (true, KEY_DB) => Kind::BoundData,
-            _ => bail!("a pointer is to be signed with a key that is not for pointers"),
+    /// Adds a pointer to sign as its schema says.
+    fn signed_by_schema(&mut self, place: Place, value: Value, schema: u64) -> Result<()> {
+        let is_bound = schema & SCHEMA_BOUND != 0;
+        let key = schema >> SCHEMA_KEY_SHIFT & SCHEMA_KEY_MASK;
+        let constant = (schema >> SCHEMA_CONSTANT_SHIFT) as u16;
+        let kind = if self.module.has_one_key() {
+            kind_with_one_key(is_bound, key, constant)?
+        } else {
+            kind_with_three_keys(is_bound, key)?
         };
-        self.signed(place, kind, value, [constant, 0])
+        self.signed(place, kind, value, constant, 0)
     }
 
     /// Adds a pointer to sign, with its constant and its offset in its object.
@@ -158,13 +178,15 @@ impl Linker<'_> {
         place: Place,
         kind: Kind,
         value: Value,
-        [constant, offset]: [u16; 2],
+        constant: u16,
+        offset: u16,
     ) -> Result<()> {
         ensure!(
             !place.is_code(),
             "a signed pointer lies among its instructions: move it to .rodata"
         );
-        // The adversary picks where its variables go, and so would pick what is signed.
+        // The adversary chooses where a module's variables go. If one's address were signed as a function
+        // pointer, the adversary would choose what is signed.
         let is_code = value.symbol >= FIRST_IMPORT
             || value.symbol == Area::Nowhere as usize
             || value.code().is_ok();

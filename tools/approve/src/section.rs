@@ -34,17 +34,23 @@ pub fn attach(file: &[u8], manifest: &[u8]) -> Result<Vec<u8>> {
         return Ok(file.to_vec());
     }
     let parsed = kernel_file::parse_elf(file)?;
-    let (endian, mut file_header) = (parsed.endian(), *parsed.elf_header());
+    let endian = parsed.endian();
+    let mut file_header = *parsed.elf_header();
     let mut headers: Vec<_> = parsed.elf_section_table().iter().copied().collect();
     let own = parsed.section_by_name(SECTION).map_or(headers.len(), |section| section.index().0);
 
-    let others = headers.iter().enumerate().filter(|(index, _)| *index != own);
-    let ends = others
-        .filter_map(|(_, header)| header.file_range(endian))
-        .map(|(at, size)| at.saturating_add(size));
-    let kept = ends.fold(size_of_val(&file_header) as u64, u64::max);
+    // Keep the file up to the end of the last section that is not ours.
+    let mut kept = size_of_val(&file_header) as u64;
+    for (index, header) in headers.iter().enumerate() {
+        if index != own
+            && let Some((start, size)) = header.file_range(endian)
+        {
+            kept = kept.max(start.saturating_add(size));
+        }
+    }
     let mut out = file.get(..kept as usize).context("it is cut short: copy it again")?.to_vec();
 
+    // A first manifest needs a name and a header.
     if own == headers.len() {
         let names = &mut headers[file_header.shstrndx(endian, file)? as usize];
         let old = names.data(endian, file)?;

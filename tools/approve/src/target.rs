@@ -32,7 +32,10 @@ impl Target {
     /// The same, with what it asks of a module.
     pub fn open_with_demands(path: &Path) -> Result<(Self, Demands)> {
         let found = if path.is_dir() {
-            Tree::find(path)?.map(|tree| Self::of_tree(&tree)).transpose()?
+            match Tree::find(path)? {
+                Some(tree) => Some(Self::of_tree(&tree)?),
+                None => None,
+            }
         } else {
             Self::read_image(&kernel_file::load(path)?)?
         };

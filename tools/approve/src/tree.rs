@@ -31,8 +31,8 @@ const TERMS: &str = "include/generated/xomvisor-terms.bin";
 const MODINFO: &str = "include/generated/xomvisor-modinfo.h";
 
 const ONE_KEY_OPTION: &str = "CONFIG_XOMVISOR_ONE_KEY";
-/// The options that decide how a module signs, and a word for each. A module's returns go by its
-/// functions' addresses unless one of these says otherwise.
+/// The options that decide how a module signs, and a word for each. Unless one of these says otherwise,
+/// a module binds each return address to the address of its function.
 const SCHEME: [(&str, &str); 6] = [
     ("CONFIG_XOMVISOR_MODIFIER_SP", "sp-modifier"),
     ("CONFIG_XOMVISOR_MODIFIER_PARTS", "parts-modifier"),
@@ -59,8 +59,12 @@ impl Tree {
 
     /// The one at `path`, or at its `build`, if that has been prepared.
     pub fn find(path: &Path) -> Result<Option<Self>> {
-        let candidates = [path.to_owned(), path.join("build")];
-        candidates.iter().find(|it| it.join(APPROVER).exists()).map(|it| Self::open(it)).transpose()
+        for candidate in [path.to_owned(), path.join("build")] {
+            if candidate.join(APPROVER).exists() {
+                return Ok(Some(Self::open(&candidate)?));
+            }
+        }
+        Ok(None)
     }
 
     fn has(&self, option: &str) -> bool {
@@ -81,7 +85,7 @@ impl Tree {
         self.read(APPROVER)
     }
 
-    /// Whether its source is of a release that has terms and epochs.
+    /// Whether its source comes from a release of xomvisor that has [`Terms`] and epochs.
     fn has_terms(&self) -> bool {
         self.options.contains_key(EPOCH_OPTION)
     }

@@ -54,10 +54,16 @@ fn judge_manifest(module: &Module, manifest: &[u8], trust: Option<&Trust>) -> Re
     let is_intact = contents::digest(module, &layout) == head.contents
         && chain(body).as_flattened() == [&head.body, digests].concat()
         && after_imports(body, head.imports)?.starts_with(&page_digests(&layout.images(module)));
-    is_intact.then_some(head).ok_or(Cause::Altered)
+    if is_intact { Ok(head) } else { Err(Cause::Altered) }
 }
 
+/// What follows the imports in a body. Each is a byte that says whether it is weak, a name, and a NUL.
 fn after_imports(body: &[u8], count: u32) -> Result<&[u8], Cause> {
-    let skip = |rest: &[u8]| Some(rest.get(1..)?.iter().position(|letter| *letter == 0)? + 2);
-    (0..count).try_fold(body, |rest, _| Some(&rest[skip(rest)?..])).ok_or(Cause::Damaged)
+    let mut rest = body;
+    for _ in 0..count {
+        let (_is_weak, name) = rest.split_first().ok_or(Cause::Damaged)?;
+        let length = name.iter().position(|letter| *letter == 0).ok_or(Cause::Damaged)?;
+        rest = &name[length + 1..];
+    }
+    Ok(rest)
 }
