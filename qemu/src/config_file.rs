@@ -31,10 +31,8 @@ impl ConfigFile {
 
     fn parse(path: &Path, bytes: Vec<u8>) -> Result<Self> {
         let blob = if bytes.starts_with(&MAGIC) { bytes } else { compile(path)? };
-        let (is_whole, is_overlay) = inspect(&blob, |root| {
-            let is_fragment = |node: Node| node.child_names().any(|name| name == "__overlay__");
-            Ok((root.child("cpus").is_some(), root.children().any(is_fragment)))
-        })?;
+        let is_whole = inspect(&blob, |root| Ok(root.child("cpus").is_some()))?;
+        let is_overlay = inspect(&blob, |root| Ok(root.children().any(is_fragment)))?;
         let blob = if is_whole || is_overlay {
             blob
         } else {
@@ -90,14 +88,23 @@ impl ConfigFile {
     }
 }
 
-/// The name of something in `node` that is not a setting, or of the node itself.
+/// Whether a node is one of an overlay's fragments.
+fn is_fragment(node: Node) -> bool {
+    node.child_names().any(|name| name == "__overlay__")
+}
+
+/// The name of something that a pack cannot hold: `node` itself, or one of its properties.
 fn stray(node: &Node) -> Option<String> {
-    let is_on_the_way = node.parent().is_none() || node.is_top("chosen");
-    match node.properties().find(|(name, _)| !name.starts_with('#')) {
-        _ if config::is_config(node) || node.is_top("__symbols__") => None,
-        property if is_on_the_way => property.map(|(name, _)| name.to_owned()),
-        _ => Some(node.name().to_owned()),
+    if config::is_config(node) || node.is_top("__symbols__") {
+        return None;
     }
+    let leads_to_settings = node.parent().is_none() || node.is_top("chosen");
+    if !leads_to_settings {
+        return Some(node.name().to_owned());
+    }
+    // `#address-cells` and its like do no harm.
+    let (name, _) = node.properties().find(|(name, _)| !name.starts_with('#'))?;
+    Some(name.to_owned())
 }
 
 /// Compiles source, however an editor saved it.
@@ -129,18 +136,22 @@ fn inspect<T>(bytes: &[u8], read: impl FnOnce(&Node) -> Result<T>) -> Result<T> 
 fn validate(bytes: Vec<u8>) -> Result<Vec<u8>> {
     inspect(&bytes, |root| {
         let chosen = root.child("chosen");
-        Config::read(root, chosen.as_ref()).map(drop).map_err(|error| anyhow!("{error}"))
+        Config::read(root, chosen.as_ref()).map_err(|error| anyhow!("{error}"))?;
+        Ok(())
     })?;
     Ok(bytes)
 }
 
 /// What is between a node's braces, with every value as bytes.
 fn source_of(node: &Node) -> String {
-    let properties =
-        node.properties().map(|(name, value)| format!("{name} = {};\n", tree::bytes(value)));
-    let children =
-        node.children().map(|child| format!("{} {{\n{}}};\n", child.name(), source_of(&child)));
-    properties.chain(children).collect()
+    let mut source = String::new();
+    for (name, value) in node.properties() {
+        source += &format!("{name} = {};\n", tree::bytes(value));
+    }
+    for child in node.children() {
+        source += &format!("{} {{\n{}}};\n", child.name(), source_of(&child));
+    }
+    source
 }
 
 /// An overlay that adds `contents` to the root.
@@ -160,7 +171,8 @@ fn apply(base: &[u8], overlay: &[u8]) -> Result<Vec<u8>> {
     files::read(&folder.path().join("out"))
 }
 
-/// A tree that was dumped from QEMU lists the files of that boot.
+/// Removes the nodes that locate a kernel and an initrd. A tree that was dumped from QEMU has those of
+/// an earlier boot.
 fn without_modules(bytes: &[u8]) -> Result<Vec<u8>> {
     let stale = inspect(bytes, |root| {
         let chosen = root.child("chosen");

@@ -52,7 +52,7 @@ impl Console {
     /// Types a line.
     pub fn send(&mut self, line: &str) -> Result<()> {
         let input = self.child.stdin.as_mut().context("QEMU has stopped")?;
-        // Not the error itself, which would pass for our own output having been closed.
+        // The error is dropped: a broken pipe would be taken to mean that our own output has been closed.
         input.write_all(format!("{line}\n").as_bytes()).ok().context("QEMU has stopped")
     }
 
@@ -70,17 +70,12 @@ impl Console {
         loop {
             if let Some(groups) = pattern.captures(&self.log[self.seen..]) {
                 self.seen += groups.get_match().end();
-                return Ok(Some(
-                    groups
-                        .iter()
-                        .map(|group| group.map_or("", |group| group.as_str()).to_owned())
-                        .collect(),
-                ));
+                let texts = groups.iter().map(|group| group.map_or("", |group| group.as_str()));
+                return Ok(Some(texts.map(String::from).collect()));
             }
-            if !self
-                .receive(deadline)
-                .with_context(|| format!("waiting for {:?}", pattern.as_str()))?
-            {
+            let waiting = || format!("waiting for {:?}", pattern.as_str());
+            let is_running = self.receive(deadline).with_context(waiting)?;
+            if !is_running {
                 return Ok(None);
             }
         }
@@ -92,7 +87,8 @@ impl Console {
         // An interactive shell would echo and wrap each line.
         let serve = r#"while read -r line; do eval "$line" </dev/null; echo "<status $?>"; done"#;
         self.send(&format!("stty -echo; echo shell-$((1+1)); exec sh -c '{serve}'"))?;
-        self.expect("shell-2\n").map(drop)
+        self.expect("shell-2\n")?;
+        Ok(())
     }
 
     /// Runs a one-line shell command. Returns what the console showed meanwhile and the exit status, which is
@@ -100,12 +96,11 @@ impl Console {
     pub fn shell(&mut self, command: &str) -> Result<(String, Option<i32>)> {
         let start = self.seen;
         self.send(command)?;
-        Ok(match self.expect_regex(&Regex::new(r"<status (\d+)>\n")?)? {
-            Some(groups) => {
-                (self.log[start..self.seen - groups[0].len()].to_owned(), Some(groups[1].parse()?))
-            }
-            None => (self.log[start..].to_owned(), None),
-        })
+        let Some(groups) = self.expect_regex(&Regex::new(r"<status (\d+)>\n")?)? else {
+            return Ok((self.log[start..].to_owned(), None));
+        };
+        let end = self.seen - groups[0].len();
+        Ok((self.log[start..end].to_owned(), Some(groups[1].parse()?)))
     }
 
     /// Waits for QEMU to end.
@@ -117,10 +112,11 @@ impl Console {
 
     /// Returns whether there may be more.
     fn receive(&mut self, deadline: Instant) -> Result<bool> {
-        let remaining = deadline.checked_duration_since(Instant::now());
-        match remaining
-            .map_or(Err(RecvTimeoutError::Timeout), |remaining| self.output.recv_timeout(remaining))
-        {
+        let received = match deadline.checked_duration_since(Instant::now()) {
+            Some(remaining) => self.output.recv_timeout(remaining),
+            None => Err(RecvTimeoutError::Timeout),
+        };
+        match received {
             Ok(bytes) => self.log += &String::from_utf8_lossy(&bytes).replace('\r', ""),
             Err(RecvTimeoutError::Disconnected) => return Ok(false),
             Err(RecvTimeoutError::Timeout) => bail!("nothing came within {:?}", self.patience),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, bail};
 use regex::Regex;
 use tempfile::TempDir;
 use xomvisor_build::host::packages::{
@@ -70,7 +70,8 @@ impl Demo {
     /// Builds them, or finds them in the cache.
     pub fn build() -> Result<Self> {
         packages::ensure(NEEDS)?;
-        let (project, rootfs) = (installation::project()?, Part::Initramfs.get()?);
+        let project = installation::project()?;
+        let rootfs = Part::Initramfs.get()?;
         let folder = tempfile::tempdir()?;
         let programs = folder.path().join("programs");
         attacks::build_programs(&project, &programs)?;
@@ -119,15 +120,11 @@ fn outcome(machine: &Machine, arguments: &str) -> Result<&'static str> {
     console.send(&format!("./attack-{arguments}"))?;
     let signs: String = SIGNS.iter().map(|(sign, _)| format!("{sign}|")).collect();
     let seen = console.expect_regex(&Regex::new(&format!("{signs}<status "))?)?.unwrap_or_default();
-    let outcome = SIGNS.iter().find(|(sign, _)| seen.first().is_some_and(|seen| seen == sign));
-    let last_words = || {
-        console
-            .log()
-            .lines()
-            .rev()
-            .find(|line| !line.starts_with('<'))
-            .unwrap_or_default()
-            .to_owned()
-    };
-    outcome.map(|(_, outcome)| *outcome).with_context(last_words)
+    for (sign, outcome) in SIGNS {
+        if seen.first().is_some_and(|seen| seen == sign) {
+            return Ok(outcome);
+        }
+    }
+    let last_words = console.log().lines().rfind(|line| !line.starts_with('<'));
+    bail!("{}", last_words.unwrap_or_default())
 }

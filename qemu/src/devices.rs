@@ -37,15 +37,9 @@ impl Machine {
         } else {
             "raw"
         };
-        self.add([
-            "-drive".into(),
-            option(
-                &format!(
-                    "if=none,id={id},{options}format={format},file.driver=file,file.filename="
-                ),
-                image,
-            ),
-        ]);
+        let drive =
+            format!("if=none,id={id},{options}format={format},file.driver=file,file.filename=");
+        self.add(["-drive".into(), option(&drive, image)]);
         self.add(["-device".into(), format!("virtio-blk-pci,drive={id},{THROUGH_SMMU}")]);
     }
 
@@ -68,6 +62,9 @@ pub fn make_disk(image: &Path, size: u64, label: &str, contents: Option<&Path>) 
         .with_context(|| format!("cannot write {}", image.display()))?;
     let mut mke2fs = Command::new(process::find("mke2fs").unwrap_or("mke2fs".into()));
     mke2fs.args(["-q", "-F", "-t", "ext4", "-L", label]);
-    mke2fs.args(contents.into_iter().flat_map(|folder| [Path::new("-d"), folder]));
-    mke2fs.arg(image).read().map(drop)
+    if let Some(folder) = contents {
+        mke2fs.arg("-d").arg(folder);
+    }
+    mke2fs.arg(image).read()?;
+    Ok(())
 }

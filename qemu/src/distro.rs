@@ -5,20 +5,22 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use xomvisor_build::host::packages::{self, KERNEL};
+use xomvisor_build::installation::Part;
 use xomvisor_build::kernel::{Kernel, Recipe};
 use xomvisor_build::{Artifacts, Project, distro};
 use xomvisor_support::cache::{Entry, Key};
-use xomvisor_support::{announce, files};
+use xomvisor_support::{announce, files, kernel_file};
 
-use crate::launch::{Outcome, Request};
-use crate::{DEFAULT_CPU, devices};
+use crate::boot::{Launch, Outcome};
+use crate::{Machine, devices};
 
 /// The file is sparse.
 const DISK_SIZE: u64 = 4 << 30;
 /// `qemu/distro/files/etc/fstab` knows it too.
 const LABEL: &str = "xomvisor-debian";
 
-/// For the demo guest. The files are the user's until now.
+/// What the demo guest runs to install Debian. The host's user has written the disk's files, so it first
+/// gives them to root.
 const INSTALL: &str = "mount /dev/vda /mnt && chown -hR 0:0 /mnt && mount --bind /dev /mnt/dev &&
     mount --bind /dev/pts /mnt/dev/pts && mount --bind /proc /mnt/proc &&
     chroot /mnt /bin/sh /install/install >/tmp/log 2>&1 &&
@@ -48,20 +50,18 @@ pub fn root_disk(project: &Project, kernel: &Path) -> Result<PathBuf> {
     Ok(disk)
 }
 
+/// Boots the demo guest on `kernel`, and has it run [`INSTALL`] on `disk`.
 fn install(kernel: &Path, disk: &Path) -> Result<()> {
-    let request = Request {
-        kernel: Some(kernel.into()),
-        initrd: None,
-        disks: vec![disk.into()],
-        append: Vec::new(),
-        smp: 2,
-        memory: 1024,
-        cpu: DEFAULT_CPU.into(),
-        config: None,
-        gdb: None,
-        command: vec![INSTALL.into()],
-    };
-    match request.prepare()?.boot()? {
+    packages::ensure(&[packages::RUN])?;
+    let folder = tempfile::tempdir()?;
+    let mut machine = Machine::new(&Artifacts(folder.path().to_owned()));
+    files::update(&machine.kernel, &kernel_file::load(kernel)?)?;
+    machine.hypervisor = Some(Part::Hypervisor.get()?);
+    machine.initrd = Some(Part::Initramfs.get()?);
+    machine.add_smmu();
+    machine.add_disk(disk);
+    machine.add_network("");
+    match Launch::new(machine, folder, &[INSTALL.into()])?.boot()? {
         Outcome::Status(0) => Ok(()),
         Outcome::NoStatus(console) => {
             bail!("{console}\nthe machine stopped while Debian was installed")

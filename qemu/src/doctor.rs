@@ -31,7 +31,9 @@ impl Diagnosis {
         let mut to_run = vec![RUN];
         if prebuilt.is_none() {
             to_run.extend([LINK, KERNEL, CLANG, KERNEL_SOURCE]);
-            to_run.extend(Toolchain::find().is_none().then_some(rust::DEBIAN));
+            if Toolchain::find().is_none() {
+                to_run.push(rust::DEBIAN);
+            }
         }
         let jobs: [(&str, &[&[Need]]); 3] = [
             ("run and pack", &to_run),
@@ -54,11 +56,13 @@ impl Diagnosis {
 
     /// Whether the demo guest can boot.
     pub fn can_run(&self) -> bool {
-        self.qemu_is_fit() && self.jobs[0].1.is_empty()
+        let (_, missing_to_boot) = &self.jobs[0];
+        self.qemu_is_fit() && missing_to_boot.is_empty()
     }
 }
 
 fn qemu_version() -> Option<String> {
     let text = Command::new(program()).arg("--version").read().ok()?;
-    text.split_once("version ")?.1.split_whitespace().next().map(Into::into)
+    let (_, rest) = text.split_once("version ")?;
+    rest.split_whitespace().next().map(Into::into)
 }

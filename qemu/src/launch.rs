@@ -1,22 +1,18 @@
 //! From a user's files to a machine that runs on their terminal.
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::process::Stdio;
 
-use anyhow::{Context, Result, bail, ensure};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 use xomvisor_build::host::packages;
 use xomvisor_build::installation::{self, Part};
 use xomvisor_build::{Artifacts, initramfs};
 use xomvisor_support::{cache, files, kernel_file};
 
+pub use crate::boot::{Launch, Outcome};
 use crate::config_file::ConfigFile;
-use crate::job::Job;
-use crate::supervisor::{self, End};
-use crate::{Machine, devices, distro, option};
+use crate::{Machine, devices, distro};
 
 /// What the user has asked for.
 #[derive(Clone, Debug)]
@@ -52,28 +48,6 @@ pub enum Guest {
     Distro,
 }
 
-/// A machine that is ready to boot, with the files that were made for it.
-pub struct Launch {
-    machine: Machine,
-    job: Option<Job>,
-    folder: TempDir,
-}
-
-/// How a boot ended.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    /// The guest or the user turned the machine off.
-    PoweredOff,
-    /// The hypervisor refused or halted the guest.
-    Stopped,
-    /// This process got a signal.
-    Signalled(u8),
-    /// The command ended with this status.
-    Status(u8),
-    /// The machine stopped before the command ended. This is all that its console showed.
-    NoStatus(String),
-}
-
 impl Request {
     /// Checks every input, and makes the files that QEMU needs.
     pub fn prepare(&self) -> Result<Launch> {
@@ -104,24 +78,17 @@ impl Request {
             "--distro has its own root and initrd: leave it out to boot yours"
         );
         let config = self.config.as_deref().map(ConfigFile::open).transpose()?;
-        let mut machine = self.machine(guest, &folder)?;
-        let mut job = None;
-        if !self.command.is_empty() {
-            job = Some(Job::attach(&mut machine, &self.command, folder.path())?);
-            // A panic must end the run. The user's own arguments come later, and win.
-            machine.append.insert_str(0, "panic=-1 ");
-            machine.add(["-no-reboot"]);
-        }
-        machine.modules()?;
+        let machine = self.machine(guest, &folder)?;
+        let mut launch = Launch::new(machine, folder, &self.command)?;
         if let Some(config) = config {
-            let tree = folder.path().join("tree.dtb");
-            files::update(&tree, &config.for_machine(&machine)?)?;
-            machine.dtb = Some(tree);
+            let tree = launch.folder.path().join("tree.dtb");
+            files::update(&tree, &config.for_machine(&launch.machine)?)?;
+            launch.machine.dtb = Some(tree);
         }
         if let Some(port) = self.gdb {
-            machine.add(["-S".into(), "-gdb".into(), format!("tcp:127.0.0.1:{port}")]);
+            launch.machine.add(["-S".into(), "-gdb".into(), format!("tcp:127.0.0.1:{port}")]);
         }
-        Ok(Launch { machine, job, folder })
+        Ok(launch)
     }
 
     fn names_root(&self) -> bool {
@@ -143,14 +110,21 @@ impl Request {
         let is_demo = guest == Guest::Demo && self.initrd.is_none() && !self.names_root();
         if guest == Guest::Distro {
             self.add_distro(&mut machine, &made)?;
+        } else if is_demo {
+            machine.initrd = Some(Part::Initramfs.get()?);
         } else {
-            machine.initrd =
-                if is_demo { Some(Part::Initramfs.get()?) } else { self.initrd.clone() };
+            machine.initrd = self.initrd.clone();
         }
-        machine.append = [&[machine.append][..], &self.append].concat().join(" ");
-        (machine.smp, machine.memory, machine.cpu) = (self.smp, self.memory, self.cpu.clone());
+        for addition in &self.append {
+            machine.append += &format!(" {addition}");
+        }
+        machine.smp = self.smp;
+        machine.memory = self.memory;
+        machine.cpu = self.cpu.clone();
         machine.add_smmu();
-        self.disks.iter().for_each(|disk| machine.add_disk(disk));
+        for disk in &self.disks {
+            machine.add_disk(disk);
+        }
         if self.disks.is_empty() && is_demo {
             let disk = folder.path().join("disk");
             devices::make_demo_disk(&disk)?;
@@ -160,7 +134,7 @@ impl Request {
         Ok(machine)
     }
 
-    /// A kernel of the user's comes with no modules.
+    /// Adds Debian's disk. A kernel of the user's also needs an initrd, which then has no modules.
     fn add_distro(&self, machine: &mut Machine, made: &Artifacts) -> Result<()> {
         let project = installation::project()?;
         if self.kernel.is_some() {
@@ -175,55 +149,4 @@ impl Request {
         machine.add_snapshot(&disk?);
         Ok(())
     }
-}
-
-impl Launch {
-    /// The command that boots it, for a shell. Its files stay.
-    pub fn into_command_line(mut self) -> Result<Vec<u8>> {
-        let words = [vec![self.machine.qemu.clone().into()], self.machine.arguments()?].concat();
-        let line = shlex::bytes::try_join(words.iter().map(|word| word.as_bytes()))?;
-        self.folder.disable_cleanup(true);
-        Ok(line)
-    }
-
-    /// Runs it to its end.
-    pub fn boot(self) -> Result<Outcome> {
-        let Self { mut machine, mut job, folder } = self;
-        let log = folder.path().join("console");
-        let backend = if job.is_some() { "file,path=" } else { "stdio,signal=off,logfile=" };
-        let mut console = option(backend, &log);
-        console.push(",id=console,mux=on");
-        machine.add(["-chardev".into(), console]);
-        machine.add(["-serial", "chardev:console", "-monitor", "chardev:console"]);
-        let mut command = machine.command()?;
-        if job.is_some() {
-            command.stdin(Stdio::null()).stdout(Stdio::null());
-        }
-        match supervisor::run(command, || job.as_mut().map_or_else(check_reader, Job::relay))? {
-            End::Signalled(signal) => return Ok(Outcome::Signalled(signal)),
-            End::Exited(status) if !status.success() => bail!("QEMU failed ({status})"),
-            End::Exited(_) => {}
-        }
-
-        let console = String::from_utf8_lossy(&files::read(&log)?).into_owned();
-        let last_line = console.lines().last().unwrap_or_default();
-        Ok(match job.map(|job| job.status()) {
-            Some(Some(status)) => Outcome::Status(status),
-            Some(None) => Outcome::NoStatus(console),
-            None if last_line.contains("[xomvisor] error: ") => Outcome::Stopped,
-            None => Outcome::PoweredOff,
-        })
-    }
-}
-
-/// Fails as a write would, if our output is a pipe that its reader has closed. QEMU ignores that.
-fn check_reader() -> Result<()> {
-    let output = std::io::stdout();
-    let mut watched = [PollFd::new(&output, PollFlags::empty())];
-    // A signal may interrupt it, and the next call looks again.
-    let _ = poll(&mut watched, Some(&Timespec::default()));
-    if watched[0].revents().contains(PollFlags::ERR) {
-        return Err(std::io::Error::from(std::io::ErrorKind::BrokenPipe).into());
-    }
-    Ok(())
 }

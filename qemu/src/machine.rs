@@ -52,21 +52,27 @@ pub struct Machine {
 
 /// `prefix` and `value` as one argument, with the commas in `value` escaped.
 pub fn option(prefix: &str, value: impl AsRef<OsStr>) -> OsString {
-    let escaped = value
-        .as_ref()
-        .as_bytes()
-        .iter()
-        .flat_map(|byte| std::iter::repeat_n(*byte, 1 + usize::from(*byte == b',')));
-    OsString::from_vec(prefix.bytes().chain(escaped).collect())
+    let mut argument = prefix.as_bytes().to_vec();
+    for &byte in value.as_ref().as_bytes() {
+        if byte == b',' {
+            argument.push(b',');
+        }
+        argument.push(byte);
+    }
+    OsString::from_vec(argument)
 }
 
 /// `$XOMVISOR_QEMU`, or else the host's QEMU.
 pub fn program() -> PathBuf {
-    let unpacked = || qemu::find().filter(|_| process::find(qemu::PROGRAM).is_none());
-    std::env::var_os("XOMVISOR_QEMU")
-        .map(Into::into)
-        .or_else(unpacked)
-        .unwrap_or(qemu::PROGRAM.into())
+    if let Some(chosen) = std::env::var_os("XOMVISOR_QEMU") {
+        return chosen.into();
+    }
+    if process::find(qemu::PROGRAM).is_none()
+        && let Some(unpacked) = qemu::find()
+    {
+        return unpacked;
+    }
+    qemu::PROGRAM.into()
 }
 
 impl Machine {
@@ -113,16 +119,20 @@ impl Machine {
             );
             Ok((address, size))
         };
-        let kernel = place(&self.kernel, KERNEL_SLACK);
-        [kernel].into_iter().chain(self.initrd.iter().map(|initrd| place(initrd, 0))).collect()
+        let mut modules = vec![place(&self.kernel, KERNEL_SLACK)?];
+        if let Some(initrd) = &self.initrd {
+            modules.push(place(initrd, 0)?);
+        }
+        Ok(modules)
     }
 
     /// QEMU's arguments.
     pub fn arguments(&self) -> Result<Vec<OsString>> {
         let virtualization = if self.hypervisor.is_some() { "on" } else { "off" };
-        let board = [&[format!("virt,virtualization={virtualization}")], &self.options[..]]
-            .concat()
-            .join(",");
+        let mut board = format!("virt,virtualization={virtualization}");
+        for option in &self.options {
+            board += &format!(",{option}");
+        }
         let mut arguments: Vec<OsString> = Vec::new();
         let mut add = |flag: &str, value: OsString| arguments.extend([flag.into(), value]);
         add("-M", board.into());
@@ -131,24 +141,36 @@ impl Machine {
         add("-m", format!("{}M", self.memory).into());
         add("-nic", "none".into());
         add("-kernel", self.hypervisor.as_ref().unwrap_or(&self.kernel).into());
-        self.dtb.iter().for_each(|dtb| add("-dtb", dtb.into()));
+        if let Some(dtb) = &self.dtb {
+            add("-dtb", dtb.into());
+        }
         if self.hypervisor.is_some() {
-            let files = [("kernel", &self.kernel)]
-                .into_iter()
-                .chain(self.initrd.iter().map(|initrd| ("initrd", initrd)));
-            for ((kind, file), (address, _)) in files.zip(self.modules()?) {
-                let mut device = option(&format!("guest-loader,addr={address:#x},{kind}="), file);
-                if kind == "kernel" {
-                    device.push(option(",bootargs=", &self.append));
-                }
-                add("-device", device);
+            for loader in self.guest_loaders()? {
+                add("-device", loader);
             }
         } else {
             add("-append", (&self.append).into());
-            self.initrd.iter().for_each(|initrd| add("-initrd", initrd.into()));
+            if let Some(initrd) = &self.initrd {
+                add("-initrd", initrd.into());
+            }
         }
         arguments.push("-nographic".into());
-        Ok([arguments, self.extra.clone()].concat())
+        arguments.extend_from_slice(&self.extra);
+        Ok(arguments)
+    }
+
+    /// The devices that load the guest's kernel and initrd for the hypervisor.
+    fn guest_loaders(&self) -> Result<Vec<OsString>> {
+        let modules = self.modules()?;
+        let (address, _) = modules[0];
+        let mut kernel = option(&format!("guest-loader,addr={address:#x},kernel="), &self.kernel);
+        kernel.push(option(",bootargs=", &self.append));
+        let mut loaders = vec![kernel];
+        if let Some(initrd) = &self.initrd {
+            let (address, _) = modules[1];
+            loaders.push(option(&format!("guest-loader,addr={address:#x},initrd="), initrd));
+        }
+        Ok(loaders)
     }
 
     /// The command that runs it. QEMU does not outlive the thread that starts it.

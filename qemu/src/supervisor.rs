@@ -1,6 +1,6 @@
 //! Runs QEMU so that it is gone, and the terminal is as it was, however the run ends.
 
-use std::io::{BufRead, BufReader, stdin};
+use std::io::{BufRead, BufReader, stdin, stdout};
 use std::process::{Child, ChildStderr, Command, ExitStatus, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -31,8 +31,9 @@ struct Running {
     child: Child,
     relay: Option<JoinHandle<()>>,
     terminal: Option<Termios>,
-    /// QEMU makes its standard streams non-blocking, and they are ours too.
-    flags: [Option<OFlags>; 2],
+    /// QEMU makes its standard streams non-blocking, and they are ours too. These are their flags before that.
+    stdin_flags: Option<OFlags>,
+    stdout_flags: Option<OFlags>,
 }
 
 /// Runs `command`, calling `poll` often and once more at the end.
@@ -43,7 +44,8 @@ pub fn run(mut command: Command, mut poll: impl FnMut() -> Result<()>) -> Result
     }
     let mut running = Running {
         terminal: tcgetattr(stdin()).ok(),
-        flags: [fcntl_getfl(stdin()).ok(), fcntl_getfl(std::io::stdout()).ok()],
+        stdin_flags: fcntl_getfl(stdin()).ok(),
+        stdout_flags: fcntl_getfl(stdout()).ok(),
         child: command.stderr(Stdio::piped()).spawn().context("cannot run QEMU")?,
         relay: None,
     };
@@ -51,11 +53,14 @@ pub fn run(mut command: Command, mut poll: impl FnMut() -> Result<()>) -> Result
     loop {
         let status = running.child.try_wait()?;
         poll()?;
-        match (caught.load(Ordering::Relaxed), status) {
-            (0, None) => std::thread::sleep(POLL_INTERVAL),
-            (0, Some(status)) => return Ok(End::Exited(status)),
-            (signal, _) => return Ok(End::Signalled(signal as u8)),
+        let signal = caught.load(Ordering::Relaxed);
+        if signal != 0 {
+            return Ok(End::Signalled(signal as u8));
         }
+        if let Some(status) = status {
+            return Ok(End::Exited(status));
+        }
+        std::thread::sleep(POLL_INTERVAL);
     }
 }
 
@@ -87,11 +92,17 @@ impl Drop for Running {
             let _ = self.child.kill();
             let _ = self.child.wait();
         }
-        let _ = self.relay.take().map(JoinHandle::join);
+        if let Some(relay) = self.relay.take() {
+            let _ = relay.join();
+        }
         if let Some(terminal) = &self.terminal {
             let _ = tcsetattr(stdin(), OptionalActions::Now, terminal);
         }
-        let _ = self.flags[0].map(|flags| fcntl_setfl(stdin(), flags));
-        let _ = self.flags[1].map(|flags| fcntl_setfl(std::io::stdout(), flags));
+        if let Some(flags) = self.stdin_flags {
+            let _ = fcntl_setfl(stdin(), flags);
+        }
+        if let Some(flags) = self.stdout_flags {
+            let _ = fcntl_setfl(stdout(), flags);
+        }
     }
 }

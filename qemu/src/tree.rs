@@ -28,7 +28,8 @@ pub fn to_blob(source: &str) -> Result<Vec<u8>> {
 /// Compiles source whose `/include/` files are in `includes`.
 pub fn to_blob_with(source: &str, includes: &Path) -> Result<Vec<u8>> {
     let folder = tempfile::tempdir()?;
-    let [dts, dtb] = ["source", "blob"].map(|name| folder.path().join(name));
+    let dts = folder.path().join("source");
+    let dtb = folder.path().join("blob");
     files::update(&dts, source.as_bytes())?;
     let mut dtc = Command::new("dtc");
     dtc.args(["-q", "-I", "dts", "-O", "dtb", "-i"]).arg(includes).arg("-o").arg(&dtb).arg(dts);
@@ -74,7 +75,8 @@ pub fn write_trusting(machine: &Machine, key: &[u8; 32], dtb: &Path) -> Result<(
         .args([NODE, "module-keys"])
         .read()?;
     let own = key.map(|byte| format!("{byte:x}"));
-    put("bx").arg("module-keys").args(others.split_whitespace()).args(own).read().map(drop)
+    put("bx").arg("module-keys").args(others.split_whitespace()).args(own).read()?;
+    Ok(())
 }
 
 /// A property's value as source.
@@ -88,12 +90,12 @@ pub fn boot_nodes(machine: &Machine) -> Result<String> {
     std::fs::File::open("/dev/urandom")?.read_exact(&mut seed)?;
     let bootargs = format!("bootargs = {};", bytes(format!("{}\0", machine.append).as_bytes()));
     let kinds = [("kernel", bootargs.as_str()), ("ramdisk", "")];
-    let node = |((kind, more), (address, size)): ((&str, &str), (u64, u64))| {
+    let mut modules = String::new();
+    for ((kind, more), (address, size)) in kinds.into_iter().zip(machine.modules()?) {
         let reg = bytes([address, size].map(u64::to_be_bytes).as_flattened());
-        format!(
+        modules += &format!(
             "module@{address:x} {{ compatible = \"multiboot,module\", \"multiboot,{kind}\"; reg = {reg}; {more} }};"
-        )
-    };
-    let modules: String = kinds.into_iter().zip(machine.modules()?).map(node).collect();
+        );
+    }
     Ok(format!("chosen {{ rng-seed = {}; {modules} }};", bytes(&seed)))
 }
