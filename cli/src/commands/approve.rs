@@ -4,11 +4,13 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use xomvisor::approve::{self, Demands, Key, Target, hex};
 use xomvisor::check::{self, Binary, Exceptions, Finding};
 use xomvisor::host::{files, remark};
 use xomvisor_memory::approval::identity;
+
+use super::check::read_exceptions;
 
 /// Approve finished modules for a kernel, in place.
 #[derive(clap::Args)]
@@ -41,66 +43,93 @@ pub struct Options {
 pub fn run(options: Options) -> Result<ExitCode> {
     let (target, mut demands) = Target::open_with_demands(&options.kernel)?;
     demands.is_strict |= options.strict;
-    let mut exceptions = Exceptions::default();
-    for path in &options.exceptions {
-        let list = files::read_text(path)?.leak();
-        exceptions = exceptions.with(list).with_context(|| path.display().to_string())?;
-    }
+    let exceptions = read_exceptions(&options.exceptions)?;
     let key_file = options.key.as_ref().or(target.key_file.as_ref());
-    let key = key_file
-        .context("an Image has no private key: pass --key, or give --kernel the build tree");
-    let key = key.and_then(|path| Key::read(path));
+    let key = match key_file {
+        Some(path) => Key::read(path),
+        None => {
+            Err(anyhow!("an Image has no private key: pass --key, or give --kernel the build tree"))
+        }
+    };
+    let approver = Approver { target, demands, exceptions };
     if options.while_building {
-        for path in &options.modules {
-            // The findings are printed even if the key is elsewhere.
-            let outcome = vet(path, &demands, &exceptions).and_then(|file| {
-                approve(path, &file, key.as_ref().map_err(|error| anyhow!("{error:#}"))?, &target)
-            });
+        approver.approve_or_warn(&options.modules, &key);
+        Ok(ExitCode::SUCCESS)
+    } else {
+        Ok(approver.approve_and_report(&options.modules, &key?))
+    }
+}
+
+/// A kernel, and what a module must be like to be approved for it.
+struct Approver {
+    target: Target,
+    demands: Demands,
+    exceptions: Exceptions,
+}
+
+impl Approver {
+    /// For a kernel's build, which must go on whatever happens here.
+    fn approve_or_warn(&self, modules: &[PathBuf], key: &Result<Key>) {
+        for path in modules {
+            // The findings are printed even if the key cannot be read.
+            let outcome = match (vet(path, &self.demands, &self.exceptions), key) {
+                (Ok(file), Ok(key)) => approve(path, &file, key, &self.target),
+                (Ok(_), Err(error)) => Err(anyhow!("{error:#}")),
+                (Err(error), _) => Err(error),
+            };
             if let Err(error) = outcome {
                 remark(format_args!("warning: {} is not approved: {error:#}", path.display()));
             }
         }
-        return Ok(ExitCode::SUCCESS);
     }
 
-    let (key, mut refused) = (key?, 0);
-    for path in &options.modules {
-        match vet(path, &demands, &exceptions).and_then(|file| approve(path, &file, &key, &target))
-        {
-            // A reader that has seen enough is no reason to leave the other modules as they are.
-            Ok(name) => {
-                drop(writeln!(std::io::stdout(), "{}: approved as [{name}]", path.display()))
-            }
-            Err(error) => {
-                remark(format_args!("error: cannot approve {}: {error:#}", path.display()));
-                refused += 1;
-                if let Some(name) = earlier_approval(path) {
-                    remark(format_args!(
-                        "note: {} keeps the approval that it had, as [{name}]",
-                        path.display()
-                    ));
+    fn approve_and_report(&self, modules: &[PathBuf], key: &Key) -> ExitCode {
+        let mut refused = 0;
+        for path in modules {
+            let vetted = vet(path, &self.demands, &self.exceptions);
+            match vetted.and_then(|file| approve(path, &file, key, &self.target)) {
+                Ok(name) => {
+                    // If the reader has closed the pipe, the other modules must still be approved.
+                    let _ = writeln!(std::io::stdout(), "{}: approved as [{name}]", path.display());
+                }
+                Err(error) => {
+                    report_refusal(path, &error);
+                    refused += 1;
                 }
             }
         }
+        if key.public() != self.target.key && refused < modules.len() {
+            let public = hex(&key.public());
+            remark(format_args!(
+                "note: that is not the kernel's own key, so the settings need module-keys = [{public}];"
+            ));
+        }
+        if refused == 0 { ExitCode::SUCCESS } else { crate::TROUBLE.into() }
     }
-    if key.public() != target.key && refused < options.modules.len() {
-        let public = hex(&key.public());
+}
+
+fn report_refusal(path: &Path, error: &anyhow::Error) {
+    remark(format_args!("error: cannot approve {}: {error:#}", path.display()));
+    if let Some(name) = earlier_approval(path) {
         remark(format_args!(
-            "note: that is not the kernel's own key, so the settings need module-keys = [{public}];"
+            "note: {} keeps the approval that it had, as [{name}]",
+            path.display()
         ));
     }
-    Ok(if refused == 0 { ExitCode::SUCCESS } else { crate::TROUBLE.into() })
 }
 
 /// What names a module in a revocation, if it has a sound manifest.
 fn earlier_approval(path: &Path) -> Option<String> {
     // A pipe can be read only once.
-    let file = path.is_file().then(|| files::read(path))?.ok()?;
+    if !path.is_file() {
+        return None;
+    }
+    let file = files::read(path).ok()?;
     let head = approve::judge(&file, None).ok()?.ok()?;
     Some(hex(&identity(&head)))
 }
 
-/// Reads a module, prints its findings, and returns its bytes if the kernel's owner would have it.
+/// Reads a module, prints its findings, and returns its bytes if it is fit to be approved.
 fn vet(path: &Path, demands: &Demands, exceptions: &Exceptions) -> Result<Vec<u8>> {
     let file = files::read(path)?;
     demands.check(&file)?;

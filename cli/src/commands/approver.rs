@@ -14,5 +14,6 @@ pub struct Options {
 }
 
 pub fn run(options: Options) -> Result<ExitCode> {
-    approve::prepare_tree(&options.tree).map(|()| ExitCode::SUCCESS)
+    approve::prepare_tree(&options.tree)?;
+    Ok(ExitCode::SUCCESS)
 }

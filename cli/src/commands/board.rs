@@ -13,11 +13,17 @@ pub fn as_lines(name: &str, board: &Board) -> String {
         None => format!("boots: {model}"),
     };
     let console = board.console.as_ref().map_or("none".into(), Device::to_string);
-    let hidden = board.hidden.iter().map(|(device, cause)| format!("hidden: {device}: {cause}"));
-    let warnings = board.warnings.iter().map(|warning| format!("warning: {warning}"));
-    let advice = board.advice.iter().map(|advice| format!("advice: {advice}"));
-    let lines = [verdict, format!("console: {console}")].into_iter();
-    lines.chain(hidden).chain(warnings).chain(advice).map(|it| format!("{name}: {it}\n")).collect()
+    let mut lines = vec![verdict, format!("console: {console}")];
+    for (device, cause) in &board.hidden {
+        lines.push(format!("hidden: {device}: {cause}"));
+    }
+    for warning in &board.warnings {
+        lines.push(format!("warning: {warning}"));
+    }
+    for advice in &board.advice {
+        lines.push(format!("advice: {advice}"));
+    }
+    lines.iter().map(|line| format!("{name}: {line}\n")).collect()
 }
 
 pub fn as_json(board: &Board) -> Value {

@@ -34,7 +34,8 @@ pub struct Options {
 
 pub fn run(options: Options) -> Result<ExitCode> {
     let addresses = if options.upper_half { Addresses::UpperHalf } else { Addresses::Any };
-    let (compiler, arguments) = (Path::new(&options.command[0]), &options.command[1..]);
+    let compiler = Path::new(&options.command[0]);
+    let arguments = &options.command[1..];
     let scope =
         Scope::from(addresses).with_branches(options.branches).with_one_key(options.one_key);
     let status = cc::run_for(scope, compiler, arguments, &options.instrumentation)?;

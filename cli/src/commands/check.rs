@@ -16,6 +16,8 @@ use super::board;
 
 /// The version of the JSON report.
 const REPORT_VERSION: u32 = 1;
+/// The exit status when a file has a finding, or a board would not boot.
+const FAILED: u8 = 1;
 
 /// Run the hypervisor's verifier on kernels and modules, and audit their pointer authentication; or say
 /// whether a board would boot.
@@ -46,42 +48,24 @@ pub struct Options {
 }
 
 pub fn run(options: Options) -> Result<ExitCode> {
-    let exceptions = options.exceptions.iter().try_fold(Exceptions::default(), |known, path| {
-        known.with(files::read_text(path)?.leak()).with_context(|| path.display().to_string())
-    })?;
-    let (config, settings) = options.config.as_deref().map(read_settings).transpose()?.unzip();
-    let settings = settings.unwrap_or_default();
-    let mut admission = Admission::default();
-    let mut examine = |path: &Path, name: &str| {
-        let failed = || format!("cannot check {name}");
-        if is_tree(path) {
-            let found =
-                check::board::examine(&files::read(path)?, config.as_ref()).with_context(failed)?;
-            let json = json!({ "file": name, "board": board::as_json(&found) });
-            return Ok((found.refusal.is_none(), board::as_lines(name, &found), json));
-        }
-        let binary = Binary::open(path)?;
-        let mut report = check::examine_with(&exceptions, &binary, !options.no_audit);
-        if let Some(asked) = Admission::of(&binary, &settings).with_context(failed)? {
-            admission = asked;
-        } else if binary.is_module() {
-            report.findings.extend(admission.refusal(&files::read(path)?).with_context(failed)?);
-        }
-        let warnings = if options.no_audit { Vec::new() } else { check::warnings(&binary) };
-        let lines = as_lines(name, &report, &warnings, &options);
-        let [findings, accepted, warnings] = [&report.findings, &report.accepted, &warnings]
-            .map(|list| list.iter().map(as_json).collect::<Value>());
-        let json = json!({ "file": name, "audited": report.audited, "findings": findings, "accepted": accepted, "warnings": warnings });
-        anyhow::Ok((report.findings.is_empty(), lines, json))
-    };
-    let (mut status, mut reports, mut text) = (0, Vec::new(), String::new());
+    let mut checker = Checker::new(&options)?;
+    let mut status = 0;
+    let mut reports = Vec::new();
+    let mut text = String::new();
     for path in &options.files {
         let name = path.display().to_string();
-        match examine(path, &name) {
-            Ok((passes, lines, json)) => {
-                status = status.max(u8::from(!passes));
-                text += &lines;
-                reports.push(json);
+        let verdict = if is_tree(path) {
+            checker.check_board(path, &name)
+        } else {
+            checker.check_binary(path, &name)
+        };
+        match verdict {
+            Ok(verdict) => {
+                if !verdict.passes {
+                    status = status.max(FAILED);
+                }
+                text += &verdict.lines;
+                reports.push(verdict.json);
             }
             Err(error) => {
                 status = crate::TROUBLE;
@@ -98,7 +82,86 @@ pub fn run(options: Options) -> Result<ExitCode> {
     Ok(status.into())
 }
 
-/// Only a plain file is looked at, since a pipe can be read only once.
+/// What there is to say of one file, in both forms.
+struct Verdict {
+    passes: bool,
+    lines: String,
+    json: Value,
+}
+
+struct Checker<'a> {
+    options: &'a Options,
+    exceptions: Exceptions,
+    /// What `--config` says of a board.
+    config: Option<Config>,
+    /// What it says of modules.
+    settings: ModuleSettings,
+    /// What the last protected kernel so far asks of a module.
+    admission: Admission,
+}
+
+impl<'a> Checker<'a> {
+    fn new(options: &'a Options) -> Result<Self> {
+        let exceptions = read_exceptions(&options.exceptions)?;
+        let (config, settings) = match &options.config {
+            Some(path) => {
+                let (config, settings) = read_settings(path)?;
+                (Some(config), settings)
+            }
+            None => (None, ModuleSettings::default()),
+        };
+        Ok(Self { options, exceptions, config, settings, admission: Admission::default() })
+    }
+
+    fn check_board(&self, path: &Path, name: &str) -> Result<Verdict> {
+        let found = check::board::examine(&files::read(path)?, self.config.as_ref())
+            .with_context(|| format!("cannot check {name}"))?;
+        Ok(Verdict {
+            passes: found.refusal.is_none(),
+            lines: board::as_lines(name, &found),
+            json: json!({ "file": name, "board": board::as_json(&found) }),
+        })
+    }
+
+    fn check_binary(&mut self, path: &Path, name: &str) -> Result<Verdict> {
+        let failed = || format!("cannot check {name}");
+        let wants_audit = !self.options.no_audit;
+        let binary = Binary::open(path)?;
+        let mut report = check::examine_with(&self.exceptions, &binary, wants_audit);
+        if let Some(asked) = Admission::of(&binary, &self.settings).with_context(failed)? {
+            self.admission = asked;
+        } else if binary.is_module()
+            && let Some(refusal) =
+                self.admission.refusal(&files::read(path)?).with_context(failed)?
+        {
+            report.findings.push(refusal);
+        }
+        let warnings = if wants_audit { check::warnings(&binary) } else { Vec::new() };
+        Ok(Verdict {
+            passes: report.findings.is_empty(),
+            lines: as_lines(name, &report, &warnings, self.options),
+            json: json!({
+                "file": name,
+                "audited": report.audited,
+                "findings": as_json(&report.findings),
+                "accepted": as_json(&report.accepted),
+                "warnings": as_json(&warnings),
+            }),
+        })
+    }
+}
+
+/// The built-in list of accepted findings, with those in the user's files.
+pub fn read_exceptions(lists: &[PathBuf]) -> Result<Exceptions> {
+    let mut exceptions = Exceptions::default();
+    for path in lists {
+        let list = files::read_text(path)?.leak();
+        exceptions = exceptions.with(list).with_context(|| path.display().to_string())?;
+    }
+    Ok(exceptions)
+}
+
+/// Whether a file is a device tree. Only a plain file is looked at, since a pipe can be read only once.
 fn is_tree(path: &Path) -> bool {
     let mut start = [0; 4];
     let mut read = || File::open(path)?.read_exact(&mut start);
@@ -116,22 +179,34 @@ fn as_lines(name: &str, report: &Report, warnings: &[Finding], options: &Options
         let detail = accepted.map_or(detail.clone(), |reason| format!("accepted: {reason}"));
         format!("{name}: {symbol}+{offset:#x}: {rule}: {detail}\n")
     };
-    let listed =
-        report.accepted.iter().filter(|_| options.accepted).chain(&report.findings).map(line);
-    let note = if report.audited || options.no_audit {
-        ""
-    } else {
-        " (not audited: it has no symbols, so check its vmlinux)"
-    };
-    let warnings = warnings
-        .iter()
-        .map(|Finding { rule, detail, .. }| format!("{name}: warning: {rule}: {detail}\n"));
-    listed
-        .chain(warnings)
-        .chain(report.findings.is_empty().then(|| format!("{name}: ok{note}\n")))
-        .collect()
+    let mut text = String::new();
+    if options.accepted {
+        text.extend(report.accepted.iter().map(line));
+    }
+    text.extend(report.findings.iter().map(line));
+    for Finding { rule, detail, .. } in warnings {
+        text += &format!("{name}: warning: {rule}: {detail}\n");
+    }
+    if report.findings.is_empty() {
+        let note = if report.audited || options.no_audit {
+            ""
+        } else {
+            " (not audited: it has no symbols, so check its vmlinux)"
+        };
+        text += &format!("{name}: ok{note}\n");
+    }
+    text
 }
 
-fn as_json(Finding { symbol, offset, rule, detail, accepted }: &Finding) -> Value {
-    json!({ "symbol": symbol, "offset": offset, "rule": rule, "detail": detail, "reason": accepted })
+fn as_json(findings: &[Finding]) -> Value {
+    let one = |Finding { symbol, offset, rule, detail, accepted }: &Finding| {
+        json!({
+            "symbol": symbol,
+            "offset": offset,
+            "rule": rule,
+            "detail": detail,
+            "reason": accepted,
+        })
+    };
+    findings.iter().map(one).collect()
 }

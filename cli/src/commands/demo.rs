@@ -18,14 +18,15 @@ pub struct Options {}
 pub fn run(_: Options) -> Result<ExitCode> {
     let demo = Demo::build()?;
     announce("Attacking");
-    let row = |[name, mainline, kcfi, own]: [&str; 4]| {
+    let row = |name: &str, mainline: &str, kcfi: &str, own: &str| {
         writeln!(stdout(), "{name:38}  {mainline:12}  {kcfi:16}  {own}")
     };
-    row(["attempt", "mainline PAC", "with kCFI", "xomvisor"])?;
+    row("attempt", "mainline PAC", "with kCFI", "xomvisor")?;
     for (name, arguments) in ATTEMPTS {
         let unknown = || format!("cannot tell what came of `{name}`");
         let [mainline, own] = demo.attempt(arguments).with_context(unknown)?;
-        row([name, mainline, demo.attempt_on_kcfi(arguments).with_context(unknown)?, own])?;
+        let kcfi = demo.attempt_on_kcfi(arguments).with_context(unknown)?;
+        row(name, mainline, kcfi, own)?;
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -44,5 +44,5 @@ pub fn run(_: Options) -> Result<ExitCode> {
         writeln!(stdout(), "\nOn Debian 12 or 13: sudo apt-get install {}", names.join(" "))?;
         writeln!(stdout(), "On other systems, install the packages that have those files.")?;
     }
-    Ok(u8::from(!host.can_run()).into())
+    Ok(if host.can_run() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

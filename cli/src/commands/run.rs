@@ -17,6 +17,8 @@ const STOPPED: u8 = 1;
 const NO_STATUS: u8 = 125;
 /// How much of the console is shown then.
 const CONSOLE_LINES: usize = 30;
+/// As in a shell, the exit status after a signal is this plus the signal's number.
+const SIGNALLED: u8 = 128;
 
 /// Boot a kernel under the hypervisor in QEMU: by default, the protected demo guest.
 #[derive(clap::Args)]
@@ -66,16 +68,16 @@ pub struct Options {
 
 /// In MiB.
 fn parse_size(text: &str) -> Result<u64, String> {
-    let (number, unit) =
-        text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    const ADVICE: &str = "give a whole number and M or G, such as 512M";
+    let digits = text.find(|letter: char| !letter.is_ascii_digit()).unwrap_or(text.len());
+    let (number, unit) = text.split_at(digits);
     let scale = match unit.trim().to_lowercase().as_str() {
-        "" | "m" | "mb" | "mib" => Some(1),
-        "g" | "gb" | "gib" => Some(1024),
-        _ => None,
+        "" | "m" | "mb" | "mib" => 1,
+        "g" | "gb" | "gib" => 1024,
+        _ => return Err(ADVICE.into()),
     };
-    let size =
-        number.parse::<u32>().ok().zip(scale).map(|(number, scale)| u64::from(number) * scale);
-    size.ok_or("give a whole number and M or G, such as 512M".into())
+    let number: u32 = number.parse().map_err(|_| ADVICE)?;
+    Ok(u64::from(number) * scale)
 }
 
 pub fn run(options: Options) -> Result<ExitCode> {
@@ -102,20 +104,20 @@ pub fn run(options: Options) -> Result<ExitCode> {
         ));
     }
     if dry_run {
-        std::io::stdout().write_all(&[launch.into_command_line()?, b"\n".into()].concat())?;
+        let mut line = launch.into_command_line()?;
+        line.push(b'\n');
+        std::io::stdout().write_all(&line)?;
         return Ok(ExitCode::SUCCESS);
     }
     let status = match launch.boot()? {
         Outcome::PoweredOff => 0,
         Outcome::Stopped => STOPPED,
-        Outcome::Signalled(signal) => 128 + signal,
+        Outcome::Signalled(signal) => SIGNALLED + signal,
         Outcome::Status(status) => status,
         Outcome::NoStatus(console) => {
             let lines: Vec<_> = console.lines().collect();
-            remark(format_args!(
-                "{}",
-                lines[lines.len().saturating_sub(CONSOLE_LINES)..].join("\n")
-            ));
+            let first_shown = lines.len().saturating_sub(CONSOLE_LINES);
+            remark(lines[first_shown..].join("\n"));
             remark(format_args!(
                 "error: the machine stopped before the command ended; its last lines are above"
             ));
