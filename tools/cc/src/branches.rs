@@ -7,10 +7,8 @@ use anyhow::{Context, Result, bail, ensure};
 
 use crate::ir::{Facts, X16_IS_FREE};
 use crate::line::{self, Line, OWN, UPPER_HALF};
+use crate::marks::MARK;
 use crate::options::Addresses;
-
-/// Is in the `.comment` section of whatever has been through here, and tells an audit what to expect.
-pub const MARK: &str = "xomvisor: every indirect branch authenticates";
 
 const ENABLE_PAUTH: &str = "\t.arch_extension pauth\n";
 
@@ -19,10 +17,11 @@ pub fn confine(assembly: &str, facts: &Facts, addresses: Addresses) -> Result<St
     let lines = line::parse(assembly);
     let mut out: Vec<String> = vec![ENABLE_PAUTH.into()];
     for (index, line) in lines.iter().enumerate() {
-        let is_untyped = line.is_instruction()
-            && ["blraaz", "braaz", "paciza"].contains(&line.head)
-            || line.directive(".xword").is_some_and(|value| value.ends_with("@AUTH(ia,0)"));
-        ensure!(!is_untyped, "`{}` uses a function pointer that has no type", line.text.trim());
+        ensure!(
+            !has_untyped_pointer(line),
+            "`{}` uses a function pointer that has no type",
+            line.text.trim()
+        );
 
         if line.text.ends_with(X16_IS_FREE) {
             ensure!(is_x16_free_at_goto(&lines, index), "x16 may be in use at a computed goto");
@@ -33,8 +32,8 @@ pub fn confine(assembly: &str, facts: &Facts, addresses: Addresses) -> Result<St
                 .with_context(|| format!("cannot confine `{} {}`", line.head, line.operands))?;
             out.truncate(out.len() - replaced);
             out.push(code.iter().map(|text| format!("\t{text} {OWN}\n")).collect());
-        } else if let Some(section) =
-            line.directive(".section").filter(|_| addresses == Addresses::UpperHalf)
+        } else if addresses == Addresses::UpperHalf
+            && let Some(section) = line.directive(".section")
         {
             out.push(format!("\t.section {}\n", read_only_if_constant(section, facts)));
         } else if skips_only_a_comment(line, &lines[index + 1..]) {
@@ -48,19 +47,33 @@ pub fn confine(assembly: &str, facts: &Facts, addresses: Addresses) -> Result<St
     Ok(format!("{}\t.ident \"{MARK}\"\n", out.concat()))
 }
 
-/// Whether the code from `start` leaves x16 alone until its goto, if the compiler has kept that indirect.
+/// Whether a line signs or authenticates a function pointer with zero for its modifier.
+fn has_untyped_pointer(line: &Line) -> bool {
+    line.is_instruction() && ["blraaz", "braaz", "paciza"].contains(&line.head)
+        || line.directive(".xword").is_some_and(|value| value.ends_with("@AUTH(ia,0)"))
+}
+
+/// Whether the code from `start` leaves x16 alone until its goto. If it leads to any other kind of branch,
+/// the compiler has made the goto direct, and x16 does not matter.
 fn is_x16_free_at_goto(lines: &[Line], start: usize) -> bool {
-    let (mut index, mut is_free) = (Some(start), true);
-    // The count ends a loop of branches.
-    for _ in lines {
-        let Some((at, line)) = index.and_then(|at| Some((at, lines.get(at)?))) else { break };
-        is_free &= !line.words().any(|word| ["x16", "w16"].contains(&word));
-        index = match line.head {
+    let mut index = start;
+    let mut is_free = true;
+    // The number of steps is limited, in case the branches make a loop.
+    for _ in 0..lines.len() {
+        let Some(line) = lines.get(index) else { break };
+        if line.words().any(|word| word == "x16" || word == "w16") {
+            is_free = false;
+        }
+        match line.head {
             "braa" => return is_free,
-            "b" => lines.iter().position(|it| it.label() == Some(line.operands)),
-            "bl" | "blraa" | "br" | "ret" | "retab" | "cbz" | "cbnz" | "tbz" | "tbnz" => None,
-            head => (!head.starts_with("b.")).then_some(at + 1),
-        };
+            "b" => match lines.iter().position(|it| it.label() == Some(line.operands)) {
+                Some(target) => index = target,
+                None => break,
+            },
+            "bl" | "blraa" | "br" | "ret" | "retab" | "cbz" | "cbnz" | "tbz" | "tbnz" => break,
+            head if head.starts_with("b.") => break,
+            _ => index += 1,
+        }
     }
     true
 }
@@ -83,22 +96,44 @@ fn sources<'a>(line: Option<&Line<'a>>, head: &str, register: &str) -> Option<&'
     line.operands.strip_prefix(register)?.strip_prefix(", ")
 }
 
-/// What stands in for a branch, and for how many of the lines `before` it, which make its modifier.
-fn branch(line: &Line, before: &[Line], addresses: Addresses) -> Result<(usize, Vec<String>)> {
-    let (target, modifier) = line.operands.split_once(", ").context("it has no modifier")?;
-    let mut earlier = before.iter().rev();
-    let (last, last_but_one) = (earlier.next(), earlier.next());
-    let number = sources(last, "mov", modifier).and_then(|it| it.strip_prefix('#'));
+/// How the compiler makes a branch's modifier, in the lines just before it.
+struct Modifier<'a> {
+    /// How many lines that takes.
+    lines: usize,
+    /// For a member's modifier, the register with the member's address.
+    address: Option<&'a str>,
+    /// The instruction that puts the constant in, and its operands after the register.
+    mnemonic: &'static str,
+    constant: &'a str,
+}
 
-    let (replaced, address, finish) = match (number, sources(last, "movk", modifier)) {
-        (Some(number), _) => (1, None, ("mov", format!("#{number}"))),
-        (None, Some(constant)) if constant.ends_with(", lsl #48") => {
-            let address = sources(last_but_one, "mov", modifier).filter(|it| it.starts_with('x'));
-            let replaced = if address.is_some() { 2 } else { 1 };
-            (replaced, address.or(Some(modifier)), ("movk", constant.into()))
+impl<'a> Modifier<'a> {
+    /// The one that `code` ends by making in `register`.
+    fn at_end_of(code: &[Line<'a>], register: &'a str) -> Result<Self> {
+        let mut earlier = code.iter().rev();
+        let last = earlier.next();
+        if let Some(constant) = sources(last, "mov", register)
+            && constant.starts_with('#')
+        {
+            return Ok(Self { lines: 1, address: None, mnemonic: "mov", constant });
         }
-        _ => bail!("its modifier may have waited in memory"),
-    };
+        if let Some(constant) = sources(last, "movk", register)
+            && constant.ends_with(", lsl #48")
+        {
+            let (lines, address) = match sources(earlier.next(), "mov", register) {
+                Some(copied) if copied.starts_with('x') => (2, copied),
+                _ => (1, register),
+            };
+            return Ok(Self { lines, address: Some(address), mnemonic: "movk", constant });
+        }
+        bail!("its modifier may have waited in memory")
+    }
+}
+
+/// Returns how many of the lines `before` a branch to drop, and what stands in for those and the branch.
+fn branch(line: &Line, before: &[Line], addresses: Addresses) -> Result<(usize, Vec<String>)> {
+    let (target, register) = line.operands.split_once(", ").context("it has no modifier")?;
+    let Modifier { lines, address, mnemonic, constant } = Modifier::at_end_of(before, register)?;
 
     let is_swapped = target == "x17" || address == Some("x16");
     let (pointer, modifier) = if is_swapped { ("x17", "x16") } else { ("x16", "x17") };
@@ -106,10 +141,14 @@ fn branch(line: &Line, before: &[Line], addresses: Addresses) -> Result<(usize, 
         Addresses::UpperHalf => format!("orr {pointer}, {target}, #{UPPER_HALF:#x}"),
         Addresses::Any => format!("mov {pointer}, {target}"),
     }];
-    code.extend(address.filter(|it| *it != modifier).map(|it| format!("mov {modifier}, {it}")));
-    code.push(format!("{} {modifier}, {}", finish.0, finish.1));
+    if let Some(address) = address
+        && address != modifier
+    {
+        code.push(format!("mov {modifier}, {address}"));
+    }
+    code.push(format!("{mnemonic} {modifier}, {constant}"));
     code.push(format!("{} {pointer}, {modifier}", line.head));
-    Ok((replaced, code))
+    Ok((lines, code))
 }
 
 /// The compiler takes a constant with a signed pointer in it for something to be written at load time.

@@ -29,7 +29,8 @@ pub fn rewrite_for(
 
 /// Binds each function pointer in Clang's IR to its type.
 pub fn bind_types(ir: &str, addresses: Addresses) -> Result<String> {
-    ir::bind(ir, addresses).map(|(ir, _)| ir)
+    let (bound, _) = ir::bind(ir, addresses)?;
+    Ok(bound)
 }
 
 /// Does what `compiler arguments...` would, with the instrumentation. Returns the compiler's status.
@@ -73,7 +74,10 @@ pub fn run_for(
         }
         assemblies.push(assembly);
     }
-    invocation.finish(&assemblies).map_or(Ok(ExitStatus::default()), |it| job.run_compiler(it))
+    match invocation.finish(&assemblies) {
+        Some(arguments) => job.run_compiler(arguments),
+        None => Ok(ExitStatus::default()),
+    }
 }
 
 struct Job<'a> {
@@ -86,8 +90,8 @@ struct Job<'a> {
 impl Job<'_> {
     /// Leaves the instrumented code in `assembly`, or where the user has asked for it.
     fn compile(&self, source: &Path, assembly: &Path) -> Result<ExitStatus> {
-        let (mut arguments, mut facts) = (self.invocation.compile(source, assembly), None);
-        if self.scope.branches {
+        let mut facts = None;
+        let arguments = if self.scope.branches {
             let file = assembly.with_extension("ll");
             let status = self.run_compiler(self.invocation.compile_to_ir(source, &file))?;
             if !status.success() {
@@ -95,8 +99,11 @@ impl Job<'_> {
             }
             let (bound, found) = ir::bind(&read(&file)?, self.scope.addresses)?;
             write(&file, &bound)?;
-            (arguments, facts) = (self.invocation.compile_ir(&file, assembly), Some(found));
-        }
+            facts = Some(found);
+            self.invocation.compile_ir(&file, assembly)
+        } else {
+            self.invocation.compile(source, assembly)
+        };
         let status = self.run_compiler(arguments)?;
         if !status.success() {
             return Ok(status);

@@ -48,6 +48,9 @@ const NO_CODE: &[&str] = &["-E", "-M", "-MM", "-fsyntax-only", "-###", "--versio
 const FOR_SOURCE: &[&str] = &["-M", "-Wp,", "-include", "-imacros", "-std="];
 /// The starts of more flags that the last command must not see.
 const FOR_COMPILING: &[&str] = &["-mllvm", "-Xclang", "-g"];
+/// Flags with which the compiler emits no assembly, splits functions, or writes a file of its own.
+const UNSAFE_FLAGS: &[&str] =
+    &["-emit-llvm", "-fsplit-machine-functions", "-fbasic-block-sections=all", "-gsplit-dwarf"];
 /// Endings of source in other languages, which would go uninstrumented.
 const OTHER_LANGUAGES: &[&str] =
     &["cc", "cp", "cpp", "cxx", "c++", "C", "ii", "m", "mm", "ll", "bc"];
@@ -97,19 +100,24 @@ pub struct Invocation {
 impl Invocation {
     pub fn parse(compiler: &Path, words: &[OsString]) -> Result<Self> {
         let mut invocation = Self { arguments: Vec::new(), output: None, is_clang: false };
-        let (mut words, mut language) =
-            (expand_response_files(words)?.into_iter(), String::from("none"));
+        let mut words = expand_response_files(words)?.into_iter();
+        let mut language = String::from("none");
         while let Some(word) = words.next() {
             let text = word.to_string_lossy().into_owned();
-            let value = TAKE_VALUE.contains(&&*text).then(|| words.next()).flatten();
-            let joined = || value.clone().unwrap_or_else(|| text[2..].into());
-            match &*text {
-                _ if text.starts_with("-x") => language = joined().to_string_lossy().into_owned(),
-                _ if text.starts_with("-o") => invocation.output = Some(joined().into()),
-                _ if text.starts_with('-') && text != "-" => invocation
-                    .arguments
-                    .push(Argument::Flag(text, [word].into_iter().chain(value).collect())),
-                _ => invocation.arguments.push(classify(word, &language)?),
+            let value = if TAKE_VALUE.contains(&&*text) { words.next() } else { None };
+            // The value of -x or -o may also be joined to the flag.
+            if let Some(joined) = text.strip_prefix("-x") {
+                language = value.unwrap_or(joined.into()).to_string_lossy().into_owned();
+            } else if let Some(joined) = text.strip_prefix("-o") {
+                invocation.output = Some(value.unwrap_or(joined.into()).into());
+            } else if text.starts_with('-') && text != "-" {
+                let mut given = vec![word];
+                if let Some(value) = value {
+                    given.push(value);
+                }
+                invocation.arguments.push(Argument::Flag(text, given));
+            } else {
+                invocation.arguments.push(classify(word, &language)?);
             }
         }
         // Code that asks for no protection gets none: the kernel's earliest runs before it has keys.
@@ -126,23 +134,21 @@ impl Invocation {
     }
 
     fn refuse_unsafe_flags(&self) -> Result<()> {
-        let lto = self
-            .flags()
-            .filter(|flag| flag.starts_with("-flto") || *flag == "-fno-lto")
-            .last()
-            .filter(|flag| *flag != "-fno-lto");
-        let split = [
-            "-emit-llvm",
-            "-fsplit-machine-functions",
-            "-fbasic-block-sections=all",
-            "-gsplit-dwarf",
-        ]
-        .into_iter()
-        .find(|flag| self.has(flag));
-        match lto.or(split) {
-            Some(flag) => bail!("code built with {flag} cannot be instrumented: remove that flag"),
-            None => Ok(()),
+        let refuse =
+            |flag: &str| bail!("code built with {flag} cannot be instrumented: remove that flag");
+        // Of the flags about LTO, only the last one counts.
+        let lto = self.flags().filter(|flag| flag.starts_with("-flto") || *flag == "-fno-lto");
+        if let Some(flag) = lto.last()
+            && flag != "-fno-lto"
+        {
+            return refuse(flag);
         }
+        for flag in UNSAFE_FLAGS {
+            if self.has(flag) {
+                return refuse(flag);
+            }
+        }
+        Ok(())
     }
 
     fn flags(&self) -> impl Iterator<Item = &str> {
@@ -183,7 +189,10 @@ impl Invocation {
 
     /// Where the user wants the assembly, if that is what they asked for.
     pub fn assembly_output(&self, source: &Path) -> Option<PathBuf> {
-        let output = self.has("-S").then(|| self.output_for(source, "s"))?;
+        if !self.has("-S") {
+            return None;
+        }
+        let output = self.output_for(source, "s");
         Some(if output == Path::new("-") { "/dev/stdout".into() } else { output })
     }
 
@@ -201,7 +210,8 @@ impl Invocation {
                 _ => {}
             }
         }
-        // These default to names made from the output, which is ours.
+        // By default the compiler names the file of dependencies, and the target in it, after its output.
+        // That is our temporary file now, so both are given.
         if self.has("-MD") || self.has("-MMD") {
             let object = self.output_for(source, "o");
             if self.last("-MF").is_none() {
@@ -216,9 +226,13 @@ impl Invocation {
 
     /// The arguments that compile `source` to the file `ir`, not yet optimised.
     pub fn compile_to_ir(&self, source: &Path, ir: &Path) -> Vec<OsString> {
-        let options = BRANCH_OPTIONS.iter().flat_map(|option| ["-Xclang", option]);
-        let flags = [PAUTH_FLAGS, IR_FLAGS].concat().into_iter().chain(options);
-        self.compile(source, ir).into_iter().chain(flags.map(Into::into)).collect()
+        let mut words = self.compile(source, ir);
+        words.extend(PAUTH_FLAGS.iter().map(Into::into));
+        words.extend(IR_FLAGS.iter().map(Into::into));
+        for option in BRANCH_OPTIONS {
+            words.extend(["-Xclang".into(), option.into()]);
+        }
+        words
     }
 
     /// The arguments that optimise `ir`, and compile it to the file `assembly`.
@@ -227,7 +241,8 @@ impl Invocation {
         for argument in &self.arguments {
             if let Argument::Flag(text, given) = argument
                 && text != "-c"
-                && !FOR_SOURCE.iter().chain(&["-Wa,"]).any(|start| text.starts_with(start))
+                && !text.starts_with("-Wa,")
+                && !starts_with_any(text, FOR_SOURCE)
             {
                 words.extend(given.clone());
             }
@@ -237,19 +252,11 @@ impl Invocation {
     }
 
     fn add_code_generation(&self, mut words: Vec<OsString>, output: &Path) -> Vec<OsString> {
-        words.extend(
-            ALL_FLAGS
-                .iter()
-                .chain(if self.is_clang { CLANG_FLAGS } else { GCC_FLAGS })
-                .map(Into::into),
-        );
-        words.push(
-            format!(
-                "-mbranch-protection=pac-ret+b-key{}",
-                if self.has_bti() { "+bti" } else { "" }
-            )
-            .into(),
-        );
+        let own_flags = if self.is_clang { CLANG_FLAGS } else { GCC_FLAGS };
+        let bti = if self.has_bti() { "+bti" } else { "" };
+        words.extend(ALL_FLAGS.iter().map(Into::into));
+        words.extend(own_flags.iter().map(Into::into));
+        words.push(format!("-mbranch-protection=pac-ret+b-key{bti}").into());
         words.extend(["-S".into(), "-o".into(), output.into()]);
         words
     }
@@ -257,15 +264,14 @@ impl Invocation {
     /// The arguments that do the rest, with an assembly file in place of each source. `None` if
     /// there is no more to do.
     pub fn finish(&self, assemblies: &[PathBuf]) -> Option<Vec<OsString>> {
-        let (mut words, mut assemblies) = (Vec::<OsString>::new(), assemblies.iter());
+        if self.has("-S") {
+            return None;
+        }
+        let mut words: Vec<OsString> = Vec::new();
+        let mut assemblies = assemblies.iter();
         for argument in &self.arguments {
             match argument {
-                Argument::Flag(text, _)
-                    if FOR_SOURCE
-                        .iter()
-                        .chain(FOR_COMPILING)
-                        .any(|start| text.starts_with(start))
-                        && !text.starts_with("-gz") => {}
+                Argument::Flag(text, _) if is_only_for_compiling(text) => {}
                 Argument::Flag(_, given) => words.extend(given.clone()),
                 Argument::Source(..) => {
                     words.extend(["-x".into(), "assembler".into(), assemblies.next()?.into()])
@@ -275,10 +281,25 @@ impl Invocation {
                 }
             }
         }
-        words.extend(self.output.iter().flat_map(|output| ["-o".into(), output.into()]));
-        words.extend(self.is_clang.then(|| "-Qunused-arguments".into()));
-        (!self.has("-S")).then_some(words)
+        if let Some(output) = &self.output {
+            words.extend(["-o".into(), output.into()]);
+        }
+        if self.is_clang {
+            words.push("-Qunused-arguments".into());
+        }
+        Some(words)
     }
+}
+
+fn starts_with_any(flag: &str, starts: &[&str]) -> bool {
+    starts.iter().any(|start| flag.starts_with(start))
+}
+
+/// Whether the command that assembles and links must not see a flag. It does need `-gz`, which compresses
+/// debug information.
+fn is_only_for_compiling(flag: &str) -> bool {
+    (starts_with_any(flag, FOR_SOURCE) || starts_with_any(flag, FOR_COMPILING))
+        && !flag.starts_with("-gz")
 }
 
 fn classify(file: OsString, language: &str) -> Result<Argument> {
@@ -300,16 +321,17 @@ fn classify(file: OsString, language: &str) -> Result<Argument> {
 fn expand_response_files(words: &[OsString]) -> Result<Vec<OsString>> {
     let mut expanded = Vec::new();
     for word in words {
-        match word.to_str().and_then(|word| word.strip_prefix('@')) {
-            Some(file) => match shlex::split(&files::read_text(Path::new(file))?) {
-                Some(inner) if !inner.iter().any(|word| word.starts_with('@')) => {
-                    expanded.extend(inner.into_iter().map(OsString::from))
-                }
-                _ => bail!(
-                    "{file} has an open quotation or names another response file: put its flags on the command line"
-                ),
-            },
-            None => expanded.push(word.clone()),
+        let Some(file) = word.to_str().and_then(|word| word.strip_prefix('@')) else {
+            expanded.push(word.clone());
+            continue;
+        };
+        match shlex::split(&files::read_text(Path::new(file))?) {
+            Some(inner) if !inner.iter().any(|word| word.starts_with('@')) => {
+                expanded.extend(inner.into_iter().map(OsString::from))
+            }
+            _ => bail!(
+                "{file} has an open quotation or names another response file: put its flags on the command line"
+            ),
         }
     }
     Ok(expanded)

@@ -7,6 +7,7 @@ mod driver;
 mod invocation;
 mod ir;
 mod line;
+mod marks;
 pub mod number;
 mod options;
 mod realign;
@@ -15,8 +16,7 @@ mod revision;
 mod statics;
 mod stops;
 
-pub use branches::MARK;
 pub use driver::{bind_types, rewrite, rewrite_for, run, run_for};
+pub use marks::{MARK, ONE_KEY_MARK, RETURNS_MARK};
 pub use options::{Addresses, Modifier, Options, Scope, Unit};
-pub use returns::{ONE_KEY_MARK, RETURNS_MARK};
 pub use revision::revision;

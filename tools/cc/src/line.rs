@@ -42,7 +42,7 @@ pub struct Line<'a> {
 impl<'a> Line<'a> {
     /// The label that it defines.
     pub fn label(&self) -> Option<&'a str> {
-        self.head.strip_suffix(':').filter(|_| !self.is_inline)
+        if self.is_inline { None } else { self.head.strip_suffix(':') }
     }
 
     /// Whether it is one of the compiler's instructions.
@@ -54,12 +54,12 @@ impl<'a> Line<'a> {
 
     /// Its operands, if it is the compiler's directive of this name.
     pub fn directive(&self, name: &str) -> Option<&'a str> {
-        (self.head == name && !self.is_inline).then_some(self.operands)
+        if self.head == name && !self.is_inline { Some(self.operands) } else { None }
     }
 
     /// The names and numbers in it, the head included.
     pub fn words(&self) -> impl Iterator<Item = &'a str> + use<'a> {
-        let code = self.text.split("//").next().unwrap_or_default();
+        let code = without_comment(self.text);
         code.split(|letter: char| !letter.is_ascii_alphanumeric() && !"_.$".contains(letter))
             .filter(|word| !word.is_empty())
     }
@@ -68,17 +68,21 @@ impl<'a> Line<'a> {
 /// Splits assembly into lines.
 pub fn parse(assembly: &str) -> Vec<Line<'_>> {
     let mut is_inline = false;
-    let parse = |text| {
-        let trimmed = str::trim_ascii(text);
+    let mut lines = Vec::new();
+    for text in assembly.split_terminator('\n') {
+        let trimmed = text.trim_ascii();
         match trimmed {
             "#APP" | "//APP" | "// Start of file scope inline assembly" => is_inline = true,
             "#NO_APP" | "//NO_APP" | "// End of file scope inline assembly" => is_inline = false,
             _ => {}
         }
-        let code =
-            trimmed.split("//").next().filter(|code| !code.starts_with('#')).unwrap_or_default();
+        let code = if trimmed.starts_with('#') { "" } else { without_comment(trimmed) };
         let (head, operands) = code.split_once([' ', '\t']).unwrap_or((code, ""));
-        Line { text, head, operands: operands.trim_ascii(), is_inline }
-    };
-    assembly.split_terminator('\n').map(parse).collect()
+        lines.push(Line { text, head, operands: operands.trim_ascii(), is_inline });
+    }
+    lines
+}
+
+fn without_comment(text: &str) -> &str {
+    text.split_once("//").map_or(text, |(code, _)| code)
 }

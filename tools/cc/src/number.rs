@@ -13,7 +13,7 @@ use object::{Object, ObjectKind, ObjectSection};
 use xomvisor_support::spaces::Space;
 use xomvisor_support::{files, kernel_file};
 
-use crate::ONE_KEY_MARK;
+use crate::marks::ONE_KEY_MARK;
 
 /// The values of the low 4 bits. None is a multiple of 4, so no modifier equals one that ends in the
 /// address of a function or of an object.
@@ -24,8 +24,9 @@ pub(crate) fn high_parts(one_key: bool) -> RangeInclusive<u16> {
     if one_key { Space::NumberedReturns.tops() } else { 0..=u16::MAX }
 }
 
-/// The high and low parts of a blank.
+/// The high part of a blank.
 pub(crate) const BLANK: u32 = 0x584d;
+/// The low part of a function's first blank, and of its later ones.
 pub(crate) const FIRST: u32 = 4;
 pub(crate) const LATER: u32 = 8;
 
@@ -37,7 +38,11 @@ pub(crate) fn blank(is_first: bool) -> [String; 2] {
 
 /// The same two instructions, encoded, for any parts.
 pub(crate) fn encode(high: u32, low: u32) -> [[u8; 4]; 2] {
-    [0x9100_03f0 | low << 10, 0xf2e0_0010 | high << 5].map(u32::to_le_bytes)
+    const ADD_X16_SP: u32 = 0x9100_03f0;
+    const MOVK_X16_TOP: u32 = 0xf2e0_0010;
+    let add = ADD_X16_SP | low << 10;
+    let movk = MOVK_X16_TOP | high << 5;
+    [add.to_le_bytes(), movk.to_le_bytes()]
 }
 
 /// Numbers the linked program at `path`, in place.
@@ -60,10 +65,12 @@ pub fn fill(file: &mut [u8]) -> Result<usize> {
         .filter(|section| kernel_file::has_flag(section, SHF_EXECINSTR))
         .filter_map(|section| section.file_range())
         .collect();
-    code.into_iter().try_fold(0, |count, (start, size)| {
+    let mut count = 0;
+    for (start, size) in code {
         let code = file.get_mut(start as usize..).and_then(|rest| rest.get_mut(..size as usize));
-        fill_code(code.context("it is cut short: link it again")?, count, &highs)
-    })
+        count = fill_code(code.context("it is cut short: link it again")?, count, &highs)?;
+    }
+    Ok(count)
 }
 
 /// The same for one section, after `count` functions elsewhere.
@@ -73,7 +80,8 @@ pub(crate) fn fill_code(
     highs: &RangeInclusive<u16>,
 ) -> Result<usize> {
     let limit = LOW_PARTS.len() * highs.len();
-    let (words, mut current) = (code.as_chunks_mut().0, None);
+    let (words, _) = code.as_chunks_mut();
+    let mut current = None;
     for end in 2..=words.len() {
         let pair = &mut words[end - 2..end];
         if *pair == encode(BLANK, FIRST) {

@@ -17,12 +17,11 @@ pub struct Realignment<'a> {
 
 /// The first two operands of one of the compiler's instructions, and the rest.
 fn operands<'a>(line: &Line<'a>) -> Option<[&'a str; 3]> {
+    if !line.is_instruction() {
+        return None;
+    }
     let mut parts = line.operands.splitn(3, ',').map(str::trim);
-    line.is_instruction().then_some([
-        parts.next()?,
-        parts.next()?,
-        parts.next().unwrap_or_default(),
-    ])
+    Some([parts.next()?, parts.next()?, parts.next().unwrap_or_default()])
 }
 
 /// `Some` if the line takes SP back from the frame pointer, with the immediate that it subtracts.
@@ -42,9 +41,12 @@ impl<'a> Realignment<'a> {
             operands(line).is_some_and(|[to, from, _]| to == "sp" && from != "sp")
                 && restores_sp(line).is_none()
         };
-        let mut places = (0..body.len()).filter(|index| sets_sp(&body[*index]));
-        let (Some(place), None) = (places.next(), places.next()) else { return None };
-        let [_, scratch, mask] = operands(&body[place]).filter(|_| body[place].head == "and")?;
+        let places: Vec<_> = (0..body.len()).filter(|index| sets_sp(&body[*index])).collect();
+        let [place] = places[..] else { return None };
+        if body[place].head != "and" {
+            return None;
+        }
+        let [_, scratch, mask] = operands(&body[place])?;
 
         let mut distances = Vec::new();
         for line in body[..place].iter().rev() {
@@ -80,9 +82,13 @@ impl<'a> Realignment<'a> {
 
     /// The prologue's arithmetic, by way of x17.
     fn round_down(&self, to: &str, from: &str) -> Vec<String> {
-        let sources = [from].into_iter().chain(std::iter::repeat("x17"));
-        let subtract = |(from, distance)| format!("sub x17, {from}, {distance}");
-        let subtractions = sources.zip(&self.distances).map(subtract);
-        subtractions.chain([format!("and {to}, x17, {}", self.mask)]).collect()
+        let mut code = Vec::new();
+        let mut source = from;
+        for distance in &self.distances {
+            code.push(format!("sub x17, {source}, {distance}"));
+            source = "x17";
+        }
+        code.push(format!("and {to}, x17, {}", self.mask));
+        code
     }
 }

@@ -8,17 +8,11 @@ use anyhow::{Result, bail, ensure};
 use sha2::{Digest, Sha256};
 
 use crate::line::{self, Line, OWN, UPPER_HALF};
+use crate::marks::{ONE_KEY_MARK, RETURNS_MARK};
 use crate::number;
 use crate::options::{Addresses, Modifier, Options, Scope, Unit};
 use crate::realign::Realignment;
 use crate::stops;
-
-/// Is in the `.comment` section of whatever signs return addresses with the key that signs pointers.
-pub const ONE_KEY_MARK: &str = "xomvisor: one key";
-
-/// Is in the `.comment` section of all that the wrapper has compiled. Its number rises whenever the
-/// kernel's entry code comes to rely on something new in the wrapper's output.
-pub const RETURNS_MARK: &str = "xomvisor: return addresses are signed, by rules 2";
 
 /// Reads through LR, which faults if authentication has just failed. Without FEAT_FPAC a failure only
 /// spoils the pointer, and a function that is tail-called would sign the spoilt one into a forgery.
@@ -34,7 +28,10 @@ enum Operation {
 
 /// What one of the compiler's instructions does to LR, with either key.
 fn operation(line: &Line) -> Option<Operation> {
-    match (line.is_instruction().then_some(line.head)?, line.operands.trim_start_matches('#')) {
+    if !line.is_instruction() {
+        return None;
+    }
+    match (line.head, line.operands.trim_start_matches('#')) {
         ("paciasp" | "pacibsp", _) | ("hint", "25" | "27") => Some(Operation::Sign),
         ("autiasp" | "autibsp", _) | ("hint", "29" | "31") => Some(Operation::Authenticate),
         ("retaa" | "retab", _) => Some(Operation::AuthenticateAndReturn),
@@ -42,21 +39,47 @@ fn operation(line: &Line) -> Option<Operation> {
     }
 }
 
-/// How a line may name x16, and then x17. An encoded instruction could use any register.
-const SCRATCH: [[&str; 4]; 2] = [["x16", "w16", "ip0", ".inst"], ["x17", "w17", "ip1", ".inst"]];
-
-fn uses(line: &Line, names: [&str; 4]) -> bool {
-    !line.text.ends_with(OWN)
-        && line.words().any(|word| names.iter().any(|name| word.eq_ignore_ascii_case(name)))
+/// Which of the wrapper's two scratch registers hold something of the function's.
+#[derive(Clone, Copy)]
+struct Scratch {
+    x16: bool,
+    x17: bool,
 }
 
-/// `code`, with x16 and x17 set aside around it, each if it is to be `kept`.
-fn keeping_scratch(kept: [bool; 2], code: Vec<String>) -> Vec<String> {
-    let those_kept = |moves: [&str; 2]| -> Vec<String> {
-        moves.into_iter().zip(kept).filter(|(_, kept)| *kept).map(|(it, _)| it.into()).collect()
-    };
-    let save = those_kept(["mov x14, x16", "mov x15, x17"]);
-    [save, code, those_kept(["mov x16, x14", "mov x17, x15"])].concat()
+impl Scratch {
+    const FREE: Self = Self { x16: false, x17: false };
+
+    /// Those that a function names anywhere. An encoded instruction could use any register.
+    fn used_in(body: &[Line]) -> Self {
+        Self {
+            x16: body.iter().any(|line| uses(line, &["x16", "w16", "ip0", ".inst"])),
+            x17: body.iter().any(|line| uses(line, &["x17", "w17", "ip1", ".inst"])),
+        }
+    }
+
+    /// `inner`, with those registers set aside before it and put back after it.
+    fn keep_around(self, inner: Vec<String>) -> Vec<String> {
+        let mut code = Vec::new();
+        if self.x16 {
+            code.push("mov x14, x16".into());
+        }
+        if self.x17 {
+            code.push("mov x15, x17".into());
+        }
+        code.extend(inner);
+        if self.x16 {
+            code.push("mov x16, x14".into());
+        }
+        if self.x17 {
+            code.push("mov x17, x15".into());
+        }
+        code
+    }
+}
+
+fn uses(line: &Line, names: &[&str]) -> bool {
+    !line.text.ends_with(OWN)
+        && line.words().any(|word| names.iter().any(|name| word.eq_ignore_ascii_case(name)))
 }
 
 fn saves_lr(line: &Line) -> bool {
@@ -76,36 +99,26 @@ pub fn sign(assembly: &str, unit: Unit, options: &Options, scope: Scope) -> Resu
     );
     let lines = line::parse(assembly);
     let mut out = String::with_capacity(assembly.len() * 9 / 8);
-    let (mut announced, mut index) = (None, 0);
+    // The function that the last `.type` has named.
+    let mut announced = None;
+    let mut index = 0;
     while let Some(line) = lines.get(index) {
         if let Some((name, kind)) =
             line.directive(".type").and_then(|operands| operands.split_once(','))
         {
-            announced = kind.ends_with("function").then_some(name.trim());
+            announced = if kind.ends_with("function") { Some(name.trim()) } else { None };
         }
         if operation(line).is_some() || saves_lr(line) {
             bail!("`{}` is outside any function", line.text.trim());
         }
         out.extend([line.text, "\n"]);
         index += 1;
-        if let Some(name) = line.label().filter(|label| Some(*label) == announced) {
-            let is_end = |line: &Line| {
-                line.directive(".size")
-                    .is_some_and(|operands| operands.split(',').next() == Some(name))
-            };
-            let Some(length) = lines[index..].iter().position(is_end) else {
-                bail!("{name} has no end")
-            };
-            Function {
-                name,
-                number: index,
-                body: &lines[index..index + length],
-                unit,
-                options,
-                scope,
-            }
-            .write(&mut out)?;
-            index += length;
+        if let Some(name) = line.label()
+            && Some(name) == announced
+        {
+            let body = body_of(name, &lines[index..])?;
+            Function { name, number: index, body, unit, options, scope }.write(&mut out)?;
+            index += body.len();
         }
     }
     out += &format!("\t.ident \"{RETURNS_MARK}\"\n");
@@ -113,6 +126,15 @@ pub fn sign(assembly: &str, unit: Unit, options: &Options, scope: Scope) -> Resu
         out += &format!("\t.ident \"{ONE_KEY_MARK}\"\n");
     }
     Ok(out)
+}
+
+/// The body of the function `name`, from the lines that follow its label. It ends at its `.size`.
+fn body_of<'a>(name: &str, lines: &'a [Line<'a>]) -> Result<&'a [Line<'a>]> {
+    let is_end = |line: &Line| {
+        line.directive(".size").is_some_and(|operands| operands.split(',').next() == Some(name))
+    };
+    let Some(length) = lines.iter().position(is_end) else { bail!("{name} has no end") };
+    Ok(&lines[..length])
 }
 
 struct Function<'a> {
@@ -125,11 +147,17 @@ struct Function<'a> {
     scope: Scope,
 }
 
+fn write_code(out: &mut String, code: &[String]) {
+    for text in code {
+        out.extend(["\t", text, "\n"]);
+    }
+}
+
 impl Function<'_> {
     fn write(&self, out: &mut String) -> Result<()> {
         self.check()?;
         out.push_str(&format!(".Lxom_function{}:\n", self.number));
-        let scratch_in_use = SCRATCH.map(|names| self.body.iter().any(|line| uses(line, names)));
+        let scratch_in_use = Scratch::used_in(self.body);
         let mut is_first = true;
         let realignment = Realignment::find(self.body);
         let stops = if self.is_in_kernel() { stops::places(self.body) } else { Vec::new() };
@@ -137,21 +165,15 @@ impl Function<'_> {
             if stops.contains(&index) {
                 out.push_str(stops::STOP);
             }
-            let replacement = match operation(line) {
-                Some(operation) => Some(self.replace(
-                    index,
-                    operation,
-                    scratch_in_use,
-                    std::mem::take(&mut is_first),
-                )),
-                None => realignment
-                    .as_ref()
-                    .and_then(|realignment| realignment.replace(line))
-                    .map(|code| keeping_scratch(scratch_in_use, code)),
-            };
-            match replacement {
-                Some(code) => code.iter().for_each(|text| out.extend(["\t", text, "\n"])),
-                None => out.extend([line.text, "\n"]),
+            if let Some(operation) = operation(line) {
+                write_code(out, &self.replace(index, operation, scratch_in_use, is_first));
+                is_first = false;
+            } else if let Some(realignment) = &realignment
+                && let Some(code) = realignment.replace(line)
+            {
+                write_code(out, &scratch_in_use.keep_around(code));
+            } else {
+                out.extend([line.text, "\n"]);
             }
         }
         if stops.contains(&self.body.len()) {
@@ -174,13 +196,10 @@ impl Function<'_> {
                 "{name} authenticates a return address that another part signed: stop the compiler from splitting it"
             );
         }
-        if self.body.iter().any(saves_lr)
-            && !self
-                .options
-                .allow_unsigned
-                .iter()
-                .any(|allowed| name.split('.').next() == Some(allowed))
-        {
+        // Compilers add suffixes such as `.isra.0` to their copies of a function.
+        let plain_name = name.split('.').next().unwrap_or_default();
+        let is_allowed = self.options.allow_unsigned.iter().any(|allowed| allowed == plain_name);
+        if self.body.iter().any(saves_lr) && !is_allowed {
             bail!(
                 "{name} saves its return address unsigned: remove the attribute that asks for that, or pass --allow-unsigned {name}"
             );
@@ -188,11 +207,12 @@ impl Function<'_> {
         Ok(())
     }
 
+    /// What stands in for the compiler's `operation`, which is at `index` in the body.
     fn replace(
         &self,
         index: usize,
         operation: Operation,
-        scratch_in_use: [bool; 2],
+        scratch_in_use: Scratch,
         is_first: bool,
     ) -> Vec<String> {
         let is_code = |line: &&Line| line.is_instruction() || line.is_inline;
@@ -216,10 +236,10 @@ impl Function<'_> {
             && operation != Operation::Sign
             && (!returns || self.options.hint_space);
         let scratch = match self.options.modifier {
-            _ if at_boundary => [false; 2],
-            Modifier::Sp => [scratch_in_use[0] && is_checked, false],
+            _ if at_boundary => Scratch::FREE,
+            Modifier::Sp => Scratch { x16: scratch_in_use.x16 && is_checked, x17: false },
             Modifier::Number | Modifier::Parts if !self.options.hint_space => {
-                [scratch_in_use[0], false]
+                Scratch { x17: false, ..scratch_in_use }
             }
             _ => scratch_in_use,
         };
@@ -233,10 +253,13 @@ impl Function<'_> {
         {
             code.push("hint #34 // bti c".into());
         }
-        code.extend(keeping_scratch(
-            scratch,
-            self.sequence(operation == Operation::Sign, is_first, is_checked),
-        ));
+        let mut sequence = self.make_modifier(is_first);
+        if operation == Operation::Sign {
+            sequence.extend(self.sign_lr());
+        } else {
+            sequence.extend(self.authenticate_lr(is_checked));
+        }
+        code.extend(scratch.keep_around(sequence));
         match operation {
             Operation::AuthenticateAndReturn => code.push("ret".into()),
             Operation::Authenticate if !returns && !is_checked => code.push(PROBE_LR.into()),
@@ -245,22 +268,11 @@ impl Function<'_> {
         code
     }
 
-    /// Signs or authenticates LR. It uses no registers but x16 and x17, because an exception's
-    /// signature covers those.
-    fn sequence(&self, sign: bool, is_first: bool, is_checked: bool) -> Vec<String> {
-        let check = |pointer: &str| {
-            if is_checked { line::check(pointer, "x16", Addresses::UpperHalf) } else { Vec::new() }
-        };
-        let pick = |when_signing: &str, otherwise: &str| {
-            String::from(if sign { when_signing } else { otherwise })
-        };
-        let confines = !sign && self.is_in_kernel();
-        let confine_lr = confines.then(|| format!("orr x30, x30, #{UPPER_HALF:#x}"));
-        let modifier = match self.options.modifier {
-            Modifier::Sp => {
-                let apply = pick("hint #27 // pacibsp", "hint #31 // autibsp");
-                return confine_lr.into_iter().chain([apply]).chain(check("x30")).collect();
-            }
+    /// Leaves the modifier in x16, unless it is SP itself. This code, and the code that signs or
+    /// authenticates after it, uses no registers but x16 and x17, because an exception's signature covers those.
+    fn make_modifier(&self, is_first: bool) -> Vec<String> {
+        match self.options.modifier {
+            Modifier::Sp => Vec::new(),
             // The address keeps its top 4 bits. SP's low 4 are zero, so it keeps its low 32 too.
             Modifier::Function if self.scope.one_key => vec![
                 format!("adr x16, .Lxom_function{}", self.number),
@@ -273,43 +285,63 @@ impl Function<'_> {
                 "bfi x16, x17, #32, #32".into(),
             ],
             Modifier::Number => number::blank(is_first).into(),
-            Modifier::Parts => {
-                let digest = Sha256::new()
-                    .chain_update(self.unit.name)
-                    .chain_update([0])
-                    .chain_update(self.name)
-                    .finalize();
-                let quarters = (1..4).map(|n| {
-                    format!(
-                        "movk x16, #{:#x}, lsl #{}",
-                        u16::from_le_bytes([digest[2 * n], digest[2 * n + 1]]),
-                        16 * n
-                    )
-                });
-                ["mov x16, sp".into()].into_iter().chain(quarters).collect()
-            }
-        };
-        // Encoded, so that the assembler need not be told of Armv8.3.
-        let apply = if self.options.hint_space {
-            let mut code = vec![
-                if confines {
-                    format!("orr x17, x30, #{UPPER_HALF:#x}")
-                } else {
-                    "mov x17, x30".into()
-                },
-                pick("hint #10 // pacib1716", "hint #14 // autib1716"),
-            ];
-            code.extend(check("x17"));
-            code.push("mov x30, x17".into());
-            code
+            Modifier::Parts => self.make_parts_modifier(),
+        }
+    }
+
+    /// The low 16 bits are SP's, and the rest come from a digest of the unit's name and the function's.
+    fn make_parts_modifier(&self) -> Vec<String> {
+        let digest = Sha256::new()
+            .chain_update(self.unit.name)
+            .chain_update([0])
+            .chain_update(self.name)
+            .finalize();
+        let mut code = vec!["mov x16, sp".into()];
+        for quarter in 1..4 {
+            let bits = u16::from_le_bytes([digest[2 * quarter], digest[2 * quarter + 1]]);
+            code.push(format!("movk x16, #{bits:#x}, lsl #{}", 16 * quarter));
+        }
+        code
+    }
+
+    /// The instructions are given by number, so that the assembler need not be told of Armv8.3.
+    fn sign_lr(&self) -> Vec<String> {
+        let code: &[&str] = if self.options.modifier == Modifier::Sp {
+            &["hint #27 // pacibsp"]
+        } else if self.options.hint_space {
+            &["mov x17, x30", "hint #10 // pacib1716", "mov x30, x17"]
+        } else if self.scope.one_key {
+            &[".inst 0xdac1021e // pacia x30, x16"]
         } else {
-            let apply = if self.scope.one_key {
-                pick(".inst 0xdac1021e // pacia x30, x16", ".inst 0xdac1121e // autia x30, x16")
-            } else {
-                pick(".inst 0xdac1061e // pacib x30, x16", ".inst 0xdac1161e // autib x30, x16")
-            };
-            confine_lr.into_iter().chain([apply]).chain(check("x30")).collect()
+            &[".inst 0xdac1061e // pacib x30, x16"]
         };
-        [modifier, apply].concat()
+        code.iter().map(ToString::to_string).collect()
+    }
+
+    /// In a kernel, the address is first confined to the upper half.
+    fn authenticate_lr(&self, is_checked: bool) -> Vec<String> {
+        let (pointer, instruction) = if self.options.modifier == Modifier::Sp {
+            ("x30", "hint #31 // autibsp")
+        } else if self.options.hint_space {
+            ("x17", "hint #14 // autib1716")
+        } else if self.scope.one_key {
+            ("x30", ".inst 0xdac1121e // autia x30, x16")
+        } else {
+            ("x30", ".inst 0xdac1161e // autib x30, x16")
+        };
+        let mut code = Vec::new();
+        if self.is_in_kernel() {
+            code.push(format!("orr {pointer}, x30, #{UPPER_HALF:#x}"));
+        } else if pointer != "x30" {
+            code.push(format!("mov {pointer}, x30"));
+        }
+        code.push(instruction.into());
+        if is_checked {
+            code.extend(line::check(pointer, "x16", Addresses::UpperHalf));
+        }
+        if pointer != "x30" {
+            code.push(format!("mov x30, {pointer}"));
+        }
+        code
     }
 }

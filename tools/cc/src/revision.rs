@@ -28,16 +28,16 @@ const REFUSED: &str = "refused";
 
 /// Changes whenever the wrapper's output does.
 pub fn revision() -> Key {
-    let rewritten = UNITS.split("\n\n").flat_map(in_every_mode);
-    let commands = COMMANDS.lines().map(compiler_commands);
-    let bound = ir_units().flat_map(bound_in_each_half);
-    let confined = BRANCH_UNITS.split("\n\n").flat_map(confined_in_each_half);
-    rewritten
-        .chain(bound)
-        .chain(confined)
-        .chain(commands)
-        .fold(Key::default(), Key::with)
-        .with(numbered_code())
+    let mut answers = Vec::new();
+    answers.extend(UNITS.split("\n\n").flat_map(in_every_mode));
+    answers.extend(ir_units().flat_map(bound_in_each_half));
+    answers.extend(BRANCH_UNITS.split("\n\n").flat_map(confined_in_each_half));
+    answers.extend(COMMANDS.lines().map(compiler_commands));
+    let mut key = Key::default();
+    for answer in answers {
+        key = key.with(answer);
+    }
+    key.with(numbered_code())
 }
 
 fn in_every_mode(assembly: &str) -> Vec<String> {
@@ -91,31 +91,33 @@ fn compiler_commands(line: &str) -> String {
     };
     let assemblies: Vec<PathBuf> =
         invocation.sources().map(|source| source.with_extension("s")).collect();
-    let pairs = invocation.sources().zip(&assemblies);
-    let compiles = pairs.flat_map(|(source, assembly)| {
+    let mut words = Vec::new();
+    for (source, assembly) in invocation.sources().zip(&assemblies) {
         let ir = &source.with_extension("ll");
-        [
-            invocation.compile(source, assembly),
-            invocation.compile_to_ir(source, ir),
-            invocation.compile_ir(ir, assembly),
-        ]
-    });
-    let words = compiles.chain(invocation.finish(&assemblies)).flatten();
-    format!("{} {}", words.collect::<Vec<_>>().join(" ".as_ref()).display(), invocation.has_bti())
+        words.extend(invocation.compile(source, assembly));
+        words.extend(invocation.compile_to_ir(source, ir));
+        words.extend(invocation.compile_ir(ir, assembly));
+    }
+    if let Some(last_command) = invocation.finish(&assemblies) {
+        words.extend(last_command);
+    }
+    format!("{} {}", words.join(" ".as_ref()).display(), invocation.has_bti())
 }
 
 /// Two functions at each of several points in the sequence of numbers.
 fn numbered_code() -> Vec<u8> {
     let function = [number::encode(BLANK, FIRST), number::encode(BLANK, LATER)];
-    let numbered_after = |count: usize, one_key: bool| {
-        let mut code = function.as_flattened().as_flattened().repeat(2);
-        number::fill_code(&mut code, count, &number::high_parts(one_key))
-            .map_or(REFUSED.into(), |_| code)
-    };
-    (0..16)
-        .flat_map(|block| [false, true].map(|it| numbered_after(block << 16, it)))
-        .flatten()
-        .collect()
+    let mut answers = Vec::new();
+    for block in 0..16 {
+        for one_key in [false, true] {
+            let mut code = function.as_flattened().as_flattened().repeat(2);
+            match number::fill_code(&mut code, block << 16, &number::high_parts(one_key)) {
+                Ok(_) => answers.extend(code),
+                Err(_) => answers.extend(REFUSED.as_bytes()),
+            }
+        }
+    }
+    answers
 }
 
 #[cfg(test)]
@@ -149,8 +151,14 @@ mod tests {
             let says_so = unit.trim_start_matches(['/', ';']).starts_with(" Refused");
             assert_eq!(answers.iter().any(|answer| answer == REFUSED), says_so, "{unit}");
         };
-        UNITS.split("\n\n").for_each(|unit| check(unit, &in_every_mode(unit)));
-        ir_units().for_each(|unit| check(unit, &bound_in_each_half(unit)));
-        BRANCH_UNITS.split("\n\n").for_each(|unit| check(unit, &confined_in_each_half(unit)));
+        for unit in UNITS.split("\n\n") {
+            check(unit, &in_every_mode(unit));
+        }
+        for unit in ir_units() {
+            check(unit, &bound_in_each_half(unit));
+        }
+        for unit in BRANCH_UNITS.split("\n\n") {
+            check(unit, &confined_in_each_half(unit));
+        }
     }
 }

@@ -11,8 +11,12 @@ pub const STOP: &str = "\t.inst 0 // udf #0\n";
 
 /// The lines of a function before which a [`STOP`] belongs. The body's length stands for its end.
 pub fn places(body: &[Line]) -> Vec<usize> {
-    let is_trap = |index: &usize| body[*index].is_instruction() && body[*index].head == "brk";
-    let mut places: Vec<_> = (0..body.len()).filter(is_trap).map(|index| index + 1).collect();
+    let mut places = Vec::new();
+    for (index, line) in body.iter().enumerate() {
+        if line.is_instruction() && line.head == "brk" {
+            places.push(index + 1);
+        }
+    }
 
     let end = body.iter().position(marks_the_end).unwrap_or(body.len());
     let is_code = |line: &&Line| line.is_instruction() || line.is_inline || line.label().is_some();

@@ -37,7 +37,11 @@ pub fn without_null_test(lines: &[&str]) -> Option<String> {
     let is_for_it = call.contains(" = call i64 @llvm.ptrauth.auth(")
         && conversion.contains(&format!(" = ptrtoint ptr {pointer} to "))
         && branch.starts_with(&format!("  br i1 {condition}, "));
-    is_for_it.then(|| format!("  {condition} = icmp eq i8 0, 0"))
+    if !is_for_it {
+        return None;
+    }
+    // The condition is now always true.
+    Some(format!("  {condition} = icmp eq i8 0, 0"))
 }
 
 /// A member, whose modifier is its constant above the low 48 bits of its address.
@@ -75,8 +79,14 @@ pub struct Members<'a> {
 
 impl<'a> Members<'a> {
     pub fn new(function: &str, types: &'a Types<'a>, addresses: Addresses) -> Self {
-        let (places, pointers, stored) = Default::default();
-        Self { is_copier: is_copier(function), types, addresses, places, pointers, stored }
+        Self {
+            is_copier: is_copier(function),
+            types,
+            addresses,
+            places: HashMap::new(),
+            pointers: HashMap::new(),
+            stored: HashMap::new(),
+        }
     }
 
     /// The member that a modifier is for.
@@ -107,8 +117,9 @@ impl<'a> Members<'a> {
     fn follow(&mut self, result: &'a str, operator: &str, operands: &'a str) {
         let source = match operator {
             "ptrtoint" => {
-                let pointer = text::between(operands, "ptr ", " to i64");
-                self.pointers.extend(pointer.map(|pointer| (result, pointer)));
+                if let Some(pointer) = text::between(operands, "ptr ", " to i64") {
+                    self.pointers.insert(result, pointer);
+                }
                 None
             }
             "inttoptr" => text::between(operands, "i64 ", " to ptr"),
@@ -117,8 +128,11 @@ impl<'a> Members<'a> {
             }
             _ => None,
         };
-        let stored = source.and_then(|source| self.stored.get(source).copied());
-        self.stored.extend(stored.map(|stored| (result, stored)));
+        if let Some(source) = source
+            && let Some(&stored) = self.stored.get(source)
+        {
+            self.stored.insert(result, stored);
+        }
     }
 
     fn intrinsic(&mut self, result: &'a str, call: &'a str) -> Result<Option<String>> {
@@ -127,8 +141,9 @@ impl<'a> Members<'a> {
         let arguments: Vec<_> = arguments.into_iter().map(text::value).collect();
         let code = match (name, &arguments[..]) {
             ("blend", &[address, constant]) => {
-                let place = constant.parse().map(|constant| Place { address, constant });
-                self.places.extend(place.ok().map(|place| (result, place)));
+                if let Ok(constant) = constant.parse() {
+                    self.places.insert(result, Place { address, constant });
+                }
                 None
             }
             // The address need not be signed at all, and then nobody can see it signed.
@@ -140,8 +155,8 @@ impl<'a> Members<'a> {
             }
             ("auth", &[pointer, key, from]) => {
                 self.note_read(result, pointer, false);
-                let check = |from| self.authenticate(result, pointer, key_name(key), from) + rest;
-                return Ok(self.place(from).map(check));
+                let Some(from) = self.place(from) else { return Ok(None) };
+                return Ok(Some(self.authenticate(result, pointer, key_name(key), from) + rest));
             }
             ("resign", &[pointer, key, from, new_key, to]) if key == new_key => {
                 if to == "0" {
@@ -158,23 +173,24 @@ impl<'a> Members<'a> {
     }
 
     fn note_read(&mut self, result: &'a str, integer: &str, is_function: bool) {
-        let stored = self.pointers.get(integer).map(|pointer| Stored { pointer, is_function });
-        self.stored.extend(stored.map(|stored| (result, stored)));
+        if let Some(&pointer) = self.pointers.get(integer) {
+            self.stored.insert(result, Stored { pointer, is_function });
+        }
     }
 
     fn sign(&self, pointer: &str, key: &str, to: Place) -> String {
-        let mut code = vec![to.blend(), format!("pac{key} x16, x17"), "mov $0, x16".into()];
+        let mut code = vec!["mov x17, $2".into()];
         let operand = match self.sure_symbol(pointer) {
             Some(symbol) => {
-                code.splice(..0, ["adrp x16, $1".into(), "add x16, x16, :lo12:$1".into()]);
-                ("S", format!("ptr {symbol}"))
+                code.extend(["adrp x16, $1".into(), "add x16, x16, :lo12:$1".into()]);
+                Input { constraint: "S", value: format!("ptr {symbol}") }
             }
             None => {
-                code.insert(0, "mov x16, $1".into());
-                ("r", format!("i64 {pointer}"))
+                code.push("mov x16, $1".into());
+                integer(pointer)
             }
         };
-        code.insert(0, "mov x17, $2".into());
+        code.extend([to.blend(), format!("pac{key} x16, x17"), "mov $0, x16".into()]);
         assembly(&code, "=r", &[operand, integer(to.address)], "~{x16},~{x17}")
     }
 
@@ -188,14 +204,17 @@ impl<'a> Members<'a> {
     /// by itself, so that the optimiser can see that two reads are the same.
     fn authenticate(&self, result: &str, pointer: &str, key: &str, from: Place) -> String {
         let modifier = format!("%xom.modifier.{}", result.trim_start_matches('%'));
-        let code = [vec!["cbz x16, .+20".into(), format!("aut{key} x16, $2")], self.check()];
-        let operands = [("0", format!("i64 {pointer}")), integer(&modifier)];
+        // NULL skips the authentication, and the three instructions of the check.
+        let mut code = vec!["cbz x16, .+20".into(), format!("aut{key} x16, $2")];
+        code.extend(self.check());
+        let in_x16 = Input { constraint: "0", value: format!("i64 {pointer}") };
+        let operands = [in_x16, integer(&modifier)];
         format!(
             "  {modifier} = call i64 asm sideeffect \"movk $0, #{}, lsl #48\", \"=r,0\"(i64 {}) {PURE}\n  \
              {result} = {}",
             from.constant,
             from.address,
-            assembly(&code.concat(), "={x16}", &operands, "~{x17}")
+            assembly(&code, "={x16}", &operands, "~{x17}")
         )
     }
 
@@ -209,6 +228,7 @@ impl<'a> Members<'a> {
         let typed = |place: Place| {
             self.types.of_member(place.constant).map(|number| vec![format!("mov x17, #{number}")])
         };
+        // The code that makes the old modifier, the same for the new one, and the members that those need.
         let (old, new, places) = match (self.place(from), self.place(to)) {
             (Some(from), Some(to)) if self.is_copier => {
                 return Ok(Some(self.copy(pointer, key, from, to)));
@@ -221,22 +241,23 @@ impl<'a> Members<'a> {
             (Some(from), None) if to == "0" => (bound(from, 2), typed(from)?, vec![from]),
             _ => return Ok(None),
         };
-        let code = [
-            vec!["mov x16, $1".into()],
-            old,
-            vec![format!("aut{key} x16, x17")],
-            self.check(),
-            new,
-            vec![format!("pac{key} x16, x17"), "mov $0, x16".into()],
-        ];
-        let operands = [pointer].into_iter().chain(places.iter().map(|place| place.address));
-        let operands: Vec<_> = operands.map(integer).collect();
-        Ok(Some(assembly(&code.concat(), "=r", &operands, "~{x16},~{x17}")))
+        let mut code = vec!["mov x16, $1".into()];
+        code.extend(old);
+        code.push(format!("aut{key} x16, x17"));
+        code.extend(self.check());
+        code.extend(new);
+        code.extend([format!("pac{key} x16, x17"), "mov $0, x16".into()]);
+        let mut operands = vec![integer(pointer)];
+        operands.extend(places.iter().map(|place| integer(place.address)));
+        Ok(Some(assembly(&code, "=r", &operands, "~{x16},~{x17}")))
     }
 
-    /// A struct may be copied before its member is set, so a copy must not fail, nor show whether the
-    /// signature was good. It takes the right one for the old place out by XOR, and puts the right one
-    /// for the new place in. A kernel masks exceptions meanwhile, so that neither is ever saved.
+    /// Copies a member without authenticating it. A struct may be copied before its member is set, so a
+    /// copy must not fail, nor show whether the signature was good.
+    ///
+    /// The code XORs the value with the correct signature for the old place, and then with that for the
+    /// new place. So a good value stays good, and a bad one stays bad. In a kernel it masks exceptions
+    /// meanwhile, so that neither signature is ever saved.
     fn copy(&self, pointer: &str, key: &str, from: Place, to: Place) -> String {
         let toggle = |value: &str, place: Place, operand: u8| {
             vec![
@@ -248,10 +269,15 @@ impl<'a> Members<'a> {
                 format!("eor $0, {value}, x16"),
             ]
         };
-        let mut code = [toggle("$1", from, 2), toggle("$0", to, 3)].concat();
+        let is_in_kernel = self.addresses == Addresses::UpperHalf;
+        let mut code: Vec<String> = Vec::new();
+        if is_in_kernel {
+            code.extend(["mrs x14, daif".into(), "msr daifset, #0xf".into()]);
+        }
+        code.extend(toggle("$1", from, 2));
+        code.extend(toggle("$0", to, 3));
         code.push("mov x16, xzr".into());
-        if self.addresses == Addresses::UpperHalf {
-            code.splice(..0, ["mrs x14, daif".into(), "msr daifset, #0xf".into()]);
+        if is_in_kernel {
             code.push("msr daif, x14".into());
         }
         assembly(&code, "=&r", &[pointer, from.address, to.address].map(integer), "~{x16},~{x17}")
@@ -261,10 +287,12 @@ impl<'a> Members<'a> {
     /// authentication, and the member may be half set up, or share its place in a union.
     fn comparison(&self, result: &str, operands: &str, number: usize) -> Option<String> {
         let (condition, list) = operands.split_once(" ptr ")?;
+        if condition != "eq" && condition != "ne" {
+            return None;
+        }
         let (items, _) = text::items(list);
         let (sides, annotations) = items.split_at_checked(2)?;
-        let read = sides.iter().find_map(|side| self.stored.get(side));
-        let read = read.filter(|_| ["eq", "ne"].contains(&condition))?;
+        let read = sides.iter().find_map(|side| self.stored.get(side))?;
         let rest: String = annotations.iter().map(|annotation| format!(", {annotation}")).collect();
         if sides.contains(&"null") {
             return Some(format!("  {result} = icmp {condition} ptr {}, null{rest}", read.pointer));
@@ -298,14 +326,23 @@ fn key_name(number: &str) -> &'static str {
     }
 }
 
-fn integer(value: &str) -> (&'static str, String) {
-    ("r", format!("i64 {value}"))
+/// An input of inline assembly.
+struct Input {
+    /// `r` for any register, `0` for that of the output, or `S` for a symbol.
+    constraint: &'static str,
+    /// With its type.
+    value: String,
+}
+
+fn integer(value: &str) -> Input {
+    Input { constraint: "r", value: format!("i64 {value}") }
 }
 
 /// A call of inline assembly. `sideeffect` keeps it from being moved above a test that it depends on.
-fn assembly(code: &[String], output: &str, inputs: &[(&str, String)], clobbers: &str) -> String {
+fn assembly(code: &[String], output: &str, inputs: &[Input], clobbers: &str) -> String {
     let code: String = code.iter().map(|line| format!("{line} {OWN}\\0A\\09")).collect();
-    let (constraints, values): (Vec<_>, Vec<_>) = inputs.iter().cloned().unzip();
+    let constraints: Vec<_> = inputs.iter().map(|input| input.constraint).collect();
+    let values: Vec<_> = inputs.iter().map(|input| input.value.as_str()).collect();
     format!(
         "call i64 asm sideeffect \"{code}\", \"{output},{},{clobbers}\"({}) {PURE}",
         constraints.join(","),

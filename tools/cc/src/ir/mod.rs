@@ -34,7 +34,8 @@ pub fn bind(ir: &str, addresses: Addresses) -> Result<(String, Facts)> {
     let types = Types::read(ir);
     let facts = Facts { constant_sections: constant_sections(ir) };
     let mut members = Members::new("", &types, addresses);
-    let (mut out, mut function) = (String::with_capacity(ir.len()), "");
+    let mut out = String::with_capacity(ir.len());
+    let mut function = "";
     let lines: Vec<_> = ir.lines().collect();
     for (number, &line) in lines.iter().enumerate() {
         if line.starts_with("module asm ") && line.contains(" __kcfi_typeid_") {
@@ -67,15 +68,17 @@ pub fn bind(ir: &str, addresses: Addresses) -> Result<(String, Facts)> {
 
 fn instruction<'a>(line: &'a str, number: usize, members: &mut Members<'a>) -> Result<String> {
     if line.starts_with("  indirectbr ") {
-        // The compiler takes a goto to clobber only x17. A call has x16 as well.
+        // The compiler frees only x17 for a goto. Our sequence needs x16 too, so this clobbers it.
         return Ok(format!(
             "  call void asm sideeffect \"{X16_IS_FREE}\", \"~{{x16}}\"() nounwind\n{line}"
         ));
     }
-    match line.rsplit_once(" [ \"").filter(|(_, bundles)| bundles.contains("ptrauth\"(i32 0, ")) {
-        Some((call, bundles)) => indirect_call(call, bundles, number, members),
-        None => members.rewrite(line, number),
+    if let Some((call, bundles)) = line.rsplit_once(" [ \"")
+        && bundles.contains("ptrauth\"(i32 0, ")
+    {
+        return indirect_call(call, bundles, number, members);
     }
+    members.rewrite(line, number)
 }
 
 /// `bundles` is what follows the bracket and the first quotation mark after `call`.
@@ -111,11 +114,16 @@ fn without_dropped_flags(line: &str, ir: &str) -> String {
 }
 
 fn constant_sections(ir: &str) -> BTreeSet<String> {
-    let (mut constant, mut variable) = (BTreeSet::new(), BTreeSet::new());
+    let mut constant = BTreeSet::new();
+    let mut variable = BTreeSet::new();
     for line in ir.lines().filter(|line| line.starts_with('@')) {
+        let Some(section) = text::between(line, ", section \"", "\"") else { continue };
         let kind = line.split(' ').find(|word| ["constant", "global"].contains(word));
-        let sections = if kind == Some("constant") { &mut constant } else { &mut variable };
-        sections.extend(text::between(line, ", section \"", "\"").map(String::from));
+        if kind == Some("constant") {
+            constant.insert(section.to_owned());
+        } else {
+            variable.insert(section.to_owned());
+        }
     }
     &constant - &variable
 }

@@ -25,7 +25,10 @@ pub fn first_symbol(line: &str) -> Option<&str> {
 /// Splits a list at the commas that are in no brackets. It ends with the text, or at a bracket that
 /// it did not open. Also returns what follows that.
 pub fn items(list: &str) -> (Vec<&str>, &str) {
-    let (mut items, mut start, mut depth, mut is_quoted) = (Vec::new(), 0, 0, false);
+    let mut items = Vec::new();
+    let mut start = 0;
+    let mut depth = 0;
+    let mut is_quoted = false;
     for (at, letter) in list.char_indices() {
         match letter {
             '"' => is_quoted = !is_quoted,

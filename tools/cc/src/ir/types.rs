@@ -20,10 +20,13 @@ pub fn discriminator(hash: &str) -> Option<u16> {
 
 /// A line without kCFI's annotation, which would put the hash before the function.
 pub fn without_annotation(line: &str) -> String {
-    match line.split_once(ANNOTATION).filter(|_| is_function(line)) {
-        Some((before, node)) => [before, &node[node.find(' ').unwrap_or(node.len())..]].concat(),
-        None => line.into(),
+    if is_function(line)
+        && let Some((before, node)) = line.split_once(ANNOTATION)
+    {
+        let node_end = node.find(' ').unwrap_or(node.len());
+        return [before, &node[node_end..]].concat();
     }
+    line.into()
 }
 
 fn is_function(line: &str) -> bool {
@@ -47,28 +50,34 @@ impl<'a> Types<'a> {
         let hashes: HashMap<_, _> =
             ir.lines().filter(|line| line.starts_with('!')).filter_map(hash).collect();
 
-        let (mut types, mut aliases) = (Self::default(), Vec::new());
+        let mut types = Self::default();
+        let mut aliases = Vec::new();
         for line in ir.lines().filter(|line| is_function(line) || line.starts_with('@')) {
             let Some(name) = text::first_symbol(line) else { continue };
             if line.contains(" extern_weak ") {
                 types.weak.insert(name);
             }
-            if !is_function(line) && line.contains(" alias ") {
-                let target = line.rsplit_once(", ptr ").and_then(|(_, rest)| text::symbol(rest));
-                aliases.extend(target.map(|target| (name, target)));
+            if !is_function(line)
+                && line.contains(" alias ")
+                && let Some((_, rest)) = line.rsplit_once(", ptr ")
+                && let Some(target) = text::symbol(rest)
+            {
+                aliases.push((name, target));
             }
             let node = line.split_once(ANNOTATION).and_then(|(_, rest)| rest.split(' ').next());
             if let Some(&discriminator) = node.and_then(|node| hashes.get(node)) {
                 types.functions.insert(name, discriminator);
-                let member = name.strip_prefix(MEMBER).map(|hex| u16::from_str_radix(hex, 16));
-                if let Some(Ok(constant)) = member {
+                if let Some(hex) = name.strip_prefix(MEMBER)
+                    && let Ok(constant) = u16::from_str_radix(hex, 16)
+                {
                     types.members.insert(constant, discriminator);
                 }
             }
         }
         for (alias, target) in aliases {
-            let discriminator = types.functions.get(target).copied();
-            types.functions.extend(discriminator.map(|discriminator| (alias, discriminator)));
+            if let Some(&discriminator) = types.functions.get(target) {
+                types.functions.insert(alias, discriminator);
+            }
         }
         types
     }
@@ -90,7 +99,8 @@ impl<'a> Types<'a> {
 
     /// Gives each function's address in a line that function's discriminator.
     pub fn bind_addresses(&self, line: &str) -> Result<String> {
-        let (mut out, mut copied) = (String::new(), 0);
+        let mut out = String::new();
+        let mut copied = 0;
         for (at, _) in line.match_indices(SIGNED) {
             let start = at + SIGNED.len();
             let Some(name) = text::symbol(&line[start..]) else { continue };
