@@ -61,12 +61,22 @@ impl Code {
     }
 }
 
+/// The first descriptor version whose kernels make some exceptions fatal.
+const FIRST_VERSION_WITH_FATAL_EXCEPTIONS: u32 = 3;
+
+/// What only a protected kernel has.
+struct Protected {
+    image: Vec<u8>,
+    /// The address of the Image's first byte.
+    base: u64,
+    parts: Descriptor,
+}
+
 /// A kernel or a module.
 pub struct Binary {
     /// All of it that could run at EL1.
     pub code: Vec<Code>,
-    /// For a protected kernel: its Image, the address of that, and its descriptor.
-    protected: Option<(Vec<u8>, u64, Descriptor)>,
+    protected: Option<Protected>,
     is_module: bool,
     has_signed_branches: bool,
     has_one_key: bool,
@@ -80,17 +90,12 @@ impl Binary {
     pub fn open(path: &Path) -> Result<Self> {
         let failed = || format!("cannot check {}", path.display());
         let file = kernel_file::decompress(files::read(path)?).with_context(failed)?;
-        let same_build = |vmlinux: &Vec<u8>| {
-            kernel_file::parse_elf(vmlinux)
-                .and_then(|elf| kernel_file::flatten(&elf))
-                .is_ok_and(|(image, _)| image == file)
-        };
-        let neighbours =
-            ["vmlinux", "../../../vmlinux"].into_iter().filter(|_| !kernel_file::is_elf(&file));
-        let vmlinux = neighbours
-            .filter_map(|name| std::fs::read(path.with_file_name(name)).ok())
-            .find(same_build);
-        Self::parse(vmlinux.as_ref().unwrap_or(&file)).with_context(failed)
+        if !kernel_file::is_elf(&file)
+            && let Some(vmlinux) = vmlinux_of(path, &file)
+        {
+            return Self::parse(&vmlinux).with_context(failed);
+        }
+        Self::parse(&file).with_context(failed)
     }
 
     /// Reads the contents of a file.
@@ -99,9 +104,9 @@ impl Binary {
             return Self::from_image(file.to_vec(), 0, &[], &[]);
         }
         let elf = kernel_file::parse_elf(file)?;
-        let [has_signed_branches, has_one_key, has_returns_mark] =
-            [xomvisor_cc::MARK, xomvisor_cc::ONE_KEY_MARK, xomvisor_cc::RETURNS_MARK]
-                .map(|mark| kernel_file::has_comment(&elf, mark));
+        let has_signed_branches = kernel_file::has_comment(&elf, xomvisor_cc::MARK);
+        let has_one_key = kernel_file::has_comment(&elf, xomvisor_cc::ONE_KEY_MARK);
+        let has_returns_mark = kernel_file::has_comment(&elf, xomvisor_cc::RETURNS_MARK);
         if elf.kind() != ObjectKind::Relocatable {
             let (image, base) = kernel_file::flatten(&elf)?;
             // A damaged protected kernel is an error, and never passes for some other program.
@@ -118,10 +123,8 @@ impl Binary {
         for section in
             elf.sections().filter(|section| kernel_file::has_flag(section, elf::SHF_EXECINSTR))
         {
-            let (address, bytes) = (
-                section.address(),
-                section.data().context("it is cut short: copy it again")?.to_vec(),
-            );
+            let address = section.address();
+            let bytes = section.data().context("it is cut short: copy it again")?.to_vec();
             code.push(Code {
                 origin: (address, section.name()?.into()),
                 address,
@@ -149,9 +152,11 @@ impl Binary {
         extents: &[Range<u64>],
     ) -> Result<Self> {
         let descriptor = Image::parse(&image)?.descriptor;
-        let whole = std::iter::once(0..image.len()).collect();
-        let ranges: Vec<_> =
-            descriptor.map_or(whole, |parts| image::code(&parts).map(|span| span.range()).into());
+        let whole = 0..image.len();
+        let ranges: Vec<_> = match &descriptor {
+            Some(parts) => image::code(parts).map(|span| span.range()).into(),
+            None => vec![whole],
+        };
         let code = ranges.into_iter().map(|range| Code {
             origin: (base, "Image".into()),
             address: base.wrapping_add(range.start as u64),
@@ -162,7 +167,7 @@ impl Binary {
         Ok(Self {
             code: code.collect(),
             has_one_key: descriptor.is_some_and(|parts| parts.flags & FLAG_ONE_KEY != 0),
-            protected: descriptor.map(|parts| (image, base, parts)),
+            protected: descriptor.map(|parts| Protected { image, base, parts }),
             is_module: false,
             has_signed_branches: false,
             has_returns_mark: false,
@@ -181,7 +186,7 @@ impl Binary {
 
     /// The Image of such a kernel, and its descriptor.
     pub(crate) fn image(&self) -> Option<(&[u8], &Descriptor)> {
-        self.protected.as_ref().map(|(image, _, parts)| (&image[..], parts))
+        self.protected.as_ref().map(|kernel| (&kernel.image[..], &kernel.parts))
     }
 
     /// Whether it is a module of Linux.
@@ -206,31 +211,29 @@ impl Binary {
 
     /// The version of its descriptor, if it has one.
     pub fn version(&self) -> Option<u32> {
-        self.protected.as_ref().map(|(_, _, parts)| parts.version)
+        self.protected.as_ref().map(|kernel| kernel.parts.version)
     }
 
     /// Whether it is a protected kernel from before any exception was fatal.
     pub(crate) fn is_older_kernel(&self) -> bool {
-        self.version().is_some_and(|version| version < 3)
+        self.version().is_some_and(|version| version < FIRST_VERSION_WITH_FATAL_EXCEPTIONS)
     }
 
     /// Whether an address is in the code that a protected kernel frees before lockdown.
     pub fn is_init_text(&self, address: u64) -> bool {
-        self.protected
-            .as_ref()
-            .is_some_and(|(_, base, parts)| parts.init_text.holds(address.wrapping_sub(*base)))
+        let Some(Protected { base, parts, .. }) = &self.protected else { return false };
+        parts.init_text.holds(address.wrapping_sub(*base))
     }
 
     /// The addresses that lockdown makes constant, as far as they are known.
     pub fn rodata(&self) -> Range<u64> {
-        self.protected.as_ref().map_or(0..0, |(_, base, parts)| {
-            base.wrapping_add(parts.rodata.start.into())..base.wrapping_add(parts.rodata.end.into())
-        })
+        let Some(Protected { base, parts, .. }) = &self.protected else { return 0..0 };
+        base.wrapping_add(parts.rodata.start.into())..base.wrapping_add(parts.rodata.end.into())
     }
 
     /// The addresses of a protected kernel's setter.
     pub(crate) fn setter(&self) -> Range<u64> {
-        let Some((_, base, parts)) = &self.protected else { return 0..0 };
+        let Some(Protected { base, parts, .. }) = &self.protected else { return 0..0 };
         let start = base.wrapping_add(parts.setter.into());
         start..start.saturating_add(PAGE_SIZE)
     }
@@ -238,7 +241,7 @@ impl Binary {
     /// The address of each vector table that a protected kernel declares.
     pub(crate) fn vector_tables(&self) -> Vec<u64> {
         const SIZE: u32 = 0x800;
-        let Some((image, base, parts)) = &self.protected else { return Vec::new() };
+        let Some(Protected { image, base, parts }) = &self.protected else { return Vec::new() };
         let sites = image::sites(image, parts);
         let places = (parts.text.start..parts.text.end).step_by(SIZE as usize).map(u64::from);
         let declared = places.filter(|offset| sites.declares(Site::Vectors, *offset));
@@ -248,10 +251,21 @@ impl Binary {
 
     /// Whether a guarded write may be at this address. In a module none may.
     pub fn is_declared(&self, address: u64) -> bool {
-        self.protected.as_ref().is_some_and(|(image, base, parts)| {
-            image::is_declared(image, parts, address.wrapping_sub(*base))
-        })
+        let Some(Protected { image, base, parts }) = &self.protected else { return false };
+        image::is_declared(image, parts, address.wrapping_sub(*base))
     }
+}
+
+/// The vmlinux that the Image at `path` was made from, if it is beside it or at the top of its build tree.
+fn vmlinux_of(path: &Path, image: &[u8]) -> Option<Vec<u8>> {
+    for name in ["vmlinux", "../../../vmlinux"] {
+        let Ok(vmlinux) = std::fs::read(path.with_file_name(name)) else { continue };
+        let flat = kernel_file::parse_elf(&vmlinux).and_then(|elf| kernel_file::flatten(&elf));
+        if flat.is_ok_and(|(flat, _)| flat == image) {
+            return Some(vmlinux);
+        }
+    }
+    None
 }
 
 /// Whether a symbol is in this section, or with `None` in any.
@@ -269,17 +283,16 @@ fn extents(elf: &Elf, section: Option<SectionIndex>) -> Vec<Range<u64>> {
 
 /// The symbols of one section or of all, without mapping symbols and local labels.
 fn symbols(elf: &Elf, section: Option<SectionIndex>) -> Vec<(u64, String)> {
-    let mut named: Vec<_> = elf
-        .symbols()
-        .filter(|symbol| is_in(symbol, section))
-        .filter_map(|symbol| {
-            Some((symbol.address(), (symbol.size(), symbol.is_local()), symbol.name().ok()?))
-        })
-        .collect();
-    named.retain(|(.., name)| {
-        !name.is_empty() && !name.starts_with(['$', '.']) && !name.starts_with("__pi_$")
-    });
+    let mut named = Vec::new();
+    for symbol in elf.symbols().filter(|symbol| is_in(symbol, section)) {
+        let Ok(name) = symbol.name() else { continue };
+        if !name.is_empty() && !name.starts_with(['$', '.']) && !name.starts_with("__pi_$") {
+            named.push((symbol, name));
+        }
+    }
     // Of several at one address, the last is used: a function rather than a marker or an alias.
-    named.sort_by_key(|(address, rank, name)| (*address, *rank, std::cmp::Reverse(name.len())));
-    named.into_iter().map(|(address, _, name)| (address, name.to_owned())).collect()
+    named.sort_by_key(|(symbol, name)| {
+        (symbol.address(), symbol.size(), symbol.is_local(), std::cmp::Reverse(name.len()))
+    });
+    named.into_iter().map(|(symbol, name)| (symbol.address(), name.to_owned())).collect()
 }

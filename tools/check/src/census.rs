@@ -12,7 +12,8 @@ use object::{Object, ObjectSection, RelocationFlags};
 use xomvisor_support::kernel_file;
 
 use crate::Binary;
-use crate::instruction::{self, field};
+use crate::a64;
+use crate::instruction::{self, imm16_of};
 use crate::sites::{self, Modifier, Site};
 
 /// `R_AARCH64_AUTH_RELATIVE`, and the parts of the word in its place.
@@ -47,8 +48,10 @@ impl Census {
             !freed.iter().flatten().any(|it| address.wrapping_sub(it.address()) < it.size())
         };
 
-        let (mut census, mut graph, mut hashes) =
-            (Self::default(), Graph::default(), Graph::default());
+        let mut census = Self::default();
+        // One graph is by modifier. The other is by kCFI's hash, for a kernel in which no branch authenticates.
+        let mut graph = Graph::default();
+        let mut hashes = Graph::default();
         for (target, modifier) in initialisers(&elf)?.into_iter().filter(|(it, _)| lasts(*it)) {
             graph.targets.entry(modifier).or_default().insert(target);
         }
@@ -59,14 +62,19 @@ impl Census {
                         Site::Constant(target, modifier) if lasts(target) => {
                             graph.targets.entry(modifier).or_default().insert(target);
                         }
-                        Site::Move(from, to) => _ = graph.moves.insert((from, to)),
+                        Site::Move(from, to) => {
+                            graph.moves.insert((from, to));
+                        }
                         _ if lasts(start) => census.count(site, &mut graph),
                         _ => {}
                     }
                 }
-                let before = (start - code.address).checked_sub(4).filter(|_| lasts(start));
-                if let Some(word) = before.map(|at| &code.bytes[at as usize..][..4]) {
-                    hashes.targets.entry(instruction::words(word)[0]).or_default().insert(start);
+                // kCFI puts the hash of a function's type in the word before it.
+                if lasts(start)
+                    && let Some(before) = (start - code.address).checked_sub(4)
+                {
+                    let hash = instruction::words(&code.bytes[before as usize..][..4])[0];
+                    hashes.targets.entry(hash).or_default().insert(start);
                     hashes.branches.extend(kcfi_checks(bytes));
                 }
             }
@@ -149,11 +157,14 @@ fn initialisers(elf: &kernel_file::Elf) -> Result<Vec<(u64, Modifier)>> {
 
 /// The hash that each of kCFI's checks wants. It loads a word, makes the hash with two `movk`, and compares.
 fn kcfi_checks(code: &[u8]) -> Vec<u32> {
-    let hash = |words: &[u32]| {
-        let is_check = words[0] & 0xffff_fc00 == 0xb85f_c000
-            && words[1] & 0xffe0_0000 == 0x7280_0000
-            && words[2] & 0xffe0_0000 == 0x72a0_0000;
-        is_check.then(|| field(words[1], 5, 16) | field(words[2], 5, 16) << 16)
-    };
-    instruction::words(code).windows(3).filter_map(hash).collect()
+    let mut hashes = Vec::new();
+    for &[load, low, high] in instruction::words(code).array_windows() {
+        if a64::LOAD_WORD_BEFORE.matches(load)
+            && a64::MOVK_32_AT_0.matches(low)
+            && a64::MOVK_32_AT_16.matches(high)
+        {
+            hashes.push(imm16_of(low) | imm16_of(high) << 16);
+        }
+    }
+    hashes
 }

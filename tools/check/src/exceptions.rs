@@ -87,9 +87,16 @@ impl Exceptions {
 
 fn parse(line: &'static str, files: Files) -> Result<Exception> {
     let first_word = |text: &'static str| text.trim_start().split_once([' ', '\t']);
-    let parts = first_word(line).and_then(|(rule, rest)| Some((rule, first_word(rest)?)));
-    let Some((rule, (functions, reason))) = parts.filter(|_| !line.starts_with('[')) else {
-        bail!("`{line}` must be a rule, a function and a reason, or a heading such as [modules]");
+    let split = || {
+        let (rule, rest) = first_word(line)?;
+        let (functions, reason) = first_word(rest)?;
+        Some((rule, functions, reason))
+    };
+    let (rule, functions, reason) = match split() {
+        Some(parts) if !line.starts_with('[') => parts,
+        _ => bail!(
+            "`{line}` must be a rule, a function and a reason, or a heading such as [modules]"
+        ),
     };
     if !crate::audit::Flaw::ALL.iter().any(|flaw| flaw.describe().0 == rule) {
         bail!("`{rule}` is no rule of the audit: use a name that `xomvisor check` prints");

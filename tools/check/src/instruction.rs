@@ -1,5 +1,7 @@
 //! Reading the instructions that several rules care for.
 
+use crate::a64;
+
 pub const X16: u32 = 16;
 pub const X17: u32 = 17;
 pub const X18: u32 = 18;
@@ -9,10 +11,41 @@ pub const LR: u32 = 30;
 /// `udf #0x584d`, which the kernel counts as a failed authentication.
 pub const FAIL: u32 = 0x0000_584d;
 
+pub const NOP: u32 = 0xd503_201f;
+/// `hvc #0`.
+pub const HVC_0: u32 = 0xd400_0002;
+
+/// The register that an instruction writes, or that it stores or tests. Arm calls the field Rd or Rt.
+pub fn rd_of(word: u32) -> u32 {
+    field(word, 0, 5)
+}
+
+/// Rn: its first source, or the base of its address.
+pub fn rn_of(word: u32) -> u32 {
+    field(word, 5, 5)
+}
+
+/// Rm: its second source, or the index of its address.
+pub fn rm_of(word: u32) -> u32 {
+    field(word, 16, 5)
+}
+
+/// Ra: its third source, or the second register of a pair.
+pub fn ra_of(word: u32) -> u32 {
+    field(word, 10, 5)
+}
+
+/// The immediate of MOVZ and MOVK, or the system register of MRS and MSR.
+pub fn imm16_of(word: u32) -> u32 {
+    field(word, 5, 16)
+}
+
+/// The number that lies in `bits` bits, from bit `low` up.
 pub fn field(word: u32, low: u32, bits: u32) -> u32 {
     word >> low & ((1 << bits) - 1)
 }
 
+/// The same, as a signed number.
 pub fn signed(word: u32, low: u32, bits: u32) -> i64 {
     i64::from((word << (32 - low - bits)).cast_signed() >> (32 - bits))
 }
@@ -23,26 +56,34 @@ pub fn words(code: &[u8]) -> Vec<u32> {
 
 /// Whether it is B.
 pub fn is_jump(word: u32) -> bool {
-    word & 0xfc00_0000 == 0x1400_0000
+    a64::B.matches(word)
 }
 
 /// Whether it is NOP, or a barrier such as those that follow a return to stop speculation.
 pub fn is_padding(word: u32) -> bool {
-    word == 0xd503_201f || word & 0xffff_f01f == 0xd503_301f
+    word == NOP || a64::BARRIER.matches(word)
 }
 
-/// The distances, in instructions, to where control can go next within the function.
-pub fn successors(word: u32) -> [Option<i64>; 2] {
-    match word {
-        _ if is_jump(word) => [Some(signed(word, 0, 26)), None],
-        // B.cond, then CBZ and CBNZ, then TBZ and TBNZ.
-        _ if word & 0xff00_0000 == 0x5400_0000 || word & 0x7e00_0000 == 0x3400_0000 => {
-            [Some(1), Some(signed(word, 5, 19))]
-        }
-        _ if word & 0x7e00_0000 == 0x3600_0000 => [Some(1), Some(signed(word, 5, 14))],
-        // BR, RET and ERET, then UDF.
-        _ if word & 0xfe20_0000 == 0xd600_0000 || word >> 16 == 0 => [None, None],
-        _ => [Some(1), None],
+/// Where control can go from an instruction, within its function.
+#[derive(Clone, Copy)]
+pub struct Successors {
+    /// Whether it can go on to the next instruction, other than by a branch.
+    pub goes_on: bool,
+    /// The distance of its direct branch, in instructions.
+    pub branch: Option<i64>,
+}
+
+pub fn successors(word: u32) -> Successors {
+    if is_jump(word) {
+        Successors { goes_on: false, branch: Some(signed(word, 0, 26)) }
+    } else if a64::B_COND.matches(word) || a64::CBZ_OR_CBNZ.matches(word) {
+        Successors { goes_on: true, branch: Some(signed(word, 5, 19)) }
+    } else if a64::TBZ_OR_TBNZ.matches(word) {
+        Successors { goes_on: true, branch: Some(signed(word, 5, 14)) }
+    } else if a64::BR_RET_OR_ERET.matches(word) || a64::UDF.matches(word) {
+        Successors { goes_on: false, branch: None }
+    } else {
+        Successors { goes_on: true, branch: None }
     }
 }
 
@@ -93,31 +134,36 @@ pub enum Instruction {
 
 impl Instruction {
     pub fn decode(word: u32, address: u64) -> Self {
-        let (to, source, value) = (field(word, 0, 5), field(word, 5, 5), field(word, 5, 16) as u16);
+        let to = rd_of(word);
+        let source = rn_of(word);
+        let value = imm16_of(word) as u16;
         match word {
-            _ if word & 0xffe0_ffe0 == 0xaa00_03e0 => Self::Copy(to, field(word, 16, 5)),
-            _ if word & 0xffe0_0000 == 0xd280_0000 => Self::Set { to, value },
-            _ if word & 0xffe0_0000 == 0xf2e0_0000 => Self::Blend { to, value },
-            _ if word & 0xffff_fc00 == 0xb249_0000 => Self::Confine(to),
-            _ if word & 0x1f00_0000 == 0x1000_0000 => {
+            _ if a64::MOV_REGISTER.matches(word) => Self::Copy(to, rm_of(word)),
+            _ if a64::MOVZ_64_AT_0.matches(word) => Self::Set { to, value },
+            _ if a64::MOVK_AT_48.matches(word) => Self::Blend { to, value },
+            _ if a64::ORR_BIT_55.matches(word) => Self::Confine(to),
+            _ if a64::ADR_OR_ADRP.matches(word) => {
                 let distance = signed(word, 5, 19) << 2 | i64::from(field(word, 29, 2));
-                let address = match word >> 31 {
-                    0 => address.wrapping_add_signed(distance),
-                    _ => (address & !0xfff).wrapping_add_signed(distance << 12),
+                let is_adrp = word >> 31 != 0;
+                let address = if is_adrp {
+                    (address & !0xfff).wrapping_add_signed(distance << 12)
+                } else {
+                    address.wrapping_add_signed(distance)
                 };
                 Self::Address { to, address }
             }
-            _ if word & 0xffc0_0000 == 0x9100_0000 && to == source => {
+            _ if a64::ADD_IMMEDIATE_64.matches(word) && to == source => {
                 Self::Add { to, value: field(word, 10, 12).into() }
             }
-            _ if word & 0xffff_fc00 == 0xdac1_0000 => Self::Sign(to, source),
-            _ if word & 0xffff_fc00 == 0xdac1_1000 => Self::Authenticate(to, source),
-            _ if word & 0xffdf_fc1f == 0xd61f_0000 => {
+            _ if a64::PACIA.matches(word) => Self::Sign(to, source),
+            _ if a64::AUTIA.matches(word) => Self::Authenticate(to, source),
+            _ if a64::BR_OR_BLR.matches(word) => {
                 Self::Plain { target: source, links: field(word, 21, 1) == 1 }
             }
-            _ if word & 0xfedf_f800 == 0xd61f_0800 => {
-                let has_ia_and_modifier = word & 0x0100_0400 == 0x0100_0000;
-                Self::Authenticating { target: source, modifier: has_ia_and_modifier.then_some(to) }
+            _ if a64::AUTHENTICATING_BRANCH.matches(word) => {
+                let modifier =
+                    if a64::WITH_IA_AND_MODIFIER.matches(word) { Some(to) } else { None };
+                Self::Authenticating { target: source, modifier }
             }
             _ => Self::Other(word),
         }

@@ -1,5 +1,6 @@
 //! The hypervisor's verifier, and an audit of pointer authentication, run on files; and its loader, run on a board's tree.
 
+mod a64;
 mod admission;
 mod audit;
 mod binary;
@@ -7,7 +8,6 @@ pub mod board;
 mod census;
 mod exceptions;
 mod instruction;
-mod one_key;
 mod sites;
 mod test_hooks;
 
@@ -67,32 +67,37 @@ pub fn examine(binary: &Binary, wants_audit: bool) -> Report {
 /// The same, with another list of what is accepted.
 pub fn examine_with(exceptions: &Exceptions, binary: &Binary, wants_audit: bool) -> Report {
     let audited = wants_audit && binary.has_symbols();
-    let all = [verify(binary), if audited { audit_with(exceptions, binary) } else { Vec::new() }]
-        .concat();
+    let mut all = verify(binary);
+    if audited {
+        all.extend(audit_with(exceptions, binary));
+    }
     let (accepted, findings) = all.into_iter().partition(|finding| finding.accepted.is_some());
     let mut report = Report { findings, accepted, audited };
-    if wants_audit {
-        report.findings.extend(test_hooks::finding(binary));
+    if wants_audit && let Some(finding) = test_hooks::finding(binary) {
+        report.findings.push(finding);
     }
     report
 }
 
 /// What a file's owner should know of, though it does not fail the file.
 pub fn warnings(binary: &Binary) -> Vec<Finding> {
-    test_hooks::warning(binary).into_iter().collect()
+    match test_hooks::warning(binary) {
+        Some(warning) => vec![warning],
+        None => Vec::new(),
+    }
 }
 
 /// What the hypervisor would refuse.
 pub fn verify(binary: &Binary) -> Vec<Finding> {
     let mut findings = Vec::new();
     for code in &binary.code {
-        for (address, guarded) in
-            verify::scan(&code.bytes, code.address, |address| binary.is_declared(address)).filter(
-                |(_, guarded)| {
-                    binary.version().is_none_or(|version| guarded.rule.binds_kernel(version))
-                },
-            )
-        {
+        let is_declared = |address| binary.is_declared(address);
+        for (address, guarded) in verify::scan(&code.bytes, code.address, is_declared) {
+            if let Some(version) = binary.version()
+                && !guarded.rule.binds_kernel(version)
+            {
+                continue;
+            }
             let (symbol, offset) = code.locate(address);
             findings.push(Finding {
                 symbol: symbol.to_owned(),
@@ -115,7 +120,8 @@ fn audit_with(exceptions: &Exceptions, binary: &Binary) -> Vec<Finding> {
     let mut findings = Vec::new();
     for (code, flaws) in binary.code.iter().zip(audit::flaws(binary)) {
         for (address, flaw) in flaws.into_iter().filter(|(_, flaw)| matters(*flaw, binary)) {
-            let ((symbol, offset), (rule, detail)) = (code.locate(address), flaw.describe());
+            let (symbol, offset) = code.locate(address);
+            let (rule, detail) = flaw.describe();
             let accepted = if binary.is_init_text(address) {
                 Some("it is freed before lockdown")
             } else {
@@ -133,7 +139,8 @@ fn audit_with(exceptions: &Exceptions, binary: &Binary) -> Vec<Finding> {
     findings
 }
 
-/// Such kernels have these flaws in so many functions that no list could name them.
+/// Why a flaw is accepted in a kernel of an earlier descriptor version, if it is. Such a kernel has these
+/// flaws in so many functions that no list could name them.
 fn older_versions_gap(flaw: Flaw, binary: &Binary) -> Option<&'static str> {
     if flaw == Flaw::LoadedSp && binary.version() == Some(FIRST_VERSION) {
         Some("open: a kernel of descriptor version 1 does not check SP. Build it again")
@@ -144,8 +151,10 @@ fn older_versions_gap(flaw: Flaw, binary: &Binary) -> Option<&'static str> {
     }
 }
 
-/// A program may use `alloca`, and has the lower half for its own. A kernel of the first version makes no
-/// promise about that half, and a module does not say which version it is for.
+/// Whether a flaw counts in this kind of file.
+///
+/// An ordinary program may use `alloca`, and runs in the lower half. A kernel of the first version does not
+/// promise to keep returns out of that half, and a module does not say which version it is for.
 fn matters(flaw: Flaw, binary: &Binary) -> bool {
     match flaw {
         Flaw::LoadedSp => binary.is_protected_kernel() || binary.is_module(),

@@ -57,8 +57,10 @@ fn find_lkdtm(binary: &Binary) -> Option<(&'static str, usize)> {
 
 /// The offset of the first string, if both are there.
 fn find_strings(bytes: &[u8]) -> Option<usize> {
-    let [first, second] = LKDTM_STRINGS.map(|string| memchr::memmem::find(bytes, string));
-    second.and(first)
+    let [first, second] = LKDTM_STRINGS;
+    let offset = memchr::memmem::find(bytes, first)?;
+    let has_second = memchr::memmem::find(bytes, second).is_some();
+    if has_second { Some(offset) } else { None }
 }
 
 #[cfg(test)]

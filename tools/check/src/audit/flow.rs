@@ -12,11 +12,14 @@ use super::flaw::Flaw;
 use super::step::Step;
 use super::values::{ELR, Facts, SIGNED, SPSR, State, Value};
 use super::{Layout, Text};
-use crate::instruction::{FP, LR, X17, X18, field, is_jump, is_padding, signed, successors};
+use crate::a64;
+use crate::instruction::{
+    FP, HVC_0, LR, X17, X18, field, is_jump, is_padding, rd_of, rn_of, signed, successors,
+};
 
 const ERET: u32 = 0xd69f_03e0;
 /// The hypercall that stands in for it.
-const RETURN_WITH_KEYS_OFF: u32 = 0xd400_0002 | (HVC_KEYS_OFF as u32) << 5;
+const RETURN_WITH_KEYS_OFF: u32 = HVC_0 | (HVC_KEYS_OFF as u32) << 5;
 /// A BL to the next instruction calls nothing. It fills the CPU's stack of predicted returns.
 const CALL_NEXT: u32 = 0x9400_0001;
 
@@ -34,6 +37,9 @@ pub struct Outcome {
 
 /// An instruction, and the address to return to if a call has been followed to it.
 type Node = (u64, Option<u64>);
+
+/// An instruction that can come next, and the state in which it would run.
+type Way = (Node, State);
 
 struct Flow<'a> {
     text: &'a Text<'a>,
@@ -85,7 +91,7 @@ impl Flow<'_> {
     /// Whether it is worth starting at an instruction that nothing has led to. A lone B is the far end
     /// of another function's conditional branch, or leads to code that is examined anyway.
     fn is_a_start(&self, address: u64) -> bool {
-        let does_work = |word: u32| word >> 16 != 0 && !is_padding(word) && !is_jump(word);
+        let does_work = |word: u32| !a64::UDF.matches(word) && !is_padding(word) && !is_jump(word);
         !self.states.contains_key(&(address, None))
             && self.text.word(address).is_some_and(does_work)
     }
@@ -97,63 +103,76 @@ impl Flow<'_> {
             let state = known.map_or(arriving, |known| known.join(&arriving));
             if known != Some(&state) {
                 self.states.insert(node, state);
-                pending
-                    .extend(self.visit(node, state, &mut Outcome::default()).into_iter().flatten());
+                // Flaws are collected later, once the states have settled.
+                pending.extend(self.visit(node, state, &mut Outcome::default()));
             }
         }
     }
 
     /// Applies one instruction, and returns those that can come next.
-    fn visit(&self, node: Node, state: State, outcome: &mut Outcome) -> [Option<(Node, State)>; 2] {
+    fn visit(&self, node: Node, state: State, outcome: &mut Outcome) -> Vec<Way> {
         let (address, back) = node;
-        let Some(word) = self.text.word(address) else { return [None, None] };
+        let Some(word) = self.text.word(address) else { return Vec::new() };
         let mut step = Step { layout: self.layout, address, word, state, flaws: Vec::new() };
         step.take_exception();
 
-        let mut next = [None, None];
+        let successors = successors(word);
+        let mut ways = Vec::new();
+        if successors.goes_on
+            && let Some(distance) = successors.branch
+        {
+            ways = self.fork(&mut step, distance, back, outcome);
+        } else if let Some(way) = self.advance(&mut step, back, outcome) {
+            ways.push(way);
+        }
+        outcome.flaws.extend(step.flaws.iter().map(|flaw| (address, *flaw)));
+        ways
+    }
+
+    /// Applies any instruction but a conditional branch, and returns the one that comes next.
+    fn advance(&self, step: &mut Step, back: Option<u64>, outcome: &mut Outcome) -> Option<Way> {
+        let word = step.word;
         match word {
             CALL_NEXT => {
                 step.state.set(LR, Value::default());
-                next[0] = self.go_on(&step, back, outcome);
+                self.go_on(step, back, outcome)
             }
-            _ if word & 0xfc00_0000 == 0x9400_0000 => next[0] = self.call(&mut step, back, outcome),
-            _ if is_jump(word) => next[0] = self.jump(&mut step, back, outcome),
-            // BLR, and those like it that authenticate.
-            _ if word & 0xfee0_0000 == 0xd620_0000 => {
-                call_unseen(&mut step);
-                next[0] = self.go_on(&step, back, outcome);
+            _ if a64::BL.matches(word) => self.call(step, back, outcome),
+            _ if is_jump(word) => self.jump(step, back, outcome),
+            _ if a64::ANY_BLR.matches(word) => {
+                call_unseen(step);
+                self.go_on(step, back, outcome)
             }
-            // BR, and the same.
-            _ if word & 0xfeff_f000 == 0xd61f_0000 => {
-                let is_fixed = step.is_fatal() && step.state.get(field(word, 5, 5)).is_trusted();
-                outcome.indirect.push((address, is_fixed));
-                tail_call(&mut step);
+            _ if a64::ANY_BR.matches(word) => {
+                let is_fixed = step.is_fatal() && step.state.get(rn_of(word)).is_trusted();
+                outcome.indirect.push((step.address, is_fixed));
+                tail_call(step);
+                None
             }
-            _ if word & 0xffff_fc1f == 0xd65f_0000 => {
-                let target = step.state.get(field(word, 5, 5));
+            _ if a64::RET.matches(word) => {
+                let target = step.state.get(rn_of(word));
                 step.need_trusted(target, Facts::LOADED, Flaw::UncheckedReturn);
-                match back {
-                    Some(back) => next[0] = Some(((back, None), step.state)),
-                    None => step.need_no_secrets(),
-                }
+                let Some(back) = back else {
+                    step.need_no_secrets();
+                    return None;
+                };
+                Some(((back, None), step.state))
             }
-            // Linux's code for a CPU that starts returns to its caller this way.
-            ERET if back.is_some() => {
+            ERET => {
+                let Some(back) = back else {
+                    return_from_exception(step);
+                    return None;
+                };
+                // Linux's code for a CPU that starts returns to its caller this way.
                 step.need_trusted(step.state.get(ELR), Facts::empty(), Flaw::TrustsExposed);
-                next[0] = back.map(|back| ((back, None), step.state));
+                Some(((back, None), step.state))
             }
-            ERET => return_from_exception(&mut step),
-            RETURN_WITH_KEYS_OFF => {}
-            _ => match successors(word) {
-                [Some(_), Some(distance)] => next = self.fork(&mut step, distance, back, outcome),
-                [goes_on, _] => {
-                    step.execute();
-                    next[0] = goes_on.and_then(|_| self.go_on(&step, back, outcome));
-                }
-            },
+            RETURN_WITH_KEYS_OFF => None,
+            _ => {
+                step.execute();
+                if successors(word).goes_on { self.go_on(step, back, outcome) } else { None }
+            }
         }
-        outcome.flaws.extend(step.flaws.iter().map(|flaw| (address, *flaw)));
-        next
     }
 
     /// The instruction at `target`, unless to go there is to leave for a function that is examined by itself.
@@ -163,7 +182,7 @@ impl Flow<'_> {
         target: u64,
         back: Option<u64>,
         outcome: &mut Outcome,
-    ) -> Option<(Node, State)> {
+    ) -> Option<Way> {
         let is_near = if self.function.contains(&step.address) {
             self.function.contains(&target)
         } else {
@@ -179,12 +198,7 @@ impl Flow<'_> {
         Some(((target, back), step.state))
     }
 
-    fn go_on(
-        &self,
-        step: &Step,
-        back: Option<u64>,
-        outcome: &mut Outcome,
-    ) -> Option<(Node, State)> {
+    fn go_on(&self, step: &Step, back: Option<u64>, outcome: &mut Outcome) -> Option<Way> {
         self.enter(step, step.address.wrapping_add(4), back, outcome)
     }
 
@@ -195,42 +209,27 @@ impl Flow<'_> {
         distance: i64,
         back: Option<u64>,
         outcome: &mut Outcome,
-    ) -> [Option<(Node, State)>; 2] {
-        let (word, register) = (step.word, field(step.word, 0, 5));
-        let tests_register = word & 0x7c00_0000 == 0x3400_0000;
-        if tests_register {
-            step.state.look_at(register);
+    ) -> Vec<Way> {
+        if a64::BRANCH_ON_REGISTER.matches(step.word) {
+            step.state.look_at(rd_of(step.word));
         }
         let target = step.address.wrapping_add_signed(4 * distance);
-        let mut ways = [self.go_on(step, back, outcome), self.enter(step, target, back, outcome)];
-        if ways.iter().any(Option::is_none) {
+        let not_taken = self.go_on(step, back, outcome);
+        let taken = self.enter(step, target, back, outcome);
+        if not_taken.is_none() || taken.is_none() {
             leave(step);
         }
-        for (index, way) in ways.iter_mut().enumerate() {
-            let (Some((_, state)), is_taken) = (way, index == 1) else { continue };
-            // On the way that CBZ or CBNZ takes for zero, the register holds nothing of the adversary's.
-            if word & 0xfe00_0000 == 0xb400_0000 && is_taken == (field(word, 24, 1) == 0) {
-                state.set(register, Value::default());
-            }
-            // The same for the way that B.EQ or B.NE takes for equality.
-            let tests_equality = word & 0xff00_001e == 0x5400_0000;
-            if let Some(signature) = state.compared.take() {
-                if tests_equality && is_taken == (word & 1 == 0) {
-                    state.vouch(signature);
-                } else {
-                    state.has_failed = true;
-                }
-            }
+        let mut ways = Vec::new();
+        if let Some((node, state)) = not_taken {
+            ways.push((node, after_condition(state, step.word, false)));
+        }
+        if let Some((node, state)) = taken {
+            ways.push((node, after_condition(state, step.word, true)));
         }
         ways
     }
 
-    fn jump(
-        &self,
-        step: &mut Step,
-        back: Option<u64>,
-        outcome: &mut Outcome,
-    ) -> Option<(Node, State)> {
+    fn jump(&self, step: &mut Step, back: Option<u64>, outcome: &mut Outcome) -> Option<Way> {
         let target = target_of(step);
         // In an object file, a branch to another symbol is to itself until it is linked.
         let next =
@@ -241,12 +240,7 @@ impl Flow<'_> {
         next
     }
 
-    fn call(
-        &self,
-        step: &mut Step,
-        back: Option<u64>,
-        outcome: &mut Outcome,
-    ) -> Option<(Node, State)> {
+    fn call(&self, step: &mut Step, back: Option<u64>, outcome: &mut Outcome) -> Option<Way> {
         let target = target_of(step);
         let is_guarded = step.state.is_marked()
             || self.layout.entry.contains(&target)
@@ -262,7 +256,26 @@ impl Flow<'_> {
     }
 }
 
-/// Of B or BL.
+/// Adds to `state` what it shows that the conditional branch `word` is taken, or is not.
+fn after_condition(mut state: State, word: u32, is_taken: bool) -> State {
+    // A register that has been found to be zero holds nothing of the adversary's.
+    let is_taken_if_zero = field(word, 24, 1) == 0;
+    if a64::CBZ_OR_CBNZ_64.matches(word) && is_taken == is_taken_if_zero {
+        state.set(rd_of(word), Value::default());
+    }
+    // A signature that has just been compared is good only if it has been found equal.
+    if let Some(signature) = state.compared.take() {
+        let is_taken_if_equal = word & 1 == 0;
+        if a64::B_EQ_OR_NE.matches(word) && is_taken == is_taken_if_equal {
+            state.vouch(signature);
+        } else {
+            state.has_failed = true;
+        }
+    }
+    state
+}
+
+/// Where a B or a BL goes.
 fn target_of(step: &Step) -> u64 {
     step.address.wrapping_add_signed(signed(step.word, 0, 26) * 4)
 }

@@ -58,7 +58,8 @@ impl Text<'_> {
 
 /// The flaws in each of a binary's runs of code, in order of address.
 pub fn flaws(binary: &Binary) -> Vec<Vec<(u64, Flaw)>> {
-    // In an object file each section counts from zero.
+    // A kernel's runs of code are examined together. In an object file each section's addresses start
+    // at zero, so each is examined alone.
     let size = if binary.is_protected_kernel() { binary.code.len() } else { 1 };
     let mut all = Vec::new();
     for codes in binary.code.chunks(size) {
@@ -81,20 +82,8 @@ fn examine(binary: &Binary, text: &Text) -> BTreeSet<(u64, Flaw)> {
         entry: check_vectors(text, &tables, &mut flaws),
     };
 
-    let mut outcomes = BTreeMap::new();
-    let is_in_table =
-        |address: u64| tables.iter().any(|table| address.wrapping_sub(*table) < SLOTS * SLOT_SIZE);
-    for (start, bytes) in text.0.iter().flat_map(Code::functions) {
-        if !bytes.is_empty() && !is_in_table(start) {
-            let function = start..start.saturating_add(bytes.len() as u64);
-            outcomes.insert(start, flow::examine(text, &layout, function, flow::on_call(&layout)));
-        }
-    }
-    for (start, slot) in slots(&tables, SLOTS) {
-        let state = vectors::on_exception(slot);
-        outcomes.insert(start, flow::examine(text, &layout, start..start + SLOT_SIZE, state));
-    }
-
+    let outcomes = follow_every_way_in(text, &layout, &tables);
+    // For each branch through a register: whether, from every way in, it goes only where constants say.
     let mut is_fixed = BTreeMap::new();
     for outcome in ways_in(&outcomes) {
         flaws.extend(&outcome.flaws);
@@ -104,25 +93,56 @@ fn examine(binary: &Binary, text: &Text) -> BTreeSet<(u64, Flaw)> {
     }
     for code in text.0 {
         if binary.has_signed_branches() {
-            let is_proven = |address, site| {
-                matches!(site, Site::Plain { .. }) && is_fixed.get(&address) == Some(&true)
-            };
-            let is_in_kernel = binary.is_protected_kernel() || binary.is_module();
-            for (start, bytes) in code.functions() {
-                for (address, site) in sites::function(bytes, start, binary.has_one_key()) {
-                    if let Some(flaw) = site.flaw(is_in_kernel)
-                        && !is_proven(address, site)
-                    {
-                        flaws.insert((address, flaw));
-                    }
-                }
-            }
+            check_sites(binary, code, &is_fixed, &mut flaws);
         }
         if layout.has_exceptions {
             check_shapes(code, &mut flaws);
         }
     }
     flaws
+}
+
+/// What each function, and each slot of the vector `tables`, leads to.
+fn follow_every_way_in(text: &Text, layout: &Layout, tables: &[u64]) -> BTreeMap<u64, Outcome> {
+    let mut outcomes = BTreeMap::new();
+    let is_in_table =
+        |address: u64| tables.iter().any(|table| address.wrapping_sub(*table) < SLOTS * SLOT_SIZE);
+    for (start, bytes) in text.0.iter().flat_map(Code::functions) {
+        if !bytes.is_empty() && !is_in_table(start) {
+            let function = start..start.saturating_add(bytes.len() as u64);
+            outcomes.insert(start, flow::examine(text, layout, function, flow::on_call(layout)));
+        }
+    }
+    for (start, slot) in slots(tables, SLOTS) {
+        let state = vectors::on_exception(slot);
+        outcomes.insert(start, flow::examine(text, layout, start..start + SLOT_SIZE, state));
+    }
+    outcomes
+}
+
+/// Judges each place that branches through a register, or signs a function pointer.
+fn check_sites(
+    binary: &Binary,
+    code: &Code,
+    is_fixed: &BTreeMap<u64, bool>,
+    flaws: &mut BTreeSet<(u64, Flaw)>,
+) {
+    let is_in_kernel = binary.is_protected_kernel() || binary.is_module();
+    for (start, bytes) in code.functions() {
+        for (address, site) in sites::function(bytes, start, binary.has_one_key()) {
+            let flaw = match site {
+                Site::Plain { .. } if is_fixed.get(&address) == Some(&true) => continue,
+                Site::Plain { .. } => Flaw::PlainBranch,
+                Site::Loose => Flaw::WeakBranch,
+                // Only in a kernel must a branch keep out of the lower half.
+                Site::Branch { is_confined: false, .. } if is_in_kernel => Flaw::WeakBranch,
+                Site::Oracle => Flaw::SignsAddress,
+                Site::WrongSpace => Flaw::WrongModifier,
+                _ => continue,
+            };
+            flaws.insert((address, flaw));
+        }
+    }
 }
 
 /// The first `count` slots of each table, each with its number.

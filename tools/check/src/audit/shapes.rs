@@ -1,16 +1,21 @@
 //! The rules that need only a few instructions, and no knowledge of the registers.
 
-use crate::instruction::{FAIL, LR, X16, X17, field, is_jump, is_padding, successors};
+use crate::a64;
+use crate::instruction::{FAIL, LR, X16, X17, is_padding, rd_of, successors};
 
 const RET: u32 = 0xd65f_03c0;
+/// `mvn scratch, pointer, asr #N` with both registers zero, and the mask that leaves out `scratch` and N.
+const TOP_BITS: u32 = 0xaaa0_03e0;
+const TOP_BITS_MASK: u32 = 0xffff_03e0;
+/// `cbz scratch, .+8`, with the register zero.
+const SKIP_IF_ZERO: u32 = 0xb400_0040;
 
 /// The register that an instruction authenticates, unless it also branches.
 fn authenticated(word: u32) -> Option<u32> {
     match word {
-        _ if word & 0xffff_d000 == 0xdac1_1000 => Some(field(word, 0, 5)),
-        // AUTIA1716 and AUTIB1716, and then those for LR.
-        _ if word & 0xffff_ffbf == 0xd503_219f => Some(X17),
-        _ if word & 0xffff_ff9f == 0xd503_239f => Some(LR),
+        _ if a64::AUT.matches(word) => Some(rd_of(word)),
+        _ if a64::AUT_1716.matches(word) => Some(X17),
+        _ if a64::AUT_LR.matches(word) => Some(LR),
         _ => None,
     }
 }
@@ -23,9 +28,9 @@ pub fn has_late_check(code: &[u32]) -> bool {
     match code[1..] {
         [RET, ..] => pointer != LR,
         [top_bits, test, FAIL, ..] => {
-            let scratch = field(top_bits, 0, 5);
-            let is_known = top_bits & 0xffff_03e0 == 0xaaa0_03e0 | pointer << 16
-                && test == 0xb400_0040 | scratch;
+            let scratch = rd_of(top_bits);
+            let is_known = top_bits & TOP_BITS_MASK == TOP_BITS | pointer << 16
+                && test == SKIP_IF_ZERO | scratch;
             !(is_known && [X16, X17, LR].contains(&pointer) && [X16, X17].contains(&scratch))
         }
         _ => true,
@@ -35,15 +40,18 @@ pub fn has_late_check(code: &[u32]) -> bool {
 /// Whether a whole function can run past its end.
 pub fn falls_through(code: &[u32]) -> bool {
     let Some(last) = code.iter().rposition(|word| !is_padding(*word)) else { return true };
-    let leads_into_padding = |(index, word): (usize, &u32)| {
-        let targets = successors(*word).into_iter().flatten();
-        let mut targets = targets.filter_map(|it| index.checked_add_signed(it as isize));
-        targets.any(|target| last < target && target < code.len())
-    };
-    goes_on(code[last]) || code[..=last].iter().enumerate().any(leads_into_padding)
-}
-
-/// Whether the next instruction can run after this one, without being branched to.
-fn goes_on(word: u32) -> bool {
-    !is_jump(word) && successors(word)[0].is_some()
+    if successors(code[last]).goes_on {
+        return true;
+    }
+    // A branch into the padding at its end runs on from there.
+    for (index, word) in code[..=last].iter().enumerate() {
+        if let Some(distance) = successors(*word).branch
+            && let Some(target) = index.checked_add_signed(distance as isize)
+            && last < target
+            && target < code.len()
+        {
+            return true;
+        }
+    }
+    false
 }

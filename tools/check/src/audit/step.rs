@@ -6,7 +6,10 @@ use xomvisor_support::spaces::Space;
 use super::Layout;
 use super::flaw::Flaw;
 use super::values::{ELR, Facts, SPSR, State, Value};
-use crate::instruction::{FAIL, FP, LR, X16, X17, field, signed};
+use crate::a64;
+use crate::instruction::{
+    FAIL, FP, LR, X16, X17, field, imm16_of, ra_of, rd_of, rm_of, rn_of, signed,
+};
 
 /// In the instructions that can write SP.
 const SP: u32 = 31;
@@ -73,7 +76,8 @@ impl Step<'_> {
         }
     }
 
-    /// Reports an untrusted value: as `flaw` if it is one of those that are `direct`.
+    /// Reports `flaw` if `value` has any of the `direct` facts. If it is untrusted for another reason, this
+    /// reports [`Flaw::TrustsExposed`] instead.
     pub fn need_trusted(&mut self, value: Value, direct: Facts, flaw: Flaw) {
         if value.has(direct) {
             self.flaws.push(flaw);
@@ -86,13 +90,13 @@ impl Step<'_> {
     fn can_fault(&self) -> bool {
         let word = self.word;
         match word {
-            // UDF and BRK, and then all that the vector units do, which CPACR_EL1 may forbid.
-            _ if word >> 16 == 0 || word & 0xffe0_001f == 0xd420_0000 => true,
-            _ if word & 0x1a00_0000 == 0 || word & 0x0e00_0000 == 0x0e00_0000 => true,
+            _ if a64::UDF.matches(word) || a64::BRK.matches(word) => true,
+            // CPACR_EL1 may forbid all that the vector units do.
+            _ if a64::SVE_OR_SME.matches(word) || a64::SIMD_OR_FP.matches(word) => true,
             _ if is_access(word) => !is_prefetch(word) && !self.reads_sealed_memory(),
             // SYS, which takes addresses, and MSR, which the hypervisor may refuse.
-            _ if word & 0xfff8_0000 == 0xd508_0000 => true,
-            _ if word & 0xfff0_0000 == 0xd510_0000 => {
+            _ if a64::SYS.matches(word) => true,
+            _ if a64::MSR.matches(word) => {
                 let register = system_register(word);
                 let is_free = [SPSR_EL1, ELR_EL1, SP_EL0, NZCV, DAIF].contains(&register.parts());
                 !is_free && register.key_half().is_none()
@@ -103,50 +107,58 @@ impl Step<'_> {
 
     /// Whether it is a load from a literal, or at a fixed offset from a sure address in rodata.
     fn reads_sealed_memory(&self) -> bool {
-        let base = self.state.get(field(self.word, 5, 5));
-        let is_load_at_offset = self.word & 0x3fc0_0000 == 0x3940_0000;
+        let base = self.state.get(rn_of(self.word));
+        let is_load_at_offset = a64::LOAD_AT_OFFSET.matches(self.word);
         is_literal(self.word) || is_load_at_offset && base.has(Facts::CONSTANT) && base.is_trusted()
     }
 
     /// Applies any instruction but a branch.
     pub fn execute(&mut self) {
-        let (word, rd, rn) = (self.word, field(self.word, 0, 5), field(self.word, 5, 5));
+        let word = self.word;
+        let rd = rd_of(word);
+        let rn = rn_of(word);
         let compared = self.state.compared.take();
         match word {
-            // PAC* and AUT* with a register, and then in the HINT space.
-            _ if word & 0xffff_d000 == 0xdac1_0000 => self.sign(rd, rn),
-            _ if word & 0xffff_d000 == 0xdac1_1000 => self.authenticate(rd, rn),
-            _ if word & 0xffff_f01f == 0xd503_201f => match field(word, 5, 7) {
-                8 | 10 => self.sign(X17, X16),
-                12 | 14 => self.authenticate(X17, X16),
-                24..=27 => self.sign(LR, SP),
-                28..=31 => self.authenticate(LR, SP),
-                // XPACLRI: the address is wanted for a report.
-                7 => self.strip(LR),
-                _ => {}
-            },
+            _ if a64::PAC.matches(word) => self.sign(rd, rn),
+            _ if a64::AUT.matches(word) => self.authenticate(rd, rn),
+            _ if a64::HINT.matches(word) => self.hint(field(word, 5, 7)),
             // XPACI and XPACD check nothing.
-            _ if word & 0xffff_fbe0 == 0xdac1_43e0 => self.strip(rd),
+            _ if a64::XPAC.matches(word) => self.strip(rd),
             // MOV (register), which leaves the flags alone.
-            _ if word & 0xffe0_ffe0 == 0xaa00_03e0 => {
-                self.state.set(rd, self.state.get(field(word, 16, 5)));
+            _ if a64::MOV_REGISTER.matches(word) => {
+                self.state.set(rd, self.state.get(rm_of(word)));
                 self.state.compared = compared.filter(|register| *register != rd);
             }
             MASK_ALL => self.state.is_masked = true,
-            // `msr daifclr`.
-            _ if word & 0xffff_f0ff == 0xd503_40ff => self.unmask(),
-            _ if word & 0xfff0_0000 == 0xd530_0000 => self.read_system_register(rd),
-            _ if word & 0xfff0_0000 == 0xd510_0000 => self.write_system_register(rd),
-            // HVC and SMC.
-            _ if word & 0xffe0_001e == 0xd400_0002 => self.call_hypervisor(),
+            _ if a64::MSR_DAIFCLR.matches(word) => self.unmask(),
+            _ if a64::MRS.matches(word) => self.read_system_register(rd),
+            _ if a64::MSR.matches(word) => self.write_system_register(rd),
+            _ if a64::HVC_OR_SMC.matches(word) => self.call_hypervisor(),
             _ if is_access(word) => self.access_memory(),
-            _ if word & 0x1c00_0000 == 0x1000_0000 => self.compute_with_immediate(),
-            _ if word & 0x0e00_0000 == 0x0a00_0000 => self.compute_with_registers(),
+            _ if a64::WITH_IMMEDIATE.matches(word) => self.compute_with_immediate(),
+            _ if a64::WITH_REGISTERS.matches(word) => self.compute_with_registers(),
             // FMOV, INS and DUP can put a register where the audit does not follow it.
-            _ if word & 0x0e00_0000 == 0x0e00_0000 && self.state.get(rn).has(Facts::SECRET) => {
+            _ if a64::SIMD_OR_FP.matches(word) && self.state.get(rn).has(Facts::SECRET) => {
                 self.need_no_secrets()
             }
             _ if leaves_vector_unit(word) => self.state.distrust(rd, Facts::EXPOSED),
+            _ => {}
+        }
+    }
+
+    /// Applies `hint #number`.
+    fn hint(&mut self, number: u32) {
+        match number {
+            // XPACLRI: the address is wanted for a report.
+            7 => self.strip(LR),
+            // PACIA1716 and PACIB1716.
+            8 | 10 => self.sign(X17, X16),
+            // AUTIA1716 and AUTIB1716.
+            12 | 14 => self.authenticate(X17, X16),
+            // PACIAZ, PACIASP, PACIBZ and PACIBSP.
+            24..=27 => self.sign(LR, SP),
+            // AUTIAZ, AUTIASP, AUTIBZ and AUTIBSP.
+            28..=31 => self.authenticate(LR, SP),
             _ => {}
         }
     }
@@ -173,7 +185,8 @@ impl Step<'_> {
     }
 
     fn authenticate(&mut self, register: u32, modifier: u32) {
-        let (value, modifier) = (self.state.get(register), self.state.get(modifier));
+        let value = self.state.get(register);
+        let modifier = self.state.get(modifier);
         self.need_kernel_key();
         self.state.set(register, Value::trusted(Facts::UNCHECKED));
         let is_return = register == LR || value.has(Facts::RESTORED);
@@ -194,7 +207,8 @@ impl Step<'_> {
         self.state.is_masked = false;
     }
 
-    /// Linux loads most of those that it can write from writable memory, as it does `TPIDR_EL1`.
+    /// No system register is trusted but the two that the audit follows. Linux fills most of those that it
+    /// can write, such as `TPIDR_EL1`, from writable memory.
     fn read_system_register(&mut self, to: u32) {
         match system_register(self.word).parts() {
             ELR_EL1 => self.state.set(to, self.state.get(ELR)),
@@ -204,7 +218,8 @@ impl Step<'_> {
     }
 
     fn write_system_register(&mut self, from: u32) {
-        let (register, value) = (system_register(self.word), self.state.get(from));
+        let register = system_register(self.word);
+        let value = self.state.get(from);
         if value.has(Facts::SECRET) {
             self.need_no_secrets();
         }
@@ -223,7 +238,9 @@ impl Step<'_> {
     /// The results are as trustworthy as the choice of the function.
     fn call_hypervisor(&mut self) {
         let is_known = self.state.get(0).is_trusted();
-        self.state.has_failed &= !is_known;
+        if is_known {
+            self.state.has_failed = false;
+        }
         for register in 0..2 {
             if is_known {
                 self.state.set(register, Value::default());
@@ -238,50 +255,43 @@ impl Step<'_> {
     }
 
     fn compute_with_immediate(&mut self) {
-        let (word, rd, rn) = (self.word, field(self.word, 0, 5), field(self.word, 5, 5));
+        let word = self.word;
+        let rd = rd_of(word);
+        let rn = rn_of(word);
         let source = self.state.get(rn);
-        let is_arithmetic = word & 0x1f80_0000 == 0x1100_0000;
-        let is_logical = word & 0x1f80_0000 == 0x1200_0000;
+        let is_arithmetic = a64::ARITHMETIC_IMMEDIATE.matches(word);
+        let is_logical = a64::LOGICAL_IMMEDIATE.matches(word);
         let sets_flags =
             is_arithmetic && field(word, 29, 1) == 1 || is_logical && field(word, 29, 2) == 3;
-        let immediate = field(word, 5, 16) as u16;
+        let immediate = imm16_of(word) as u16;
         let result = match word {
-            // ADRP, or ADR.
-            _ if word & 0x1f00_0000 == 0x1000_0000 => {
+            _ if a64::ADR_OR_ADRP.matches(word) => {
                 let pages = signed(word, 5, 19) << 2 | i64::from(field(word, 29, 2));
                 let page = (self.address & !0xfff).wrapping_add_signed(pages << 12);
                 let is_constant = word >> 31 != 0 && self.layout.rodata.contains(&page);
                 Value::trusted(if is_constant { Facts::CONSTANT } else { Facts::empty() })
             }
-            // MOVK, first at bit 48.
-            _ if word & 0xffe0_0000 == 0xf2e0_0000
+            _ if a64::MOVK_AT_48.matches(word)
                 && Space::of(immediate) == Some(Space::DataMembers) =>
             {
                 self.state.get(rd).derived(Facts::empty()).with(Facts::FOR_DATA)
             }
-            _ if word & 0x7f80_0000 == 0x7280_0000 => self.state.get(rd).derived(Facts::empty()),
-            // MOVZ, and then MOVN.
-            _ if word & 0x7f80_0000 == 0x5280_0000 && immediate != 0 => {
-                Value::trusted(Facts::NOT_ZERO)
-            }
-            _ if word & 0x1f80_0000 == 0x1280_0000 => Value::default(),
-            // ORR with bit 55 alone.
-            _ if word & 0xffff_fc00 == 0xb249_0000 => source.with(Facts::UPPER_HALF),
+            _ if a64::MOVK.matches(word) => self.state.get(rd).derived(Facts::empty()),
+            _ if a64::MOVZ.matches(word) && immediate != 0 => Value::trusted(Facts::NOT_ZERO),
+            _ if a64::MOVE_WIDE.matches(word) => Value::default(),
+            _ if a64::ORR_BIT_55.matches(word) => source.with(Facts::UPPER_HALF),
             _ if rd == SP && sets_flags => return self.state.look_at(rn),
             _ if rd == SP && (is_arithmetic || is_logical) => return self.set_sp(source),
-            // AND that clears PSTATE.M[3:0], and then any other AND.
-            _ if word & 0xffff_fc00 == 0x927c_ec00 => {
+            _ if a64::AND_CLEARING_LOW_4_BITS.matches(word) => {
                 source.derived(Facts::CONSTANT).with(Facts::FOR_EL0)
             }
-            _ if word & 0xff80_0000 == 0x9200_0000 => {
+            _ if a64::AND_IMMEDIATE_64.matches(word) => {
                 source.derived(Facts::CONSTANT | Facts::FOR_EL0)
             }
             // BFM keeps some bits of its result, and EXTR has a second source.
-            _ if word & 0x7f80_0000 == 0x3300_0000 => {
-                source.combined(self.state.get(rd), Facts::empty())
-            }
-            _ if word & 0x7f80_0000 == 0x1380_0000 => {
-                source.combined(self.state.get(field(word, 16, 5)), Facts::empty())
+            _ if a64::BFM.matches(word) => source.combined(self.state.get(rd), Facts::empty()),
+            _ if a64::EXTR.matches(word) => {
+                source.combined(self.state.get(rm_of(word)), Facts::empty())
             }
             _ => source.derived(Facts::CONSTANT),
         };
@@ -290,8 +300,10 @@ impl Step<'_> {
 
     fn compute_with_registers(&mut self) {
         let word = self.word;
-        let [rd, rn, ra, rm] = [0, 5, 10, 16].map(|low| field(word, low, 5));
-        let has_one_source = word & 0x5fe0_0000 == 0x5ac0_0000;
+        let rd = rd_of(word);
+        let rn = rn_of(word);
+        let rm = rm_of(word);
+        let has_one_source = a64::ONE_SOURCE.matches(word);
         let first = self.state.get(rn);
         let second = self.state.get(if has_one_source { rn } else { rm });
         let result = first.combined(second, Facts::empty());
@@ -300,31 +312,32 @@ impl Step<'_> {
                 self.state.set(X16, Value::default());
                 self.state.set(X17, Value::default());
             }
-            // ADD and SUB with an extended register, which can write SP.
-            _ if word & 0x3fe0_001f == 0x0b20_001f => self.set_sp(result),
+            _ if a64::ADD_OR_SUB_INTO_SP.matches(word) => self.set_sp(result),
             // CCMP and CCMN write only flags, and so does what has XZR for its result.
-            _ if word & 0x1fe0_0000 == 0x1a40_0000 => self.state.look_at(rn),
+            _ if a64::CCMP_OR_CCMN.matches(word) => self.state.look_at(rn),
             _ if rd == SP => {
                 self.state.look_at(rn);
                 self.state.look_at(rm);
-                let is_whole_comparison = word & 0xffe0_fc00 == 0xeb00_0000;
+                let is_whole_comparison = a64::SUBS_REGISTER_64.matches(word);
                 if is_whole_comparison && first.has(Facts::SECRET) && !second.has(Facts::SECRET) {
                     self.state.compared = Some(rn);
                 }
             }
             // ADD may index a constant table, and so may the addend of UMADDL and its like.
-            _ if word & 0xff00_0000 == 0x8b00_0000 => {
+            _ if a64::ADD_REGISTER_64.matches(word) => {
                 self.state.set(rd, first.combined(second, Facts::CONSTANT))
             }
-            _ if word & 0x1f00_0000 == 0x1b00_0000 => {
-                self.state.set(rd, result.combined(self.state.get(ra), Facts::CONSTANT))
+            _ if a64::THREE_SOURCES.matches(word) => {
+                self.state.set(rd, result.combined(self.state.get(ra_of(word)), Facts::CONSTANT))
             }
             _ => self.state.set(rd, result),
         }
     }
 
     fn access_memory(&mut self) {
-        let (word, first, base) = (self.word, field(self.word, 0, 5), field(self.word, 5, 5));
+        let word = self.word;
+        let first = rd_of(word);
+        let base = rn_of(word);
         let is_vector = field(word, 26, 1) == 1;
         if is_prefetch(word) {
             return;
@@ -335,37 +348,39 @@ impl Step<'_> {
         if is_vector {
             return;
         }
-        let is_exclusive = word & 0x3f00_0000 == 0x0800_0000;
+        let is_exclusive = a64::EXCLUSIVE.matches(word);
         let is_pair =
-            field(word, 28, 2) == 0b10 || is_exclusive && word & 0x80a0_0000 == 0x8020_0000;
-        let is_atomic = word & 0x3f20_0c00 == 0x3820_0000;
-        let is_load = is_literal(word)
-            || is_atomic
-            || field(word, 22, if field(word, 28, 1) == 0 { 1 } else { 2 }) != 0;
-        let second = is_pair.then(|| field(word, 10, 5));
-        let registers = [first].into_iter().chain(second);
-        if !is_load {
-            registers.for_each(|register| self.store(register));
-        } else {
+            field(word, 28, 2) == 0b10 || is_exclusive && a64::EXCLUSIVE_PAIR.matches(word);
+        let second = ra_of(word);
+        if is_load(word) {
             let address = self.address_of_load(base);
-            registers.for_each(|register| self.load(register, address));
-            if (first, second) == (FP, Some(LR)) {
-                self.state.set(LR, self.state.get(LR).with(Facts::RESTORED));
+            self.load(first, address);
+            if is_pair {
+                self.load(second, address);
+                if first == FP && second == LR {
+                    self.state.set(LR, self.state.get(LR).with(Facts::RESTORED));
+                }
+            }
+        } else {
+            self.store(first);
+            if is_pair {
+                self.store(second);
             }
         }
         // STXR's status, or what CAS has found.
         if is_exclusive {
-            self.state.distrust(field(word, 16, 5), Facts::LOADED);
+            self.state.distrust(rm_of(word), Facts::LOADED);
         }
     }
 
-    /// An index leaves a table's address among the constants, unless the adversary has had a say in it.
+    /// What is known of the address of a load. A constant table's address stays trusted when an index is
+    /// added to it, unless the adversary has had a say in the index.
     fn address_of_load(&self, base: u32) -> Value {
-        let has_index = self.word & 0x3f20_0c00 == 0x3820_0800;
+        let has_index = a64::REGISTER_OFFSET.matches(self.word);
         let address = self.state.get(base);
         if is_literal(self.word) {
             Value::trusted(Facts::CONSTANT)
-        } else if has_index && !self.state.get(field(self.word, 16, 5)).is_trusted() {
+        } else if has_index && !self.state.get(rm_of(self.word)).is_trusted() {
             address.with(Facts::EXPOSED)
         } else {
             address
@@ -394,24 +409,30 @@ impl Step<'_> {
 }
 
 fn system_register(word: u32) -> SysReg {
-    SysReg(field(word, 5, 16) as u16)
+    SysReg(imm16_of(word) as u16)
 }
 
 /// A load or a store, of any kind of register.
 fn is_access(word: u32) -> bool {
-    word & 0x0a00_0000 == 0x0800_0000
+    a64::LOAD_OR_STORE.matches(word)
 }
 
 fn is_literal(word: u32) -> bool {
-    word & 0x3b00_0000 == 0x1800_0000
+    a64::LOAD_LITERAL.matches(word)
+}
+
+/// Whether an access puts something from memory in a register.
+fn is_load(word: u32) -> bool {
+    // Pairs and exclusives have one bit that says so. The others have two, of which either may be set.
+    let opcode_bits = if field(word, 28, 1) == 0 { 1 } else { 2 };
+    is_literal(word) || a64::ATOMIC.matches(word) || field(word, 22, opcode_bits) != 0
 }
 
 fn is_prefetch(word: u32) -> bool {
-    let is_atomic = word & 0x3f20_0c00 == 0x3820_0000;
-    word & 0xfec0_0000 == 0xf880_0000 && !is_atomic
+    a64::PREFETCH_OR_ATOMIC.matches(word) && !a64::ATOMIC.matches(word)
 }
 
-/// FMOV to a general-purpose register, and then UMOV and SMOV.
+/// Whether it moves a value from a vector register to a general-purpose one.
 fn leaves_vector_unit(word: u32) -> bool {
-    word & 0x7f37_fc00 == 0x1e26_0000 || word & 0xbfe0_ec00 == 0x0e00_2c00
+    a64::FMOV_TO_GENERAL.matches(word) || a64::UMOV_OR_SMOV.matches(word)
 }

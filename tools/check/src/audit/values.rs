@@ -145,7 +145,10 @@ impl State {
     /// Lets the adversary change each register that is `chosen`, in the way that `how` says.
     pub fn add_source(&mut self, chosen: impl Fn(u32) -> bool, how: Facts) {
         let own_bit = |register: u32| if register < XZR { 1 << register } else { EARLIER };
-        let changed = (0..XZR).filter(|it| chosen(*it)).fold(0, |bits, it| bits | own_bit(it));
+        let mut changed = 0;
+        for register in (0..XZR).filter(|it| chosen(*it)) {
+            changed |= own_bit(register);
+        }
         for register in (0..REGISTERS).filter(|it| *it != XZR) {
             let value = &mut self.values[register as usize];
             if chosen(register) {
@@ -171,7 +174,7 @@ impl State {
     pub fn take_secrets(&mut self) -> bool {
         let found = self.values.iter().any(|value| value.has(Facts::SECRET));
         if found {
-            self.values.iter_mut().for_each(|value| value.facts.remove(Facts::SECRET));
+            self.forget(Facts::SECRET);
         }
         found
     }
@@ -192,7 +195,14 @@ impl State {
     /// a failure cannot go unseen any more.
     pub fn look_at(&mut self, register: u32) {
         if self.get(register).has(Facts::UNCHECKED) {
-            self.values.iter_mut().for_each(|value| value.facts.remove(Facts::UNCHECKED));
+            self.forget(Facts::UNCHECKED);
+        }
+    }
+
+    /// Takes `facts` away from every register.
+    fn forget(&mut self, facts: Facts) {
+        for value in &mut self.values {
+            value.facts.remove(facts);
         }
     }
 
@@ -203,7 +213,7 @@ impl State {
             is_masked: self.is_masked && other.is_masked,
             has_task_key: self.has_task_key || other.has_task_key,
             has_failed: self.has_failed || other.has_failed,
-            compared: self.compared.filter(|_| self.compared == other.compared),
+            compared: if self.compared == other.compared { self.compared } else { None },
         }
     }
 }

@@ -6,7 +6,8 @@ use xomvisor_abi::call::LaterCall;
 
 use super::Text;
 use super::values::{ELR, Facts, SIGNED, SPSR, State};
-use crate::instruction::{Instruction, X18, signed};
+use crate::a64;
+use crate::instruction::{HVC_0, Instruction, X18, field, imm16_of, signed};
 
 pub const SLOT_SIZE: u64 = 0x80;
 /// The first eight slots of a table are for exceptions from EL1, and the rest for those from EL0.
@@ -59,7 +60,7 @@ pub fn fatal_range(text: &Text, address: u64) -> Option<Range<u64>> {
         }
     }
     let branch = address + 4 + 4 * RANGE_TEST.len() as u64;
-    halts_on(text, branch, IF_LOWER).then(|| ends[0]..ends[1])
+    if halts_on(text, branch, IF_LOWER) { Some(ends[0]..ends[1]) } else { None }
 }
 
 /// Whether `address` has this conditional branch, and it leads to `HALT` by way of nothing but moves.
@@ -69,23 +70,23 @@ fn halts_on(text: &Text, address: u64, branch: u32) -> bool {
         return false;
     };
     let mut place = address.wrapping_add_signed(4 * signed(word, 5, 19));
+    // The value of x0, which chooses the hypercall.
     let mut function = 0_u64;
     for _ in 0..MOST_INSTRUCTIONS {
         let Some(word) = text.word(place) else { return false };
-        let (immediate, shift) = (u64::from(word >> 5 & 0xffff), 16 * (word >> 21 & 3));
+        let immediate = u64::from(imm16_of(word));
+        let shift = 16 * field(word, 21, 2);
         match word {
-            // `hvc #0`, and then B.
-            0xd400_0002 => return function == LaterCall::Halt as u64,
-            _ if word & 0xfc00_0000 == 0x1400_0000 => {
+            HVC_0 => return function == LaterCall::Halt as u64,
+            _ if a64::B.matches(word) => {
                 place = place.wrapping_add_signed(4 * signed(word, 0, 26));
                 continue;
             }
-            // MOVZ and MOVK of x0, and then MOVZ of another register.
-            _ if word & 0xff80_001f == 0xd280_0000 => function = immediate << shift,
-            _ if word & 0xff80_001f == 0xf280_0000 => {
+            _ if a64::MOVZ_X0.matches(word) => function = immediate << shift,
+            _ if a64::MOVK_X0.matches(word) => {
                 function = function & !(0xffff << shift) | immediate << shift
             }
-            _ if word & 0xff80_0000 == 0xd280_0000 => {}
+            _ if a64::MOVZ_64.matches(word) => {}
             _ if matches!(Instruction::decode(word, place), Instruction::Copy(X18, _)) => {}
             _ => return false,
         }

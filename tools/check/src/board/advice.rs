@@ -43,15 +43,23 @@ pub enum Cause {
 impl Cause {
     pub(super) fn of(node: &Node, devices: &Devices) -> Self {
         let is_behind_ours = smmu::is_behind(&devices.smmus, node);
-        match () {
-            () if !devices.hides(node) => Self::Neighbour,
-            () if devices.is_taken(node) => Self::Taken,
-            () if devices.protects_flash(node) => Self::Flash,
-            () if node.is_one_of(&[smmu::SMMU, ITS]) => Self::Unfit,
-            () if is_behind_ours && !node.is_dma_coherent() => Self::Incoherent,
-            () if is_behind_ours => Self::Streams,
-            () if node.bytes("iommus").or(node.bytes("iommu-map")).is_some() => Self::OtherIommu,
-            () => Self::Unconfined,
+        let names_iommu = node.bytes("iommus").is_some() || node.bytes("iommu-map").is_some();
+        if !devices.hides(node) {
+            Self::Neighbour
+        } else if devices.is_taken(node) {
+            Self::Taken
+        } else if devices.protects_flash(node) {
+            Self::Flash
+        } else if node.is_one_of(&[smmu::SMMU, ITS]) {
+            Self::Unfit
+        } else if is_behind_ours && !node.is_dma_coherent() {
+            Self::Incoherent
+        } else if is_behind_ours {
+            Self::Streams
+        } else if names_iommu {
+            Self::OtherIommu
+        } else {
+            Self::Unconfined
         }
     }
 }
@@ -73,7 +81,10 @@ impl fmt::Display for Cause {
 
 /// What to set, once the board's console and hidden devices are known.
 pub(super) fn list(board: &Board, tree: &Tree, config: &Config) -> Vec<String> {
-    let mut advice = Vec::from_iter(for_console(board, tree));
+    let mut advice = Vec::new();
+    if let Some(line) = for_console(board, tree) {
+        advice.push(line);
+    }
     let has = |causes: &[Cause]| board.hidden.iter().any(|(_, cause)| causes.contains(cause));
     if has(&[Cause::Unconfined, Cause::Neighbour]) {
         advice.push(
@@ -90,7 +101,12 @@ pub(super) fn list(board: &Board, tree: &Tree, config: &Config) -> Vec<String> {
         advice.push("flash = \"writable\" gives the guest the flash".into());
     }
     tree.root().search(&mut |node| {
-        advice.extend(for_firmware(node, config).filter(|_| node.is_enabled()));
+        if node.is_enabled()
+            && let Some(line) = for_firmware(node, config)
+        {
+            advice.push(line);
+        }
+        // Finding nothing makes the search visit every node.
         None::<()>
     });
     advice
@@ -114,7 +130,9 @@ fn for_firmware(node: &Node, config: &Config) -> Option<String> {
     match node.number("arm,smc-id") {
         Some(call) if config.firmware_calls.iter().any(|it| u64::from(*it) == call) => None,
         Some(call) => Some(format!("{} needs firmware-calls = <{call:#x}>", Device::of(node))),
-        None => (node.is_one_of(CALL_FIRMWARE) && config.firmware_calls.is_empty())
-            .then(|| format!("{} needs its calls listed in firmware-calls", Device::of(node))),
+        None if node.is_one_of(CALL_FIRMWARE) && config.firmware_calls.is_empty() => {
+            Some(format!("{} needs its calls listed in firmware-calls", Device::of(node)))
+        }
+        None => None,
     }
 }

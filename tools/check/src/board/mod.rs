@@ -3,7 +3,7 @@
 mod advice;
 mod stand_in;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use xomvisor_guest_loader::config::Config;
 use xomvisor_guest_loader::console;
 use xomvisor_guest_loader::devices::{self, Devices};
@@ -46,8 +46,10 @@ pub struct Board {
 
 impl Device {
     fn of(node: &Node) -> Self {
-        let names = std::iter::successors(Some(node), |node| node.parent()).map(Node::name);
-        let path = Vec::from_iter(names).into_iter().rev().collect::<Vec<_>>().join("/");
+        let ancestry = std::iter::successors(Some(node), |node| node.parent());
+        let mut names: Vec<_> = ancestry.map(Node::name).collect();
+        names.reverse();
+        let path = names.join("/");
         let model = node.bytes("compatible").and_then(|list| list.split(|byte| *byte == 0).next());
         Self { path, model: model.map(|name| name.escape_ascii().to_string()) }
     }
@@ -61,13 +63,17 @@ impl Device {
 impl std::fmt::Display for Device {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         f.write_str(&self.path)?;
-        self.model.iter().try_for_each(|model| write!(f, " ({model})"))
+        if let Some(model) = &self.model {
+            write!(f, " ({model})")?;
+        }
+        Ok(())
     }
 }
 
 /// Whether a file starts as a binary device tree does.
 pub fn is_tree(start: &[u8]) -> bool {
-    start.starts_with(&[0xd0, 0x0d, 0xfe, 0xed])
+    const MAGIC: [u8; 4] = [0xd0, 0x0d, 0xfe, 0xed];
+    start.starts_with(&MAGIC)
 }
 
 /// Judges a binary tree, with `settings` in place of its own if there are any. It takes the hardware to be as
@@ -84,7 +90,8 @@ pub fn examine(file: &[u8], settings: Option<&Config>) -> Result<Board> {
     let mut board = Board { console: console_of(&tree), ..Board::default() };
     board.model = root.string("model").map(|model| model.escape_debug().to_string());
     let (outcome, warnings) = stand_in::warnings_of(|| board.boot(&tree, boot_cpu, settings));
-    (board.refusal, board.warnings) = (outcome.err().map(|error| error.to_string()), warnings);
+    board.refusal = outcome.err().map(|error| error.to_string());
+    board.warnings = warnings;
     Ok(board)
 }
 
@@ -95,7 +102,7 @@ fn console_of(tree: &Tree) -> Option<Device> {
             && node.is_enabled()
             && node.registers().next() == Some(registers)
     };
-    tree.root().search(&mut |node| is_it(node).then(|| Device::of(node)))
+    tree.root().search(&mut |node| if is_it(node) { Some(Device::of(node)) } else { None })
 }
 
 impl Board {
@@ -109,7 +116,8 @@ impl Board {
         let config = settings.unwrap_or(&own);
         let mut machine = Machine::read(tree, boot_cpu);
         if machine == Err(machine::Error::NoRam) {
-            (machine, self.lacks_memory) = (stand_in::machine(tree, boot_cpu)?, true);
+            machine = stand_in::machine(tree, boot_cpu)?;
+            self.lacks_memory = true;
         }
 
         let devices = &Devices::choose(tree, config, &mut StandIn);
@@ -127,9 +135,11 @@ impl Board {
         let has_gic = self.sort(&root, devices, &|address| map.page(address) == Page::Hidden);
         self.advice = advice::list(self, tree, config);
         machine?;
-        has_gic.then_some(()).context(
-            "the guest would get no GIC: if it is hidden, declare it or its bus in no-dma-devices",
-        )
+        ensure!(
+            has_gic,
+            "the guest would get no GIC: if it is hidden, declare it or its bus in no-dma-devices"
+        );
+        Ok(())
     }
 
     /// Lists what is hidden below `node`, and says whether the guest gets a GIC there.
@@ -138,8 +148,11 @@ impl Board {
             self.hidden.push((Device::of(node), Cause::of(node, devices)));
             return false;
         }
-        let is_gic = node.bytes("interrupt-controller").is_some()
+        let mut has_gic = node.bytes("interrupt-controller").is_some()
             && node.bytes("compatible").is_some_and(|list| list.windows(3).any(|it| it == b"gic"));
-        node.children().fold(is_gic, |found, child| self.sort(&child, devices, is_hidden) || found)
+        for child in node.children() {
+            has_gic |= self.sort(&child, devices, is_hidden);
+        }
+        has_gic
     }
 }

@@ -56,8 +56,10 @@ pub fn redistributors(
     _: Option<u64>,
 ) -> Result<Vec<Redistributor>, Error<'static>> {
     let frames = region.below(region.start() + 2 * GIC_FRAME);
-    let first = (frames.size() != 0).then_some(Redistributor { frames, virtual_controls: None });
-    Ok(first.into_iter().collect())
+    if frames.size() == 0 {
+        return Ok(Vec::new());
+    }
+    Ok(vec![Redistributor { frames, virtual_controls: None }])
 }
 
 /// What the loader makes of a tree without RAM once it has been given some, as UEFI gives it.
@@ -90,6 +92,7 @@ pub fn warnings_of<T>(boot: impl FnOnce() -> T) -> (T, Vec<String>) {
     if log::set_logger(&StandIn).is_ok() {
         log::set_max_level(LevelFilter::Warn);
     }
-    WARNINGS.take();
-    (boot(), WARNINGS.take())
+    WARNINGS.set(Vec::new());
+    let outcome = boot();
+    (outcome, WARNINGS.take())
 }

@@ -3,67 +3,29 @@
 //! An interrupt saves every register in writable memory, and its signature covers only x16 and x17. So a
 //! sound place is one unbroken sequence that works in those two, and that is what is looked for.
 
+mod kinds;
+mod one_key;
+
 use std::collections::BTreeSet;
 
-use crate::audit::Flaw;
+pub use self::kinds::{Modifier, Site};
+use crate::a64::Encoding;
 use crate::instruction::Instruction::{self, *};
-use crate::instruction::{self, FAIL, X16, X17, successors};
-use crate::one_key;
-
-/// What a function pointer is signed for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Modifier {
-    /// Its type, or for a label its function.
-    Type(u16),
-    /// A member with this constant, at some address.
-    Member(u16),
-}
-
-/// One place.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Site {
-    /// A branch that authenticates.
-    Branch { modifier: Modifier, is_confined: bool },
-    /// A branch that does not, but can only go where constants say: a switch, or a linker's veneer.
-    Fixed,
-    /// Any other that does not.
-    Plain { links: bool },
-    /// Any other that does.
-    Loose,
-    /// A constant address is signed.
-    Constant(u64, Modifier),
-    /// A pointer is authenticated for the first modifier, and signed for the second.
-    Move(Modifier, Modifier),
-    /// Anything else is signed as a function pointer.
-    Oracle,
-    /// With one key: another is applied, or a modifier may be that of another use.
-    WrongSpace,
-}
-
-impl Site {
-    /// What is wrong with it. Only in a kernel must a branch keep out of the lower half.
-    pub fn flaw(self, is_in_kernel: bool) -> Option<Flaw> {
-        match self {
-            Self::Plain { .. } => Some(Flaw::PlainBranch),
-            Self::Loose => Some(Flaw::WeakBranch),
-            Self::Branch { is_confined: false, .. } if is_in_kernel => Some(Flaw::WeakBranch),
-            Self::Oracle => Some(Flaw::SignsAddress),
-            Self::WrongSpace => Some(Flaw::WrongModifier),
-            _ => None,
-        }
-    }
-}
+use crate::instruction::{self, FAIL, NOP, X16, X17, successors};
 
 /// `mvn x17, x16, asr #48`, and its like for the lower half.
 const TOP_BITS: [u32; 2] = [0xaab0_c3f1, 0xd370_fe11];
 /// `cbz x17, .+8`.
 const PASS: u32 = 0xb400_0051;
 
-/// Of Clang's switch: `cmp x16, #N` with N masked, `csel x16, x16, xzr, ls`, `ldrsw x16, [x17, x16, lsl #2]`
-/// and `add x16, x17, x16`.
-const COMPARE: (u32, u32) = (0xffc0_03ff, 0xf100_021f);
+// The parts of Clang's switch.
+/// `cmp x16, #N`, for any N.
+const COMPARE: Encoding = Encoding::new(0xffc0_03ff, 0xf100_021f);
+/// `csel x16, x16, xzr, ls`.
 const CLAMP: u32 = 0x9a9f_9210;
+/// `ldrsw x16, [x17, x16, lsl #2]`.
 const LOAD_ENTRY: u32 = 0xb8b0_7a30;
+/// `add x16, x17, x16`.
 const ADD_ENTRY: u32 = 0x8b10_0230;
 
 /// The sites of the function that `code` holds, each with its address.
@@ -73,25 +35,36 @@ pub fn function(code: &[u8], address: u64, has_one_key: bool) -> Vec<(u64, Site)
     let code: Vec<_> =
         (0..words.len()).map(|index| Instruction::decode(words[index], at(index))).collect();
     let entries = entries(&words);
-    let site = |index: usize| {
+    let mut sites = Vec::new();
+    for index in 0..code.len() {
         let start = entries.range(..=index).next_back().copied().unwrap_or_default();
         let mut site = classify(&code[start..index], code[index]);
         if has_one_key {
             site = one_key::judge(&words[start..index], words[index], site);
         }
-        Some((at(index), site?))
-    };
-    (0..code.len()).filter_map(site).collect()
+        if let Some(site) = site {
+            sites.push((at(index), site));
+        }
+    }
+    sites
 }
 
 /// The instructions that a direct branch leads to. None may be inside a sequence.
 fn entries(words: &[u32]) -> BTreeSet<usize> {
-    let branches = words.iter().enumerate().filter(|(_, word)| **word != PASS);
-    let targets = |(index, word): (usize, &u32)| {
-        let distances = successors(*word).into_iter().flatten().filter(|distance| *distance != 1);
-        distances.filter_map(move |distance| index.checked_add_signed(distance as isize))
-    };
-    branches.flat_map(targets).collect()
+    let mut entries = BTreeSet::new();
+    for (index, &word) in words.iter().enumerate() {
+        // The branch within a check is itself part of a sequence.
+        if word == PASS {
+            continue;
+        }
+        if let Some(distance) = successors(word).branch
+            && distance != 1
+            && let Some(target) = index.checked_add_signed(distance as isize)
+        {
+            entries.insert(target);
+        }
+    }
+    entries
 }
 
 /// What `last` is, given all that surely runs `before` it.
@@ -101,19 +74,19 @@ fn classify(before: &[Instruction], last: Instruction) -> Option<Site> {
             Site::Fixed
         }
         Plain { links, .. } => Site::Plain { links },
-        Authenticating { target: target @ (X16 | X17), modifier: Some(register) }
-            if register == X16 + X17 - target =>
-        {
-            modifier(before, register).map_or(Site::Loose, |(before, modifier)| Site::Branch {
-                modifier,
-                is_confined: before.last() == Some(&Confine(target)),
-            })
-        }
+        Authenticating { target: X16, modifier: Some(X17) } => branching(before, X16, X17),
+        Authenticating { target: X17, modifier: Some(X16) } => branching(before, X17, X16),
         Authenticating { .. } => Site::Loose,
         Sign(X16, X17) => signing(before).unwrap_or(Site::Oracle),
         Sign(..) => Site::Oracle,
         _ => return None,
     })
+}
+
+/// What a branch is that follows `code`, and authenticates `target` with the modifier in `register`.
+fn branching(code: &[Instruction], target: u32, register: u32) -> Site {
+    let Some((before, modifier)) = modifier(code, register) else { return Site::Loose };
+    Site::Branch { modifier, is_confined: before.last() == Some(&Confine(target)) }
 }
 
 /// The modifier that `code` ends by making in `register`, and the code before that.
@@ -122,7 +95,9 @@ fn modifier(code: &[Instruction], register: u32) -> Option<(&[Instruction], Modi
         [ref before @ .., Set { to, value }] if to == register => {
             Some((before, Modifier::Type(value)))
         }
-        [ref before @ .., Copy(copy, _), Blend { to, value }] if [copy, to] == [register; 2] => {
+        [ref before @ .., Copy(copy, _), Blend { to, value }]
+            if copy == register && to == register =>
+        {
             Some((before, Modifier::Member(value)))
         }
         [ref before @ .., Blend { to, value }] if to == register => {
@@ -138,7 +113,8 @@ fn signing(code: &[Instruction]) -> Option<Site> {
         [ref before @ .., Authenticate(X16, X17), Other(top_bits), Other(PASS), Other(FAIL)]
             if TOP_BITS.contains(&top_bits) =>
         {
-            Some(Site::Move(modifier(before, X17)?.1, to))
+            let (_, from) = modifier(before, X17)?;
+            Some(Site::Move(from, to))
         }
         _ => Some(Site::Constant(constant(before)?, to)),
     }
@@ -163,11 +139,11 @@ fn is_switch(code: &[Instruction]) -> bool {
             ..,
             Other(compare),
             Other(CLAMP),
-            Address { to: X17, .. } | Other(0xd503_201f),
+            Address { to: X17, .. } | Other(NOP),
             Address { to: X17, .. } | Add { to: X17, .. },
             Other(LOAD_ENTRY),
             Address { to: X17, .. },
             Other(ADD_ENTRY),
-        ] if compare & COMPARE.0 == COMPARE.1
+        ] if COMPARE.matches(compare)
     )
 }

@@ -5,15 +5,22 @@
 
 use xomvisor_support::spaces::Space;
 
-use crate::instruction::{Instruction, LR, X16, X17, field};
-use crate::sites::{Modifier, Site};
+use super::kinds::{Modifier, Site};
+use crate::a64::{self, Encoding};
+use crate::instruction::{Instruction, LR, X16, X17, rd_of};
 
-/// `adr x16` with its distance masked, `mov w17, wsp` and `eor x16, x16, x17, lsl #28`.
-const ADDRESS: (u32, u32) = (0x9f00_001f, 0x1000_0010);
+// How the modifier of a return address is made from its function's address.
+/// `adr x16`, with any distance.
+const ADDRESS: Encoding = Encoding::new(0x9f00_001f, 0x1000_0010);
+/// `mov w17, wsp`.
 const LOW_SP: u32 = 0x1100_03f1;
+/// `eor x16, x16, x17, lsl #28`.
 const MIX: u32 = 0xca11_7210;
-/// `and x16, x13, #(1 << 60) - 1` and `orr x16, x16, #7 << 60`.
+
+// How the modifier of a frame's sum is made.
+/// `and x16, x13, #(1 << 60) - 1`.
 const CLEAR_TOP: u32 = 0x9240_edb0;
+/// `orr x16, x16, #7 << 60`.
 const MARK_SUM: u32 = 0xb244_0a10;
 
 /// What `word` is, given the words that surely run `before` it, and the `site` that it would be if IA
@@ -22,7 +29,7 @@ pub fn judge(before: &[u32], word: u32, site: Option<Site>) -> Option<Site> {
     let is_sound = match Instruction::decode(word, 0) {
         Instruction::Sign(LR, modifier) | Instruction::Authenticate(LR, modifier) => {
             let is_sound = space(before, modifier).is_some_and(is_for_returns);
-            return (!is_sound).then_some(Site::WrongSpace);
+            return if is_sound { None } else { Some(Site::WrongSpace) };
         }
         Instruction::Sign(_, modifier) => match (space(before, modifier), site) {
             (None, _) => false,
@@ -57,25 +64,25 @@ fn has_code(modifier: Modifier) -> bool {
     }
 }
 
-/// PAC* and AUT* with a register, the same in the HINT space, RETAA and RETAB, and LDRAA and LDRAB.
+/// Whether an instruction signs or authenticates, other than to branch through a register.
 fn applies_a_key(word: u32) -> bool {
-    word & 0xffff_c000 == 0xdac1_0000
-        || word & 0xffff_ff3f == 0xd503_211f
-        || word & 0xffff_ff1f == 0xd503_231f
-        || word & 0xffff_fbff == 0xd65f_0bff
-        || word & 0xff20_0400 == 0xf820_0400
+    a64::PAC_OR_AUT.matches(word)
+        || a64::PAC_OR_AUT_1716.matches(word)
+        || a64::PAC_OR_AUT_LR.matches(word)
+        || a64::RETAA_OR_RETAB.matches(word)
+        || a64::LDRAA_OR_LDRAB.matches(word)
 }
 
 /// The space of the modifier that `code` leaves in `register`.
 fn space(code: &[u32], register: u32) -> Option<Space> {
-    let computes = |word| word & 0x1c00_0000 == 0x1000_0000 || word & 0x0e00_0000 == 0x0a00_0000;
-    let last = code.iter().rposition(|&word| !computes(word) || field(word, 0, 5) == register)?;
+    if register != X16 && register != X17 {
+        return None;
+    }
+    let computes = |word| a64::WITH_IMMEDIATE.matches(word) || a64::WITH_REGISTERS.matches(word);
+    let last = code.iter().rposition(|&word| !computes(word) || rd_of(word) == register)?;
     match (&code[..last], code[last]) {
-        _ if ![X16, X17].contains(&register) => None,
         // Code runs only in the upper half, where the top 4 bits of an address are set.
-        (&[.., address, LOW_SP], MIX) if address & ADDRESS.0 == ADDRESS.1 => {
-            Some(Space::AddressedReturns)
-        }
+        (&[.., address, LOW_SP], MIX) if ADDRESS.matches(address) => Some(Space::AddressedReturns),
         ([.., CLEAR_TOP], MARK_SUM) => Some(Space::FrameSums),
         (_, word) => match Instruction::decode(word, 0) {
             Instruction::Set { .. } => Some(Space::Types),
