@@ -41,16 +41,22 @@ impl Counts {
     /// What each of `operations` took between `earlier` and now.
     pub fn since(&self, earlier: &Self, operations: f64) -> Self {
         let each = |pick: fn(&Self) -> f64| (pick(self) - pick(earlier)) / operations;
-        let exits = self.exits.iter().map(|(cause, now)| {
-            let before = earlier.exits.get(cause).copied().unwrap_or_default();
-            (cause.clone(), [0, 1].map(|index| (now[index] - before[index]) / operations))
-        });
+        let mut exits = BTreeMap::new();
+        for (cause, [count, instructions]) in &self.exits {
+            let [count_before, instructions_before] =
+                earlier.exits.get(cause).copied().unwrap_or_default();
+            let count = (count - count_before) / operations;
+            let instructions = (instructions - instructions_before) / operations;
+            if count != 0.0 {
+                exits.insert(cause.clone(), [count, instructions]);
+            }
+        }
         Self {
             instructions: each(|counts| counts.instructions),
             el2: each(|counts| counts.el2),
             pauth_returns: each(|counts| counts.pauth_returns),
             pauth_pointers: each(|counts| counts.pauth_pointers),
-            exits: exits.filter(|(_, [count, _])| *count != 0.0).collect(),
+            exits,
         }
     }
 

@@ -41,13 +41,18 @@ pub struct Size {
 
 pub fn measure(rig: &Rig) -> Result<Footprint> {
     let mut kernels = vec![("default", rig.kernel(&FULL, "Image"))];
-    match rig.artifacts.0.join(LARGE_KERNEL) {
-        large if large.exists() => kernels.push(("virtconfig", large)),
-        _ => remark("skipped: a large kernel, which `cargo xtask test --full virtconfig` builds"),
+    let large = rig.artifacts.0.join(LARGE_KERNEL);
+    if large.exists() {
+        kernels.push(("virtconfig", large));
+    } else {
+        remark("skipped: a large kernel, which `cargo xtask test --full virtconfig` builds");
     }
-    let sizes =
-        kernels.iter().flat_map(|(name, file)| [1, 10].map(|gib| size(rig, name, file, gib)));
-    let memory: Vec<_> = sizes.collect::<Result<_>>()?;
+    let mut memory = Vec::new();
+    for (name, file) in &kernels {
+        for ram_gib in [1, 10] {
+            memory.push(size(rig, name, file, ram_gib)?);
+        }
+    }
     Ok(Footprint {
         binary_bytes: rig.artifacts.hypervisor().metadata()?.len(),
         loading: memory[0].loading,
@@ -65,8 +70,8 @@ fn size(rig: &Rig, kernel: &'static str, file: &Path, ram_gib: u64) -> Result<Si
         let found = snapshots.iter().find(|snapshot| snapshot.event == event);
         found.map(|it| &it.counts).with_context(|| format!("the plugin saw no {event}"))
     };
-    let (boot, [kept_bytes, pool_used_bytes]) =
-        (at("init")?.since(at("guest")?, 1.0), memory(rig, machine)?);
+    let boot = at("init")?.since(at("guest")?, 1.0);
+    let Memory { kept_bytes, pool_used_bytes } = memory(rig, machine)?;
     Ok(Size {
         kernel,
         kernel_bytes: file.metadata()?.len(),
@@ -79,15 +84,24 @@ fn size(rig: &Rig, kernel: &'static str, file: &Path, ram_gib: u64) -> Result<Si
     })
 }
 
+struct Memory {
+    kept_bytes: u64,
+    pool_used_bytes: u64,
+}
+
 /// What is kept from the guest, and how much of the pool is used, with four CPUs and an SMMU.
-fn memory(rig: &Rig, mut machine: Machine) -> Result<[u64; 2]> {
+fn memory(rig: &Rig, mut machine: Machine) -> Result<Memory> {
     machine.smp = 4;
     machine.add_smmu();
     let mut guest = Guest::start(rig, machine, Mode::Time, tempfile::tempdir()?)?;
     let regions = guest
         .run("cat /sys/firmware/devicetree/base/reserved-memory/xomvisor*/reg | xxd -p -c 8")?;
+    // Each region is an address and then a size.
     let sizes =
         regions.split_whitespace().skip(1).step_by(2).map(|size| u64::from_str_radix(size, 16));
     let pool_used = guest.run("cat /sys/kernel/xomvisor/pool_used")?;
-    Ok([sizes.sum::<Result<_, _>>()?, pool_used.trim().parse()?])
+    Ok(Memory {
+        kept_bytes: sizes.sum::<Result<_, _>>()?,
+        pool_used_bytes: pool_used.trim().parse()?,
+    })
 }

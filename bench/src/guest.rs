@@ -16,7 +16,7 @@ use crate::rig::Rig;
 use crate::server::DOWNLOAD_SIZE;
 use crate::systems::{Cpu, Host, System};
 
-/// It ends a run that has hung, and measures nothing.
+/// How long to wait before a run counts as hung. No measurement depends on it.
 const PATIENCE: Duration = Duration::from_secs(600);
 /// The kernel's housekeeping can fall inside a short measurement, so the count is a median.
 const REPEATS: usize = 3;
@@ -52,7 +52,8 @@ pub struct Guest {
 impl Guest {
     /// Boots a system with its disk and network, ready to be measured.
     pub fn boot(rig: &Rig, system: &System, cpu: Cpu, mode: Mode) -> Result<Self> {
-        let (mut machine, folder) = (rig.machine(system), tempfile::tempdir()?);
+        let mut machine = rig.machine(system);
+        let folder = tempfile::tempdir()?;
         machine.cpu = DEFAULT_CPU.replace("max", cpu.name());
         machine.initrd = Some(rig.file("rootfs"));
         devices::make_demo_disk(&folder.path().join("disk"))?;
@@ -81,7 +82,9 @@ impl Guest {
             if machine.hypervisor.is_some() {
                 plugin.push(format!(",el2={:x}", HYPERVISOR_WINDOW.start));
             }
-            plugin.push(if mode == Mode::Trace { ",trace=on" } else { "" });
+            if mode == Mode::Trace {
+                plugin.push(",trace=on");
+            }
             machine.add(["-icount".into(), "shift=0".into(), "-plugin".into(), plugin]);
         }
         let console = Console::spawn(machine.command()?, PATIENCE)?;
@@ -124,21 +127,22 @@ impl Guest {
     fn read(&mut self, command: &str) -> Result<Vec<Reading>> {
         let output = self.run(command)?;
         let pattern = Regex::new(r"measured (.+): (\d+) in (\d+) ns")?;
-        let lines = pattern.captures_iter(&output).map(|found| found.extract().1);
-        lines
-            .map(|[name, operations, time]| {
-                Ok(Reading {
-                    name: name.into(),
-                    operations: operations.parse()?,
-                    nanoseconds: time.parse()?,
-                })
-            })
-            .collect()
+        let mut readings = Vec::new();
+        for found in pattern.captures_iter(&output) {
+            let (_, [name, operations, time]) = found.extract();
+            readings.push(Reading {
+                name: name.into(),
+                operations: operations.parse()?,
+                nanoseconds: time.parse()?,
+            });
+        }
+        Ok(readings)
     }
 
     /// The counts for one operation, of each thing that a command measures.
     pub fn count(&mut self, command: &str) -> Result<Vec<(String, Counts)>> {
-        let (before, readings) = (self.snapshots()?.len(), self.read(command)?);
+        let before = self.snapshots()?.len();
+        let readings = self.read(command)?;
         let mut marks = self.snapshots()?.split_off(before);
         marks.retain(|snapshot| snapshot.event == "mark");
         ensure!(marks.len() == 2 * readings.len(), "the plugin has missed a mark of `{command}`");
@@ -153,9 +157,9 @@ impl Guest {
         let mut all: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for (command, repeats) in self.commands(COUNTED_FORKS) {
             for _ in 0..repeats {
-                self.count(&command)?
-                    .into_iter()
-                    .for_each(|(name, counts)| all.entry(name).or_default().push(counts));
+                for (name, counts) in self.count(&command)? {
+                    all.entry(name).or_default().push(counts);
+                }
             }
         }
         let median = |(name, mut runs): (String, Vec<Counts>)| {

@@ -46,7 +46,8 @@ pub fn write_host(rig: &Rig) -> Result<()> {
 
 /// Makes a machine boot the host in place of its guest.
 pub fn insert_host(rig: &Rig, machine: &mut Machine) {
-    (machine.kernel, machine.initrd) = (rig.file("kvm-kernel"), Some(rig.file("kvm-rootfs")));
+    machine.kernel = rig.file("kvm-kernel");
+    machine.initrd = Some(rig.file("kvm-rootfs"));
     machine.options.push("virtualization=on".into());
     machine.memory *= 2;
 }
@@ -54,7 +55,8 @@ pub fn insert_host(rig: &Rig, machine: &mut Machine) {
 /// The guest gets the host's disk, uncached, and its network through a bridge and vhost.
 fn start_script(rig: &Rig) -> Result<String> {
     let mut guest = rig.machine(&KVM);
-    (guest.kernel, guest.initrd) = ("/kvm/Image".into(), Some("/kvm/rootfs".into()));
+    guest.kernel = "/kvm/Image".into();
+    guest.initrd = Some("/kvm/rootfs".into());
     guest.cpu = "host".into();
     guest.options.push("accel=kvm".into());
     guest.add(["-mem-prealloc", "-drive", "if=virtio,format=raw,cache=none,file=/dev/vda"]);

@@ -15,7 +15,9 @@ mod server;
 mod systems;
 mod wrapper;
 
+use std::collections::VecDeque;
 use std::path::Path;
+use std::sync::Mutex;
 
 use anyhow::Result;
 use xomvisor::build::Project;
@@ -24,7 +26,7 @@ use xomvisor::host::{announce, files};
 use self::guest::{Guest, Mode};
 use self::results::{Measured, Results};
 use self::rig::Rig;
-use self::systems::{Cpu, SYSTEMS};
+use self::systems::{Cpu, SYSTEMS, System};
 
 /// Builds every system into `out`, measures it, and writes the results there. `artifacts` is the folder
 /// of the default build, and `plugin` is the library from `bench/plugin`.
@@ -64,25 +66,35 @@ pub fn run(
 
 /// Counts do not depend on the host's load, so two machines run at once.
 fn count_instructions(rig: &Rig, results: &mut Results) -> Result<()> {
-    let runs: Vec<_> = SYSTEMS
-        .iter()
-        .flat_map(|system| system.cpus().iter().map(move |cpu| (system, *cpu)))
-        .collect();
-    let count = |(system, cpu): &(&'static systems::System, Cpu)| {
-        announce(format!("Counting instructions: {} on {}", system.name, cpu.name()));
-        let counts = Guest::boot(rig, system, *cpu, Mode::Count)?.count_all()?;
-        Ok(Measured { system: system.name, cpu: *cpu, counts, nanoseconds: Default::default() })
-    };
-    let queue = std::sync::Mutex::new(runs.iter());
-    let work = || std::iter::from_fn(|| queue.lock().ok()?.next()).map(count).collect();
-    std::thread::scope(|scope| {
-        let other = scope.spawn(work);
-        let shares: [Result<Vec<_>>; 2] = [work(), other.join().expect("a worker panicked")];
-        shares.into_iter().try_for_each(|share| share.map(|share| results.systems.extend(share)))
-    })?;
+    let mut runs = VecDeque::new();
+    for system in SYSTEMS {
+        for cpu in system.cpus() {
+            runs.push_back((system, *cpu));
+        }
+    }
+    let queue = Mutex::new(runs);
+    let (own, other) = std::thread::scope(|scope| {
+        let other = scope.spawn(|| count_from_queue(rig, &queue));
+        let own = count_from_queue(rig, &queue);
+        (own, other.join().expect("a worker panicked"))
+    });
+    results.systems.extend(own?);
+    results.systems.extend(other?);
     let place = |name| SYSTEMS.iter().position(|system| system.name == name);
     results.systems.sort_by_key(|measured| (measured.cpu, place(measured.system)));
     Ok(())
+}
+
+/// Takes runs from the queue and counts them, until none is left.
+fn count_from_queue(rig: &Rig, queue: &Mutex<VecDeque<(&System, Cpu)>>) -> Result<Vec<Measured>> {
+    let take_next = || queue.lock().expect("a worker panicked").pop_front();
+    let mut done = Vec::new();
+    while let Some((system, cpu)) = take_next() {
+        announce(format!("Counting instructions: {} on {}", system.name, cpu.name()));
+        let counts = Guest::boot(rig, system, cpu, Mode::Count)?.count_all()?;
+        done.push(Measured { system: system.name, cpu, counts, nanoseconds: Default::default() });
+    }
+    Ok(done)
 }
 
 /// The systems take turns, so that a change in the host's speed meets them all.

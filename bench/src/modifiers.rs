@@ -34,13 +34,17 @@ pub const SCHEMES: [(&str, Key); 4] = [
 /// What signing adds to a call, under each scheme.
 pub fn cost_per_call(rig: &Rig) -> Result<BTreeMap<&'static str, Counts>> {
     let mut guest = Guest::boot(rig, &NONE, Cpu::WithFgt, Mode::Count)?;
-    let mut count = |name: &str| {
-        Ok::<_, anyhow::Error>(
-            guest.count(&format!("./call-{name} call"))?.pop().context("no result")?.1,
-        )
+    let mut count = |name: &str| -> Result<Counts> {
+        let (_, counts) =
+            guest.count(&format!("./call-{name} call"))?.pop().context("no result")?;
+        Ok(counts)
     };
     let unsigned = count("unsigned")?;
-    SCHEMES.iter().map(|(name, _)| Ok((*name, count(name)?.since(&unsigned, 1.0)))).collect()
+    let mut costs = BTreeMap::new();
+    for (name, _) in SCHEMES {
+        costs.insert(name, count(name)?.since(&unsigned, 1.0));
+    }
+    Ok(costs)
 }
 
 #[derive(Default, Serialize)]

@@ -29,9 +29,8 @@ pub fn measure(project: &Project, rig: &Rig) -> Result<Loading> {
     let load = |system: &System, fragments: &[&str], own: &[&str]| {
         let mut recipe = Recipe::named(project, fragments)?;
         for name in own {
-            recipe
-                .options
-                .extend(kconfig::read(&project.root.join(format!("bench/config/{name}.config")))?);
+            let file = project.root.join(format!("bench/config/{name}.config"));
+            recipe.options.extend(kconfig::read(&file)?);
             recipe.name += &format!("+{name}");
         }
         if fragments == DEFAULT {
@@ -58,8 +57,9 @@ fn count(rig: &Rig, system: &System, kernel: &Kernel) -> Result<Counts> {
     guest.run(&format!(
         "modprobe {MODULE} && rmmod {MODULE} && cp $(find /lib -name {MODULE}.ko) ."
     ))?;
-    let counts = guest.count(&format!("./job load 'insmod {MODULE}.ko'"))?.pop();
-    Ok(counts.context("the guest measured nothing")?.1)
+    let mut measured = guest.count(&format!("./job load 'insmod {MODULE}.ko'"))?;
+    let (_, counts) = measured.pop().context("the guest measured nothing")?;
+    Ok(counts)
 }
 
 /// An archive of a kernel's modules.

@@ -34,12 +34,26 @@ pub fn tables(results: &Results) -> String {
 /// The first row is the heading.
 fn table(rows: &[Row]) -> String {
     let rule = vec!["---".into(); rows[0].len()];
-    let all = [&rows[0], &rule].into_iter().chain(&rows[1..]);
-    all.map(|row| format!("| {} |\n", row.join(" | "))).collect()
+    let line = |row: &Row| format!("| {} |\n", row.join(" | "));
+    let mut text = line(&rows[0]) + &line(&rule);
+    text.extend(rows[1..].iter().map(line));
+    text
 }
 
 fn row(first: impl ToString, rest: impl IntoIterator<Item = impl ToString>) -> Row {
-    [first.to_string()].into_iter().chain(rest.into_iter().map(|cell| cell.to_string())).collect()
+    let mut cells = vec![first.to_string()];
+    cells.extend(rest.into_iter().map(|cell| cell.to_string()));
+    cells
+}
+
+fn with_heading(heading: Row, lines: impl IntoIterator<Item = Row>) -> Vec<Row> {
+    let mut rows = vec![heading];
+    rows.extend(lines);
+    rows
+}
+
+fn in_millions(count: f64, digits: usize) -> String {
+    format!("{:.digits$} M", count / 1e6)
 }
 
 fn label(measured: &Measured) -> String {
@@ -47,15 +61,14 @@ fn label(measured: &Measured) -> String {
 }
 
 fn with_spread(values: Vec<f64>, digits: usize) -> String {
-    spread(values).map_or(String::new(), |[least, median, greatest]| {
-        format!("{median:.digits$} ({least:.digits$} to {greatest:.digits$})")
-    })
+    let Some([least, median, greatest]) = spread(values) else { return String::new() };
+    format!("{median:.digits$} ({least:.digits$} to {greatest:.digits$})")
 }
 
 /// What each of two more keys adds to a null call.
 fn key_cost(results: &Results) -> f64 {
-    let [one, three] = [&FULL, &THREE_KEYS].map(|it| &results.of(it, WithFgt).counts[NULL_CALL]);
-    (three.instructions - one.instructions) / 2.0
+    let null_call = |system| results.of(system, WithFgt).counts[NULL_CALL].instructions;
+    (null_call(&THREE_KEYS) - null_call(&FULL)) / 2.0
 }
 
 fn targets(results: &Results) -> Vec<Row> {
@@ -65,18 +78,16 @@ fn targets(results: &Results) -> Vec<Row> {
     let quiet = [WithFgt, WithoutFgt].map(|cpu| exits(cpu, NULL_CALL) + exits(cpu, "page fault"));
     let writes = results.of(&ALONE, WithoutFgt).counts["pipe"].exits.values();
     let writes: Vec<_> = writes.map(|[count, instructions]| instructions / count).collect();
-    let (footprint, kvm) = (&results.footprint, ratio(&KVM, WithFgt, LATENCIES));
-    let wrapper =
-        results.wrapper.iter().map(|one| 100.0 * (one.wrapped_seconds / one.plain_seconds - 1.0));
+    let footprint = &results.footprint;
+    let kvm = ratio(&KVM, WithFgt, LATENCIES);
 
     let mut rows = vec![row("", ["at most", "measured", "met"])];
     let mut add = |name: &str, limit: f64, digits: usize, figures: &[f64]| {
         let shown: Vec<_> = figures.iter().map(|figure| format!("{figure:.digits$}")).collect();
         let met = if figures.iter().all(|figure| *figure <= limit) { "yes" } else { "**no**" };
-        rows.extend(
-            (!figures.is_empty())
-                .then(|| row(name, [&format!("{limit:.digits$}"), &shown.join(", "), met])),
-        );
+        if !figures.is_empty() {
+            rows.push(row(name, [&format!("{limit:.digits$}"), &shown.join(", "), met]));
+        }
     };
     add("exits for a system call, interrupt or page fault, with and without FGT", 0.0, 0, &quiet);
     add("EL2 instructions for a write to TTBR0 and to TTBR1, without FGT", 25.0, 0, &writes);
@@ -109,24 +120,30 @@ fn targets(results: &Results) -> Vec<Row> {
     let loading = results.loading.approved.instructions / results.loading.native.instructions;
     add("loading `btrfs.ko`, to Linux's own check of its signature", 2.0, 2, &[loading]);
     add("KiB in `xomvisor.bin`", 256.0, 0, &[footprint.binary_bytes as f64 / KIB]);
-    add("% that `xomvisor cc` adds to compiling the kernel", 15.0, 1, &wrapper.collect::<Vec<_>>());
+    if let Some(wrapper) = &results.wrapper {
+        let added = 100.0 * (wrapper.wrapped_seconds / wrapper.plain_seconds - 1.0);
+        add("% that `xomvisor cc` adds to compiling the kernel", 15.0, 1, &[added]);
+    }
     rows
 }
 
 /// The baseline's count, and each other system's ratio to it.
 fn instructions(results: &Results) -> Vec<Row> {
     let line = |test: &&str| {
-        let cell = |measured: &Measured| match measured.counts[*test].instructions {
-            _ if measured.system != NONE.name => {
+        let cell = |measured: &Measured| {
+            let count = measured.counts[*test].instructions;
+            if measured.system != NONE.name {
                 format!("{:.3}", results.instruction_ratio(measured, &[test]))
+            } else if count >= 1e6 {
+                in_millions(count, 0)
+            } else {
+                format!("{count:.0}")
             }
-            count @ 1e6.. => format!("{:.0} M", count / 1e6),
-            count => format!("{count:.0}"),
         };
         row(test, results.on(WithFgt).map(cell))
     };
     let tests = LATENCIES.iter().chain(FURTHER).chain(WORKLOADS);
-    [row("", results.on(WithFgt).map(label))].into_iter().chain(tests.map(line)).collect()
+    with_heading(row("", results.on(WithFgt).map(label)), tests.map(line))
 }
 
 fn means(results: &Results) -> Vec<Row> {
@@ -144,24 +161,28 @@ fn means(results: &Results) -> Vec<Row> {
         row(label(measured), cells.concat())
     };
     let others = results.systems.iter().filter(|measured| measured.system != NONE.name);
-    [row("", heading.concat())].into_iter().chain(others.map(line)).collect()
+    with_heading(row("", heading.concat()), others.map(line))
 }
 
 /// For one operation, by cause.
 fn exits(results: &Results) -> Vec<Row> {
     let tests = [NULL_CALL, "page fault", "pipe", "fork+exec", "download"];
     let cell = |counts: &Counts| {
-        let causes = counts.exits.iter().map(|(cause, [count, _])| match count {
-            ..0.1 => format!("{count:.4} {cause}"),
-            _ => format!("{} {cause}", (count * 10.0).round() / 10.0),
-        });
-        causes.reduce(|list, cause| list + ", " + &cause).unwrap_or("0".into())
+        let mut causes = Vec::new();
+        for (cause, [count, _]) in &counts.exits {
+            if *count < 0.1 {
+                causes.push(format!("{count:.4} {cause}"));
+            } else {
+                causes.push(format!("{} {cause}", (count * 10.0).round() / 10.0));
+            }
+        }
+        if causes.is_empty() { "0".into() } else { causes.join(", ") }
     };
     let hosted = [ALONE.name, KVM.name, FULL.name, KEY_CALL.name];
     let hosted = results.systems.iter().filter(|measured| hosted.contains(&measured.system));
     let lines =
         hosted.map(|measured| row(label(measured), tests.map(|test| cell(&measured.counts[test]))));
-    [row("", tests)].into_iter().chain(lines).collect()
+    with_heading(row("", tests), lines)
 }
 
 fn keys(results: &Results) -> Vec<Row> {
@@ -176,7 +197,7 @@ fn keys(results: &Results) -> Vec<Row> {
         ];
         row(name, cells)
     });
-    [row("keys set by", ["instructions", "exits", "wall clock"])].into_iter().chain(lines).collect()
+    with_heading(row("keys set by", ["instructions", "exits", "wall clock"]), lines)
 }
 
 /// Full protection, beside a baseline that also has the changes which would speed any kernel up.
@@ -187,22 +208,25 @@ fn like_for_like(results: &Results) -> Vec<Row> {
         row(name, tests.map(|tests| format!("{:.3}", ratio(&FULL, tests) / ratio(&TUNED, tests))))
     });
     let heading = row(format!("full, to {}", TUNED.name), [NULL_CALL, "latencies", "workloads"]);
-    [heading].into_iter().chain(lines).collect()
+    with_heading(heading, lines)
 }
 
 fn growth(results: &Results) -> Vec<Row> {
     let line = |size: &Size| {
-        let millions = [size.loading, size.locking, size.booting];
-        let bytes = [size.kept_bytes, size.pool_used_bytes];
-        let cells = [format!("{} GiB", size.ram_gib)]
-            .into_iter()
-            .chain(millions.map(|count| format!("{:.2} M", count / 1e6)))
-            .chain(bytes.map(|bytes| format!("{:.0} KiB", bytes as f64 / KIB)));
+        let in_kib = |bytes: u64| format!("{:.0} KiB", bytes as f64 / KIB);
+        let cells = [
+            format!("{} GiB", size.ram_gib),
+            in_millions(size.loading, 2),
+            in_millions(size.locking, 2),
+            in_millions(size.booting, 2),
+            in_kib(size.kept_bytes),
+            in_kib(size.pool_used_bytes),
+        ];
         row(format!("{}, {:.1} MiB", size.kernel, size.kernel_bytes as f64 / KIB / KIB), cells)
     };
     let heading =
         ["memory", "reset to the guest", "lockdown", "its boot to init", "kept", "pool used"];
-    [row("kernel", heading)].into_iter().chain(results.footprint.memory.iter().map(line)).collect()
+    with_heading(row("kernel", heading), results.footprint.memory.iter().map(line))
 }
 
 fn modifiers(results: &Results) -> Vec<Row> {
@@ -222,10 +246,10 @@ fn modifiers(results: &Results) -> Vec<Row> {
             ],
         )
     });
-    [row("modifier", ["instructions for each call", "estimated cycles", &shared])]
-        .into_iter()
-        .chain(lines)
-        .collect()
+    with_heading(
+        row("modifier", ["instructions for each call", "estimated cycles", &shared]),
+        lines,
+    )
 }
 
 fn loading(results: &Results) -> Vec<Row> {
@@ -234,12 +258,8 @@ fn loading(results: &Results) -> Vec<Row> {
         ("approved", &results.loading.approved),
     ];
     let lines = loads.map(|(name, counts)| {
-        let millions =
-            [counts.instructions, counts.el2].map(|count| format!("{:.1} M", count / 1e6));
-        row(name, millions.into_iter().chain([format!("{:.0}", counts.all_exits())]))
+        let exits = format!("{:.0}", counts.all_exits());
+        row(name, [in_millions(counts.instructions, 1), in_millions(counts.el2, 1), exits])
     });
-    [row("`insmod btrfs.ko`", ["instructions", "at EL2", "exits"])]
-        .into_iter()
-        .chain(lines)
-        .collect()
+    with_heading(row("`insmod btrfs.ko`", ["instructions", "at EL2", "exits"]), lines)
 }

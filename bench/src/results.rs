@@ -55,8 +55,11 @@ fn geomean(values: impl ExactSizeIterator<Item = f64>) -> f64 {
 /// The least, the median and the greatest.
 pub fn spread(mut values: Vec<f64>) -> Option<[f64; 3]> {
     values.sort_by(f64::total_cmp);
-    let (least, greatest, count) = (*values.first()?, *values.last()?, values.len());
-    Some([least, values[(count - 1) / 2].midpoint(values[count / 2]), greatest])
+    let least = *values.first()?;
+    let greatest = *values.last()?;
+    let count = values.len();
+    let median = values[(count - 1) / 2].midpoint(values[count / 2]);
+    Some([least, median, greatest])
 }
 
 impl Results {
@@ -65,6 +68,7 @@ impl Results {
         let linux = files::read_text(&rig.kernel(&NONE, "build/include/config/kernel.release"))?;
         Ok(Self {
             version: 1,
+            // It prints "QEMU emulator version", and then the number.
             qemu: qemu.split_whitespace().nth(3).unwrap_or_default().into(),
             linux: linux.trim().into(),
             systems: Vec::new(),
@@ -99,11 +103,13 @@ impl Results {
 
     /// The same for the wall clock, round by round.
     pub fn time_ratios(&self, measured: &Measured, tests: &[&str]) -> Vec<f64> {
-        let (own, baseline) = (&measured.nanoseconds, &self.of(&NONE, measured.cpu).nanoseconds);
+        let own = &measured.nanoseconds;
+        let baseline = &self.of(&NONE, measured.cpu).nanoseconds;
         let ratio = |round: usize| {
             geomean(tests.iter().map(|test| own[*test][round] / baseline[*test][round]))
         };
-        (0..own.values().next().map_or(0, Vec::len)).map(ratio).collect()
+        let rounds = own.values().next().map_or(0, Vec::len);
+        (0..rounds).map(ratio).collect()
     }
 }
 

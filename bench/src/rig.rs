@@ -59,7 +59,8 @@ impl Rig {
             Host::Xomvisor => Some(self.artifacts.hypervisor()),
             Host::KeyCall => Some(self.file("key-call.bin")),
         };
-        let (qemu, kernel) = (self.qemu.clone(), self.kernel(system, "Image"));
+        let qemu = self.qemu.clone();
+        let kernel = self.kernel(system, "Image");
         // A random layout changes how many page tables a fork copies, by up to a tenth of its cost.
         let append = "console=ttyAMA0 quiet norandmaps panic=-1".into();
         let mut machine =

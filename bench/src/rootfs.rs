@@ -11,7 +11,9 @@ use xomvisor::host::{debian, files};
 
 use crate::modifiers::SCHEMES;
 
-const PICTURE: [u32; 2] = [1600, 1200];
+/// The size of the picture, in pixels.
+const WIDTH: u32 = 1600;
+const HEIGHT: u32 = 1200;
 /// The part of Linux's source that is archived.
 const ARCHIVED: &str = "Documentation/filesystems";
 
@@ -29,7 +31,8 @@ pub fn write(project: &Project, artifacts: &Artifacts, to: &Path) -> Result<()> 
         compile(Command::new(gcc), source, program)?;
     }
     for (scheme, _) in SCHEMES {
-        let (mut wrapped, program) = (Command::new(&project.command), format!("call-{scheme}"));
+        let program = format!("call-{scheme}");
+        let mut wrapped = Command::new(&project.command);
         wrapped.args(["cc", "--modifier", scheme, gcc]);
         compile(wrapped, "call", &program)?;
         Command::new(&project.command).arg("number").arg(folder.path().join(program)).read()?;
@@ -51,14 +54,15 @@ pub fn write(project: &Project, artifacts: &Artifacts, to: &Path) -> Result<()> 
 
 /// Gradients with some fine detail, as a PPM file.
 fn picture() -> Vec<u8> {
-    let [width, height] = PICTURE;
-    let pixel = |index: u32| {
-        let (x, y) = (index % width, index / width);
-        let detail = x * y / 64 % 32;
-        [x * 200 / width, y * 200 / height, (x + y) / 16].map(|level| (level + detail) as u8)
-    };
-    format!("P6 {width} {height} 255\n")
-        .bytes()
-        .chain((0..width * height).flat_map(pixel))
-        .collect()
+    let mut file = format!("P6 {WIDTH} {HEIGHT} 255\n").into_bytes();
+    for y in 0..HEIGHT {
+        for x in 0..WIDTH {
+            let detail = x * y / 64 % 32;
+            let red = x * 200 / WIDTH;
+            let green = y * 200 / HEIGHT;
+            let blue = (x + y) / 16;
+            file.extend([red, green, blue].map(|level| (level + detail) as u8));
+        }
+    }
+    file
 }

@@ -117,7 +117,8 @@ pub fn build_kernels(project: &Project, out: &Path) -> Result<()> {
 /// Makes a build tree a copy of another's, so that only what differs is compiled.
 pub fn start_from(kernel: &Kernel, name: &str) -> Result<()> {
     let tree = kernel.objects.with_file_name(name);
-    let (stamp, key) = (tree.join("copied-from"), kernel.key.to_string());
+    let stamp = tree.join("copied-from");
+    let key = kernel.key.to_string();
     if files::read_text(&stamp).is_ok_and(|copied| copied == key) {
         return Ok(());
     }

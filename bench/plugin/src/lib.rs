@@ -28,6 +28,10 @@ const ERET: u32 = 0xd69f_03e0;
 const SIGN_LR: u32 = 0xdac1_021e;
 /// HCR_EL2.TGE, which is set while a KVM host runs its own tasks.
 const TGE: u64 = 1 << 27;
+/// PSTATE.EL, and its value at EL2.
+const EL_MASK: u64 = 0b11 << 2;
+const AT_EL2: u64 = 2 << 2;
+const LR: u32 = 30;
 
 #[unsafe(export_name = "qemu_plugin_version")]
 static VERSION: c_int = 4;
@@ -39,17 +43,23 @@ struct State {
     instructions: Counter,
     el2: Counter,
     /// Pointer authentication instructions on LR, and on other pointers.
-    pauth: [Counter; 2],
+    pauth_returns: Counter,
+    pauth_pointers: Counter,
     /// For each cause, the exits and their instructions.
     exits: BTreeMap<String, [u64; 2]>,
     el2_at_last_exit: Option<u64>,
     init_has_started: bool,
-    /// All signings so far, and those not yet reported.
-    trace: Option<(HashSet<Signing>, Vec<Signing>)>,
+    trace: Option<Trace>,
 }
 
 /// Its place, SP and modifier.
 type Signing = [u64; 3];
+
+#[derive(Default)]
+struct Trace {
+    seen: HashSet<Signing>,
+    unreported: Vec<Signing>,
+}
 
 static STATE: OnceLock<Mutex<State>> = OnceLock::new();
 
@@ -63,21 +73,29 @@ impl State {
     }
 
     fn report(&mut self, event: &str) {
+        let signings = match &mut self.trace {
+            Some(trace) => std::mem::take(&mut trace.unreported),
+            None => Vec::new(),
+        };
         let line = serde_json::json!({
             "event": event,
             "instructions": self.instructions.get(),
             "el2": self.el2.get(),
-            "pauth_returns": self.pauth[0].get(),
-            "pauth_pointers": self.pauth[1].get(),
+            "pauth_returns": self.pauth_returns.get(),
+            "pauth_pointers": self.pauth_pointers.get(),
             "exits": self.exits,
-            "signings": self.trace.as_mut().map(|(_, new)| std::mem::take(new)).unwrap_or_default(),
+            "signings": signings,
         });
         self.out.write_all(format!("{line}\n").as_bytes()).expect("the file can be written");
     }
 
     fn end_exit(&mut self, address: u64) {
         let now = self.el2.get();
-        let Some(before) = self.el2_at_last_exit.replace(now) else { return self.report("guest") };
+        let Some(before) = self.el2_at_last_exit.replace(now) else {
+            // The first return from EL2 ends no exit. It starts the guest.
+            self.report("guest");
+            return;
+        };
         let cause = match Trap::decode(self.read("ESR_EL2")) {
             // An interrupt, which only KVM takes, leaves no syndrome.
             _ if !self.hypervisor.contains(&address) => "KVM".into(),
@@ -87,21 +105,32 @@ impl State {
             Trap::Other(_) => "other".into(),
         };
         let [count, instructions] = self.exits.entry(cause).or_default();
-        (*count, *instructions) = (*count + 1, *instructions + now - before);
+        *count += 1;
+        *instructions += now - before;
     }
 }
 
-/// If it signs or authenticates, whether the pointer is in LR.
-fn pauth(word: u32) -> Option<bool> {
+/// What an instruction signs or authenticates.
+enum Signed {
+    ReturnAddress,
+    OtherPointer,
+}
+
+fn pauth(word: u32) -> Option<Signed> {
     match word {
-        _ if word & 0xffff_c000 == 0xdac1_0000 => Some(word & 31 == 30),
+        // PAC* and AUT* with a register.
+        _ if word & 0xffff_c000 == 0xdac1_0000 => {
+            let register = word & 0x1f;
+            Some(if register == LR { Signed::ReturnAddress } else { Signed::OtherPointer })
+        }
         // The HINT space: the four 1716 forms, then the eight for LR.
-        _ if word & 0xffff_ff3f == 0xd503_211f => Some(false),
-        _ if word & 0xffff_ff1f == 0xd503_231f => Some(true),
+        _ if word & 0xffff_ff3f == 0xd503_211f => Some(Signed::OtherPointer),
+        _ if word & 0xffff_ff1f == 0xd503_231f => Some(Signed::ReturnAddress),
         // BRAA and BLRAA, and those for IB.
-        _ if word & 0xffdf_f800 == 0xd71f_0800 => Some(false),
+        _ if word & 0xffdf_f800 == 0xd71f_0800 => Some(Signed::OtherPointer),
         // RETAA and RETAB.
-        _ => (word & 0xffff_fbff == 0xd65f_0bff).then_some(true),
+        _ if word & 0xffff_fbff == 0xd65f_0bff => Some(Signed::ReturnAddress),
+        _ => None,
     }
 }
 
@@ -112,15 +141,16 @@ extern "C" fn on_translation(_: u64, block: Handle) {
         if state.hypervisor.contains(&instruction.address) {
             instruction.count_in(state.el2);
         }
-        if let Some(is_lr) = pauth(instruction.word) {
-            instruction.count_in(state.pauth[usize::from(!is_lr)]);
+        match pauth(instruction.word) {
+            Some(Signed::ReturnAddress) => instruction.count_in(state.pauth_returns),
+            Some(Signed::OtherPointer) => instruction.count_in(state.pauth_pointers),
+            None => {}
         }
+        let is_in_kernel = instruction.address.cast_signed() < 0;
         match instruction.word {
             MARK => instruction.call(on_mark),
             ERET => instruction.call(on_eret),
-            SIGN_LR if state.trace.is_some() && instruction.address.cast_signed() < 0 => {
-                instruction.call(on_signing)
-            }
+            SIGN_LR if state.trace.is_some() && is_in_kernel => instruction.call(on_signing),
             _ => {}
         }
     }
@@ -132,7 +162,7 @@ extern "C" fn on_mark(_: c_uint, _: usize) {
 
 extern "C" fn on_eret(_: c_uint, address: usize) {
     let mut state = state();
-    if state.read("cpsr") >> 2 & 3 == 2 {
+    if state.read("cpsr") & EL_MASK == AT_EL2 {
         if state.read("HCR_EL2") & TGE == 0 {
             state.end_exit(address as u64);
         }
@@ -145,8 +175,10 @@ extern "C" fn on_eret(_: c_uint, address: usize) {
 extern "C" fn on_signing(_: c_uint, address: usize) {
     let mut state = state();
     let signing = [address as u64, state.read("sp"), state.read("x16")];
-    if let Some((all, new)) = &mut state.trace {
-        new.extend(all.insert(signing).then_some(signing));
+    if let Some(trace) = &mut state.trace
+        && trace.seen.insert(signing)
+    {
+        trace.unreported.push(signing);
     }
 }
 
@@ -181,11 +213,12 @@ pub unsafe extern "C" fn qemu_plugin_install(
             registers: HashMap::new(),
             instructions: Counter::new(),
             el2: Counter::new(),
-            pauth: [Counter::new(), Counter::new()],
+            pauth_returns: Counter::new(),
+            pauth_pointers: Counter::new(),
             exits: BTreeMap::new(),
             el2_at_last_exit: None,
             init_has_started: false,
-            trace: value("trace=").map(|_| Default::default()),
+            trace: if value("trace=").is_some() { Some(Trace::default()) } else { None },
         })
     });
     qemu::qemu_plugin_register_vcpu_init_cb(id, on_cpu_start);

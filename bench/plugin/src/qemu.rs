@@ -83,7 +83,8 @@ pub struct Instruction {
 impl Instruction {
     pub fn all_in(block: Handle) -> impl Iterator<Item = Self> {
         (0..qemu_plugin_tb_n_insns(block)).map(move |index| {
-            let (handle, mut bytes) = (qemu_plugin_tb_get_insn(block, index), [0; 4]);
+            let handle = qemu_plugin_tb_get_insn(block, index);
+            let mut bytes = [0; 4];
             // SAFETY: the size is that of the buffer.
             unsafe { qemu_plugin_insn_data(handle, bytes.as_mut_ptr().cast(), bytes.len()) };
             Self {
