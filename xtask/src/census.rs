@@ -13,7 +13,8 @@ pub fn run() -> Result<()> {
     let ours = count(crate::build()?)?;
     let kcfi = count(Kernel::build(&sources(), &Recipe::named(&sources(), KCFI)?)?)?;
 
-    let [ours, kcfi] = [column(&ours)?, column(&kcfi)?];
+    let ours = column(&ours)?;
+    let kcfi = column(&kcfi)?;
     println!("| After lockdown | xomvisor | kCFI |\n| --- | --- | --- |");
     for ((name, own), (_, theirs)) in ours.into_iter().zip(kcfi) {
         println!("| {name} | {own} | {theirs} |");
@@ -22,6 +23,7 @@ pub fn run() -> Result<()> {
     Ok(())
 }
 
+/// The name of each row of the table, and one kernel's value for it.
 fn column(census: &Census) -> Result<[(&'static str, String); 7]> {
     let all = census.authenticated + census.fixed + census.plain_calls + census.plain_jumps;
     let checked = census.reach.len();

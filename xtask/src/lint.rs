@@ -22,8 +22,8 @@ const DEBIAN_LINTERS: &[Need] =
 
 const BARE_METAL: [&str; 2] = ["xomvisor-hypervisor", "xomvisor-test-guest"];
 
-/// The first is about mainline submissions. The second objects to a macro that ignores an argument
-/// in one configuration, which the accessors must.
+/// FILE_PATH_CHANGES matters only for submissions to mainline. MACRO_ARG_UNUSED objects to a macro that
+/// ignores an argument in one configuration, as our accessors have to.
 const CHECKPATCH_IGNORES: &str = "FILE_PATH_CHANGES,MACRO_ARG_UNUSED";
 
 /// The header that defines `ASM_BUG()`. checkpatch takes a patch to it for a new use of `BUG()`, and the
@@ -46,10 +46,11 @@ pub const ALL: [Lint; 6] = [
 
 pub fn run() -> Result<()> {
     packages::ensure(&[NEEDS, packages::KERNEL_SOURCE])?;
-    ALL.into_iter().try_for_each(|(name, lint)| {
+    for (name, lint) in ALL {
         announce(name);
-        lint()
-    })
+        lint()?;
+    }
+    Ok(())
 }
 
 /// The toolchain, with its linters.
@@ -71,9 +72,10 @@ fn clippy() -> Result<()> {
     let deny = ["--quiet", "--", "-Dwarnings"];
     cargo("clippy").arg("--locked").args(everything).args(deny).run()?;
     let toolchain = toolchain()?;
-    BARE_METAL
-        .iter()
-        .try_for_each(|name| toolchain.cargo(project(), "clippy", name).args(deny).run())
+    for package in BARE_METAL {
+        toolchain.cargo(project(), "clippy", package).args(deny).run()?;
+    }
+    Ok(())
 }
 
 fn shellcheck() -> Result<()> {
@@ -130,7 +132,8 @@ fn unpack_checkpatch() -> Result<PathBuf> {
             "--no-wildcards-match-slash",
         ]);
         tar.arg("--file").arg(&tarball).arg("--directory").arg(&entry.path);
-        tar.args(names.map(|name| format!("*/scripts/{name}"))).read().map(drop)
+        tar.args(names.map(|name| format!("*/scripts/{name}"))).read()?;
+        Ok(())
     })?;
     Ok(entry.path.join("checkpatch.pl"))
 }

@@ -4,6 +4,7 @@ mod audit;
 mod census;
 mod dist;
 mod fuzz;
+mod imports;
 mod layers;
 mod lint;
 mod mutants;
@@ -90,7 +91,8 @@ fn release(package: &str) -> Result<PathBuf> {
 fn build() -> Result<Kernel> {
     announce("Building the xomvisor command");
     files::copy(&release("xomvisor")?.join("xomvisor"), &out().join("bin/xomvisor"))?;
-    Ok(Artifacts::build(&sources(), &out())?.1)
+    let (_, kernel) = Artifacts::build(&sources(), &out())?;
+    Ok(kernel)
 }
 
 fn run(arguments: &[OsString]) -> Result<()> {
@@ -112,9 +114,12 @@ fn bench(rounds: usize) -> Result<()> {
 fn main() -> ExitCode {
     let outcome = match Task::parse() {
         Task::Build => build().map(drop),
-        // As typed, since parsing drops a leading `--`.
+        // The arguments are passed on as they were typed, since clap drops a leading `--`.
         Task::Run { .. } => run(&std::env::args_os().skip(2).collect::<Vec<_>>()),
-        Task::Test(options) => return u8::from(!test::run(&options)).into(),
+        Task::Test(options) => {
+            let has_passed = test::run(&options);
+            return if has_passed { ExitCode::SUCCESS } else { ExitCode::FAILURE };
+        }
         Task::Bench { rounds } => bench(rounds),
         Task::Lint => lint::run(),
         Task::Dist => build().and_then(|_| dist::package(&out().join("dist"))),
@@ -123,7 +128,11 @@ fn main() -> ExitCode {
         Task::Fuzz(options) => fuzz::run(&options),
         Task::Mutants { arguments } => mutants::run(&arguments),
     };
-    outcome
-        .inspect_err(|error| eprintln!("error: {error:#}"))
-        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
 }

@@ -11,7 +11,8 @@ use crate::{cargo, project};
 
 /// `cargo NAME`, from the crate `cargo-NAME`.
 pub fn add_on(name: &str, version: &str) -> Result<Command> {
-    let (entry, package) = (Entry::open("tools")?, format!("cargo-{name}@{version}"));
+    let entry = Entry::open("tools")?;
+    let package = format!("cargo-{name}@{version}");
     entry.step(name, &Key::default().with(&package), || {
         announce(format!("Installing {package}"));
         cargo("install").args(["--locked", "--debug", &package, "--root"]).arg(&entry.path).run()
