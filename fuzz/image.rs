@@ -32,7 +32,7 @@ fn load(mut file: Vec<u8>) -> Result<(), Error> {
     }
     if let Some(parts) = image.descriptor {
         image::verify(&file, &parts)?;
-        xomvisor_guest_loader::approval::read(&file, &parts)?;
+        xomvisor_guest_loader::module_trust::read(&file, &parts)?;
         keys::provision(&mut file, &parts, Some(Keys::fixed(&[1; KEYS_SIZE])));
     }
     Ok(())

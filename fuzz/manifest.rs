@@ -2,7 +2,7 @@
 
 #![no_main]
 
-#[path = "../memory/tests/sealing/loader.rs"]
+#[path = "../module-linker/tests/linking/loader.rs"]
 #[allow(dead_code, reason = "the tests use the rest")]
 mod loader;
 #[path = "../memory/tests/sealing/machine.rs"]
@@ -29,6 +29,6 @@ fn link(loader: &mut Loader, manifest: &[u8]) {
     let images = vec![vec![0; 4096]; 4];
     let request = loader.place_bytes(manifest, &images, NEAR, &[EXPORTS, EXPORTS + 24, 0]);
     let outcome = loader.link(request).map_err(|error| error.to_string());
-    assert_eq!(loader.machine.memory.unseal(NEAR).is_ok(), outcome.is_ok());
+    assert_eq!(loader.machine.unseal(NEAR).is_ok(), outcome.is_ok());
     assert_eq!(loader.machine.table_counts(), machine::Machine::locked().table_counts());
 }

@@ -2,16 +2,16 @@
 
 #![no_main]
 
+use xomvisor_guest_loader::boot_files::BootFiles;
 use xomvisor_guest_loader::config::{self, Config};
 use xomvisor_guest_loader::devices::{Devices, Probe};
 use xomvisor_guest_loader::guest_tree::{self, Edits};
 use xomvisor_guest_loader::keys::Entropy;
 use xomvisor_guest_loader::layout::Layout;
 use xomvisor_guest_loader::machine::Machine;
-use xomvisor_guest_loader::modules::Modules;
 use xomvisor_guest_loader::reserved::Reserved;
 use xomvisor_guest_loader::tree::Tree;
-use xomvisor_guest_loader::{console, uefi};
+use xomvisor_guest_loader::{find_uart, uefi_tree};
 use xomvisor_memory::Region;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -29,12 +29,12 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 fn boot(tree: &Tree) {
     let root = tree.root();
     let chosen = root.child("chosen");
-    let _ = (console::find(tree), config::is_anywhere(&root));
+    let _ = (find_uart::find(tree), config::is_anywhere(&root));
     let settings = Config::read(&root, chosen.as_ref()).map_err(|error| error.to_string());
     let page = Region::page_of(0x4000_0000);
-    let packed = Modules { kernel: page, initrd: None, bootargs: None };
+    let packed = BootFiles { kernel: page, initrd: None, bootargs: None };
     let modules =
-        Modules::read(chosen.as_ref()).or(packed.complete(chosen.as_ref())).unwrap_or(packed);
+        BootFiles::read(chosen.as_ref()).or(packed.complete(chosen.as_ref())).unwrap_or(packed);
     if let Ok(machine) = Machine::read(tree, 0) {
         let mapped = machine.ram_without(&machine.no_map);
         assert!(!mapped.iter().any(|part| machine.no_map.iter().any(|hole| hole.overlaps(*part))));
@@ -64,10 +64,10 @@ fn boot(tree: &Tree) {
         assert!(written.check().is_ok());
     }
 
-    let mut out = vec![0; tree.content_size() + uefi::GROWTH];
-    let bootargs = modules.bootargs.and_then(uefi::command_line);
-    let facts = uefi::Facts { ram: vec![page], bootargs, ..Default::default() };
-    let size = uefi::write_tree(tree, facts, &mut out).expect("there is room for the copy");
+    let mut out = vec![0; tree.content_size() + uefi_tree::GROWTH];
+    let bootargs = modules.bootargs.and_then(uefi_tree::command_line);
+    let facts = uefi_tree::Facts { ram: vec![page], bootargs, ..Default::default() };
+    let size = uefi_tree::write_tree(tree, facts, &mut out).expect("there is room for the copy");
     Tree::open(&mut out[..size]).expect("the copy is sound");
 }
 

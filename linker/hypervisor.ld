@@ -4,8 +4,29 @@ ENTRY(__start)
 SECTIONS
 {
 	. = 0;
-	.text : {
+	.head : {
 		KEEP(*(.head))
+	}
+
+	/*
+	 * The code that only boot runs. It is unmapped, with the header, before the guest starts.
+	 *
+	 * Each function has a section that is named after it. With Rust's v0 mangling, the name holds each
+	 * module and crate that the function or its type arguments come from, each after its length.
+	 * `cargo xtask audit` checks that no resident code refers to anything here.
+	 */
+	.boot : ALIGN(4K) {
+		*(.boot)
+		*(.text.*hypervisor4boot* .text.*_4boot*)
+		*(.text.*_21xomvisor_guest_loader?*)
+		*(.text.*_3fdt?*)
+		*(.text.*_11miniz_oxide?* .text.*_6adler2?* .text.*_9crc32fast?*)
+		*(.text.*_4uefi?* .text.*_8uefi_raw?* .text.*_5uguid?* .text.*_4ucs2?*)
+		*(.text.*_4hkdf?* .text.*_4hmac?* .text.*_4sha26sha256*)
+	}
+
+	.text : ALIGN(4K) {
+		__resident = .;
 		*(.text .text.*)
 	}
 

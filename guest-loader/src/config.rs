@@ -72,9 +72,13 @@ pub struct Choices(&'static [&'static str]);
 
 impl fmt::Display for Choices {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.iter().enumerate().try_for_each(|(index, choice)| {
-            write!(f, "{}\"{choice}\"", if index == 0 { "" } else { ", " })
-        })
+        for (index, choice) in self.0.iter().enumerate() {
+            if index != 0 {
+                f.write_str(", ")?;
+            }
+            write!(f, "\"{choice}\"")?;
+        }
+        Ok(())
     }
 }
 
@@ -133,11 +137,13 @@ impl Config {
         chosen: Option<&'a Node<'a>>,
     ) -> Result<(Self, Option<&'a [u8; KEYS_SIZE]>), Error<'a>> {
         let misplaced = |node: &Node| node.is_compatible(COMPATIBLE) && !is_config(node);
-        if root.search(&mut |node| misplaced(node).then_some(())).is_some() {
+        if root.any(&mut |node| misplaced(node)) {
             return Err(Error::Misplaced);
         }
-        let (mut config, mut test_keys) = (Self::default(), None);
-        for node in chosen.into_iter().flat_map(Node::children_in_full).filter(is_config) {
+        let mut config = Self::default();
+        let mut test_keys = None;
+        let Some(chosen) = chosen else { return Ok((config, test_keys)) };
+        for node in chosen.children_in_full().filter(is_config) {
             if !node.is_compatible(COMPATIBLE) {
                 return Err(Error::Incompatible);
             }
@@ -146,12 +152,11 @@ impl Config {
             }
             for (name, value) in node.properties() {
                 let property = Property { name, value };
-                match name {
-                    "test-keys" => {
-                        test_keys =
-                            Some(value.try_into().map_err(|_| property.wrong_type("48 bytes"))?)
-                    }
-                    _ => config.set(property)?,
+                if name == "test-keys" {
+                    let keys = value.try_into().map_err(|_| property.wrong_type("48 bytes"))?;
+                    test_keys = Some(keys);
+                } else {
+                    config.set(property)?;
                 }
             }
         }
@@ -209,8 +214,7 @@ impl Config {
 
 /// Whether a tree has settings, in the right place or not.
 pub fn is_anywhere(root: &Node) -> bool {
-    root.search(&mut |node| (is_config(node) || node.is_compatible(COMPATIBLE)).then_some(()))
-        .is_some()
+    root.any(&mut |node| is_config(node) || node.is_compatible(COMPATIBLE))
 }
 
 /// Whether a node is `/chosen/xomvisor`.
@@ -230,23 +234,35 @@ impl<'a> Property<'a> {
     }
 
     fn number(self, range: RangeInclusive<u32>, expected: &'static str) -> Result<u32, Error<'a>> {
-        let value = self.value.try_into().ok().map(u32::from_be_bytes);
-        value.filter(|value| range.contains(value)).ok_or(self.wrong_type(expected))
+        let cell = self.value.try_into().map_err(|_| self.wrong_type(expected))?;
+        let value = u32::from_be_bytes(cell);
+        if !range.contains(&value) {
+            return Err(self.wrong_type(expected));
+        }
+        Ok(value)
     }
 
-    /// `approval.rs` reads what is in it.
+    /// `module_trust.rs` reads what is in it.
     fn check_list(self) -> Result<(), Error<'a>> {
-        let is_sound = self.value.len().is_multiple_of(32) && self.value.len() <= 32 * 1024;
-        is_sound.then_some(()).ok_or(self.wrong_type("a list of at most 1024 values of 32 bytes"))
+        if !self.value.len().is_multiple_of(32) || self.value.len() > 32 * 1024 {
+            return Err(self.wrong_type("a list of at most 1024 values of 32 bytes"));
+        }
+        Ok(())
+    }
+
+    /// Its text without the final NUL. A list of strings has more NULs inside.
+    fn text(self) -> Option<&'a str> {
+        str::from_utf8(self.value.strip_suffix(&[0])?).ok()
     }
 
     fn names(self) -> Result<Vec<String>, Error<'a>> {
-        let text = self.value.strip_suffix(&[0]).and_then(|text| str::from_utf8(text).ok());
+        let wrong = self.wrong_type("strings, each a compatible or a path, of 4096 bytes in all");
+        let text = self.text().ok_or(wrong)?;
         let is_name = |name: &str| !name.is_empty() && name.bytes().all(|it| it.is_ascii_graphic());
-        let names = text.filter(|text| text.len() < MAX_LIST).map(|text| text.split('\0'));
-        let names = names.filter(|names| names.clone().all(is_name));
-        let expected = "strings, each a compatible or a path, of 4096 bytes in all";
-        Ok(names.ok_or(self.wrong_type(expected))?.map(Into::into).collect())
+        if text.len() >= MAX_LIST || !text.split('\0').all(is_name) {
+            return Err(wrong);
+        }
+        Ok(text.split('\0').map(Into::into).collect())
     }
 
     fn functions(self) -> Result<Vec<u32>, Error<'a>> {
@@ -254,20 +270,22 @@ impl<'a> Property<'a> {
         if cells.is_empty() || !rest.is_empty() || self.value.len() > MAX_LIST {
             return Err(self.wrong_type("1 to 1024 cells, each an SMCCC function"));
         }
-        let functions = cells.iter().map(|cell| u32::from_be_bytes(*cell));
-        // A CPU's, a silicon partner's, an OEM's, or a trusted application's or OS's.
-        let is_a_vendors = |function: &u32| matches!(function >> 24 & 0x3f, 1..=3 | 48..);
-        match functions.clone().find(|function| !is_a_vendors(function)) {
-            Some(function) => Err(Error::StandardCall(function)),
-            None => Ok(functions.collect()),
+        let functions: Vec<u32> = cells.iter().map(|cell| u32::from_be_bytes(*cell)).collect();
+        for function in &functions {
+            // Its owner must be a CPU, a silicon partner, an OEM, or a trusted application or OS.
+            let owner = function >> 24 & 0x3f;
+            if !matches!(owner, 1..=3 | 48..) {
+                return Err(Error::StandardCall(*function));
+            }
         }
+        Ok(functions)
     }
 
     fn flag(self) -> Result<bool, Error<'a>> {
-        self.value
-            .is_empty()
-            .then_some(true)
-            .ok_or(self.wrong_type("empty: its presence turns it on"))
+        if !self.value.is_empty() {
+            return Err(self.wrong_type("empty: its presence turns it on"));
+        }
+        Ok(true)
     }
 
     fn choice<T: Copy, const N: usize>(
@@ -275,38 +293,36 @@ impl<'a> Property<'a> {
         names: &'static [&'static str; N],
         meanings: [T; N],
     ) -> Result<T, Error<'a>> {
-        let (name, choices) = (self.name, Choices(names));
-        let text = self
-            .value
-            .strip_suffix(&[0])
-            .filter(|text| text.len() <= MAX_NAME && !text.contains(&0));
-        let value = text
-            .and_then(|text| str::from_utf8(text).ok())
-            .ok_or(Error::NotAString { name, choices })?;
-        let index = names.iter().position(|choice| *choice == value);
-        index.map(|index| meanings[index]).ok_or(Error::Value {
-            name,
-            value,
-            nearest: nearest(value, names),
-            choices,
-        })
+        let name = self.name;
+        let choices = Choices(names);
+        let value = match self.text() {
+            Some(text) if text.len() <= MAX_NAME && !text.contains('\0') => text,
+            _ => return Err(Error::NotAString { name, choices }),
+        };
+        match names.iter().position(|choice| *choice == value) {
+            Some(index) => Ok(meanings[index]),
+            None => Err(Error::Value { name, value, nearest: nearest(value, names), choices }),
+        }
     }
 }
 
-/// The candidate with the smallest edit distance from `typed`, ignoring case.
+/// The candidate that is most like what was typed.
 fn nearest(typed: &str, candidates: &[&'static str]) -> &'static str {
-    let distance = |candidate: &&str| {
-        let mut row: Vec<usize> = (0..=candidate.len()).collect();
-        for letter in typed.bytes() {
-            let mut diagonal = row[0];
-            row[0] += 1;
-            for (index, wanted) in candidate.bytes().enumerate() {
-                let replace = diagonal + usize::from(!letter.eq_ignore_ascii_case(&wanted));
-                diagonal = row[index + 1];
-                row[index + 1] = replace.min(diagonal + 1).min(row[index] + 1);
-            }
+    let best = candidates.iter().min_by_key(|candidate| edit_distance(typed, candidate));
+    best.copied().unwrap_or_default()
+}
+
+/// How many letters must be added, removed or replaced, ignoring case.
+fn edit_distance(typed: &str, candidate: &str) -> usize {
+    let mut row: Vec<usize> = (0..=candidate.len()).collect();
+    for letter in typed.bytes() {
+        let mut diagonal = row[0];
+        row[0] += 1;
+        for (index, wanted) in candidate.bytes().enumerate() {
+            let replace = diagonal + usize::from(!letter.eq_ignore_ascii_case(&wanted));
+            diagonal = row[index + 1];
+            row[index + 1] = replace.min(diagonal + 1).min(row[index] + 1);
         }
-        row[candidate.len()]
-    };
-    candidates.iter().copied().min_by_key(distance).unwrap_or_default()
+    }
+    row[candidate.len()]
 }

@@ -4,11 +4,11 @@ use alloc::format;
 
 use xomvisor_memory::Region;
 
+use crate::boot_files::BootFiles;
 use crate::devices::{self, Devices};
 use crate::keys::Seeds;
-use crate::modules::Modules;
 use crate::tree::{self, Cells, Node, Tree, Writer};
-use crate::{config, machine, modules, uefi};
+use crate::{boot_files, config, machine, uefi_tree};
 
 /// More than the edits add, the command line aside.
 const ROOM_FOR_EDITS: usize = 4096;
@@ -23,7 +23,7 @@ const SMMU_EVENTS: &[u8] = b"xomvisor,smmu-events\0";
 /// How the guest's tree differs from firmware's.
 pub struct Edits<'a> {
     /// The initrd and the command line.
-    pub modules: Modules<'a>,
+    pub files: BootFiles<'a>,
     /// The guest's seeds, which replace firmware's.
     pub seeds: Option<Seeds>,
     /// Which devices stay.
@@ -36,7 +36,7 @@ pub struct Edits<'a> {
 
 /// A size that [`write`] cannot exceed, unless Linux would refuse the result.
 pub fn size_bound(source: &Tree, edits: &Edits) -> usize {
-    (source.content_size() + ROOM_FOR_EDITS + edits.modules.bootargs.map_or(0, <[u8]>::len))
+    (source.content_size() + ROOM_FOR_EDITS + edits.files.bootargs.map_or(0, <[u8]>::len))
         .min(tree::MAX_SIZE)
 }
 
@@ -51,20 +51,24 @@ pub fn write(source: &Tree, edits: &Edits, out: &mut [u8]) -> Result<usize, tree
 fn is_replaced(name: &str) -> bool {
     CHOSEN_REPLACED.contains(&name)
         || name.starts_with("linux,uefi-")
-        || name.starts_with(uefi::PREFIX)
+        || name.starts_with(uefi_tree::PREFIX)
 }
 
 fn keep_interrupts(smmu: &Node, out: &mut Writer) {
     out.begin(smmu.name());
     out.property("compatible", SMMU_EVENTS);
-    let interrupts = smmu.properties().filter(|(name, _)| name.starts_with("interrupt"));
-    interrupts.for_each(|(name, value)| out.property(name, value));
+    for (name, value) in smmu.properties() {
+        if name.starts_with("interrupt") {
+            out.property(name, value);
+        }
+    }
     out.end();
 }
 
 impl Edits<'_> {
     fn copy(&self, node: &Node, out: &mut Writer) {
-        let (is_chosen, is_psci) = (node.is_top("chosen"), machine::is_psci(node));
+        let is_chosen = node.is_top("chosen");
+        let is_psci = machine::is_psci(node);
         out.begin(node.name());
         for (name, value) in node.properties() {
             if is_psci && name == "method" {
@@ -106,16 +110,16 @@ impl Edits<'_> {
 
     fn leaves_out(&self, node: &Node) -> bool {
         config::is_config(node)
-            || modules::is_module(node)
+            || boot_files::is_boot_file(node)
             || self.devices.hides(node)
             || devices::is_cut_off(node, self.is_hidden)
     }
 
     fn fill_chosen(&self, out: &mut Writer) {
-        if let Some(bootargs) = self.modules.bootargs {
+        if let Some(bootargs) = self.files.bootargs {
             out.property("bootargs", bootargs);
         }
-        if let Some(initrd) = self.modules.initrd {
+        if let Some(initrd) = self.files.initrd {
             out.initrd(initrd);
         }
         if let Some(seeds) = &self.seeds {

@@ -36,39 +36,59 @@ impl<'a> Compressed<'a> {
         }
         let stream = after_header(file).ok_or(CUT)?;
         let mut head = alloc::vec![0; HEAD_SIZE];
-        let (_, _, size) = inflate(stream, &mut head)?;
-        Ok(Some(Self { stream, size_bound: image::size_bound(&head[..size])? }))
+        let written = inflate(stream, &mut head)?.written;
+        Ok(Some(Self { stream, size_bound: image::size_bound(&head[..written])? }))
     }
 
     /// Decompresses it into `out`, which has `size_bound` bytes, and returns its size.
     pub fn unpack(&self, out: &mut [u8]) -> Result<usize, Error> {
-        let (finished, read, size) = inflate(self.stream, out)?;
-        if !finished {
+        let Inflated { is_finished, read, written } = inflate(self.stream, out)?;
+        if !is_finished {
             return Err(Error::Gzip("holds more than the kernel's header says"));
         }
         let checksum = u32_at(self.stream, read).ok_or(CUT)?;
-        (checksum == crc32fast::hash(&out[..size])).then_some(size).ok_or(DAMAGED)
+        if checksum != crc32fast::hash(&out[..written]) {
+            return Err(DAMAGED);
+        }
+        Ok(written)
     }
 }
 
 fn after_header(file: &[u8]) -> Option<&[u8]> {
-    let (flags, mut rest) = (*file.get(3)?, file.get(10..)?);
+    let flags = *file.get(3)?;
+    let mut rest = file.get(10..)?;
     if flags & FLAG_EXTRA != 0 {
-        rest = rest.get(2 + usize::from(u16::from_le_bytes(*rest.first_chunk()?))..)?;
+        let length = usize::from(u16::from_le_bytes(*rest.first_chunk()?));
+        rest = rest.get(2 + length..)?;
     }
-    for _ in 0..(flags & (FLAG_NAME | FLAG_COMMENT)).count_ones() {
-        rest = &rest[rest.iter().position(|byte| *byte == 0)? + 1..];
+    for text in [FLAG_NAME, FLAG_COMMENT] {
+        if flags & text != 0 {
+            let length = rest.iter().position(|byte| *byte == 0)?;
+            rest = &rest[length + 1..];
+        }
     }
-    rest.get(if flags & FLAG_HEADER_CRC != 0 { 2 } else { 0 }..)
+    if flags & FLAG_HEADER_CRC != 0 {
+        rest = rest.get(2..)?;
+    }
+    Some(rest)
 }
 
-/// Returns whether the stream ended before `out` did, the bytes read, and the bytes written.
-fn inflate(stream: &[u8], out: &mut [u8]) -> Result<(bool, usize, usize), Error> {
+/// How far decompression came, in bytes.
+struct Inflated {
+    /// Whether the stream ended before the room for its output did.
+    is_finished: bool,
+    read: usize,
+    written: usize,
+}
+
+fn inflate(stream: &[u8], out: &mut [u8]) -> Result<Inflated, Error> {
     let mut state = Box::<DecompressorOxide>::default();
-    match decompress(&mut state, stream, out, 0, TINFL_FLAG_USING_NON_WRAPPING_OUTPUT_BUF) {
-        (TINFLStatus::Done, read, written) => Ok((true, read, written)),
-        (TINFLStatus::HasMoreOutput, read, written) => Ok((false, read, written)),
-        (TINFLStatus::FailedCannotMakeProgress, ..) => Err(CUT),
+    let (status, read, written) =
+        decompress(&mut state, stream, out, 0, TINFL_FLAG_USING_NON_WRAPPING_OUTPUT_BUF);
+    match status {
+        TINFLStatus::Done => Ok(Inflated { is_finished: true, read, written }),
+        TINFLStatus::HasMoreOutput => Ok(Inflated { is_finished: false, read, written }),
+        TINFLStatus::FailedCannotMakeProgress => Err(CUT),
         _ => Err(DAMAGED),
     }
 }

@@ -7,7 +7,8 @@ use xomvisor_policy::sites::Sites;
 use xomvisor_policy::verify::{self, Guarded};
 
 use crate::Size;
-use crate::bytes::{bytes_at, u32_at, u64_at};
+use crate::bytes::{bytes_at, u64_at};
+use crate::efi_stub;
 use crate::sieve::{BLOCK, Sieve};
 
 const HEADER_SIZE: usize = 64;
@@ -15,7 +16,6 @@ const TEXT_OFFSET: usize = 8;
 const IMAGE_SIZE: usize = 16;
 const FLAGS: usize = 24;
 const MAGIC: usize = 56;
-const PE_OFFSET: usize = 60;
 const FLAG_BIG_ENDIAN: u64 = 1;
 
 /// A kernel runs at its `text_offset` above a multiple of this.
@@ -88,15 +88,20 @@ pub struct Image {
 
 /// Checks the header at the start of a file, and returns the memory that it asks for.
 fn check_header(file: &[u8]) -> Result<u64, Error> {
-    if bytes_at(file, MAGIC) != Some(b"ARM\x64") || file.len() < HEADER_SIZE {
-        return Err(if file.is_empty() { Error::Empty } else { Error::Foreign(identify(file)) });
+    if file.is_empty() {
+        return Err(Error::Empty);
     }
-    let [memory_size, flags] = [IMAGE_SIZE, FLAGS].map(|at| u64_at(file, at).unwrap_or(0));
-    if flags & FLAG_BIG_ENDIAN != 0 {
+    if bytes_at(file, MAGIC) != Some(b"ARM\x64") || file.len() < HEADER_SIZE {
+        return Err(Error::Foreign(identify(file)));
+    }
+    if u64_at(file, FLAGS).unwrap_or(0) & FLAG_BIG_ENDIAN != 0 {
         return Err(Error::BigEndian);
     }
-    let sound = (HEADER_SIZE as u64..=MAX_SIZE).contains(&memory_size);
-    sound.then_some(memory_size).ok_or(Error::BadSize(Size(memory_size)))
+    let memory_size = u64_at(file, IMAGE_SIZE).unwrap_or(0);
+    if !(HEADER_SIZE as u64..=MAX_SIZE).contains(&memory_size) {
+        return Err(Error::BadSize(Size(memory_size)));
+    }
+    Ok(memory_size)
 }
 
 /// The most that a file which starts with `head` may decompress to: its memory, and a signature.
@@ -104,44 +109,27 @@ pub fn size_bound(head: &[u8]) -> Result<u64, Error> {
     Ok(check_header(head)? + (64 << 10))
 }
 
-/// Where the last section of the EFI stub's PE header ends. It is the only record of its length that
-/// a stock kernel has. A header that is itself cut gives its own end.
-fn pe_size(file: &[u8]) -> Option<u64> {
-    let word = |at| u32_at(file, at);
-    let header = word(PE_OFFSET).filter(|_| file.starts_with(b"MZ"))? as usize;
-    let (Some(machine_and_count), Some(optional)) = (word(header + 4), word(header + 20)) else {
-        return Some(header as u64 + 24);
-    };
-    let table = header + 24 + optional as u16 as usize;
-    let end = |at: usize| match (word(at + 16), word(at + 20)) {
-        (Some(size), Some(start)) => u64::from(start) + u64::from(size),
-        _ => at as u64 + 40,
-    };
-    (table..).step_by(40).take((machine_and_count >> 16) as usize).map(end).max()
-}
-
 impl Image {
     /// Checks a kernel file.
     pub fn parse(file: &[u8]) -> Result<Self, Error> {
         let memory_size = check_header(file)?;
         let text_offset = u64_at(file, TEXT_OFFSET).unwrap_or(0);
-        let marks = [
-            u64_at(file, descriptor::MARK_OFFSET) == Some(descriptor::MARK),
-            u64_at(file, descriptor::OFFSET) == Some(descriptor::MAGIC),
-        ];
-        let descriptor = match marks {
-            [false, false] => match pe_size(file) {
-                Some(size) if size > file.len() as u64 => {
-                    return Err(cut(file, size, "EFI header"));
-                }
-                _ => None,
-            },
-            [true, _] if file.len() < PAGE_SIZE as usize => {
-                return Err(cut(file, memory_size, "header"));
-            }
-            [true, true] => Some(read_descriptor(file, memory_size)?),
-            _ => return Err(Error::Damaged("mark")),
-        };
+        let has_mark = u64_at(file, descriptor::MARK_OFFSET) == Some(descriptor::MARK);
+        let has_descriptor = u64_at(file, descriptor::OFFSET) == Some(descriptor::MAGIC);
+        if has_mark && file.len() < PAGE_SIZE as usize {
+            return Err(cut(file, memory_size, "header"));
+        }
+        if has_mark != has_descriptor {
+            return Err(Error::Damaged("mark"));
+        }
+        let mut descriptor = None;
+        if has_descriptor {
+            descriptor = Some(read_descriptor(file, memory_size)?);
+        } else if let Some(size) = efi_stub::file_size(file)
+            && size > file.len() as u64
+        {
+            return Err(cut(file, size, "EFI header"));
+        }
         Ok(Self {
             text_offset: text_offset % KERNEL_ALIGN,
             // A signature can make the file longer than the image.
@@ -181,16 +169,16 @@ pub fn verify(file: &[u8], parts: &Descriptor) -> Result<(), Error> {
 /// The same, with a way to skip what is harmless.
 pub fn verify_with(sieve: Sieve, file: &[u8], parts: &Descriptor) -> Result<(), Error> {
     for span in code(parts) {
-        let (mut start, end) = (span.start as usize, span.end as usize);
+        let mut start = span.start as usize;
+        let end = span.end as usize;
         while start < end {
             start += sieve(&file[start..end]);
             let block = &file[start..end.min(start + BLOCK)];
-            let mut found =
-                verify::scan(block, start as u64, |offset| is_declared(file, parts, offset));
-            if let Some((offset, guarded)) =
-                found.find(|(_, it)| it.rule.binds_kernel(parts.version))
-            {
-                return Err(Error::Rejected(offset, guarded));
+            let is_declared = |offset| is_declared(file, parts, offset);
+            for (offset, guarded) in verify::scan(block, start as u64, is_declared) {
+                if guarded.rule.binds_kernel(parts.version) {
+                    return Err(Error::Rejected(offset, guarded));
+                }
             }
             start += block.len();
         }
@@ -208,12 +196,12 @@ fn identify(file: &[u8]) -> &'static str {
         (0, b"\xfd7zXZ", "compressed with xz"),
         (0, b"\x28\xb5\x2f\xfd", "compressed with zstd"),
     ];
-    let matches = |(offset, magic, _): &(usize, &[u8], &str)| {
-        file.get(*offset..).is_some_and(|rest| rest.starts_with(magic))
-    };
-    let unknown =
-        if file.len() < HEADER_SIZE { "shorter than a header" } else { "of an unknown format" };
-    signatures.into_iter().find(matches).map_or(unknown, |(_, _, name)| name)
+    for (offset, magic, name) in signatures {
+        if file.get(offset..).is_some_and(|rest| rest.starts_with(magic)) {
+            return name;
+        }
+    }
+    if file.len() < HEADER_SIZE { "shorter than a header" } else { "of an unknown format" }
 }
 
 fn cut(file: &[u8], expected: u64, source_name: &'static str) -> Error {
@@ -227,49 +215,57 @@ fn read_descriptor(file: &[u8], memory_size: u64) -> Result<Descriptor, Error> {
         return Err(Error::Version(parts.version));
     }
     check_size(&parts)?;
-    let page = PAGE_SIZE as u32;
-    let whole_file = Span { start: 0, end: parts.file_size };
-    let after = |before: Span| Span { start: before.end, end: parts.file_size };
-    let sized = |start: u32, size: u32| Span { start, end: start.saturating_add(size) };
-    // Each part, the span that must hold it, and its alignment.
-    let rules = [
-        ("text", parts.text, whole_file, page),
-        ("rodata", parts.rodata, after(parts.text), page),
-        ("init text", parts.init_text, after(parts.rodata), 4),
-        ("setter", sized(parts.setter, page), parts.text, page),
-        ("boot flags", sized(parts.boot_flags, 8), parts.rodata, 8),
-        ("identity-mapped text", parts.idmap_text, parts.rodata, 4),
-        ("jump table", parts.jump_table, parts.rodata, 8),
-        ("site table", parts.sites, parts.rodata, 4),
-    ];
-    let placed = rules.map(|(name, span, within, align)| {
-        let ordered =
-            within.start <= span.start && span.start <= span.end && span.end <= within.end;
-        (name, ordered && span.start.is_multiple_of(align) && span.end.is_multiple_of(align))
-    });
-    let later_flags = if parts.version > descriptor::FIRST_VERSION {
-        descriptor::FLAG_APPROVER | descriptor::FLAG_ONE_KEY
-    } else {
-        0
-    };
-    let whole = [
-        ("flags", parts.flags & !(descriptor::FLAG_PAUTH_OPTIONAL | later_flags) == 0),
-        ("site table", parts.sites.range().len() <= 4 * descriptor::MAX_SITES),
-        ("file size", u64::from(parts.file_size) <= memory_size),
-        (
-            "load offset",
-            u64_at(file, TEXT_OFFSET).is_some_and(|offset| offset.is_multiple_of(PAGE_SIZE)),
-        ),
-    ];
-    if let Some((name, _)) = whole.into_iter().chain(placed).find(|(_, sound)| !sound) {
-        return Err(Error::Damaged(name));
+    check_flags(&parts)?;
+    if parts.sites.range().len() > 4 * descriptor::MAX_SITES {
+        return Err(Error::Damaged("site table"));
     }
+    if u64::from(parts.file_size) > memory_size {
+        return Err(Error::Damaged("file size"));
+    }
+    if !u64_at(file, TEXT_OFFSET).is_some_and(|offset| offset.is_multiple_of(PAGE_SIZE)) {
+        return Err(Error::Damaged("load offset"));
+    }
+    check_places(&parts)?;
     if file.len() < parts.file_size as usize {
         return Err(cut(file, parts.file_size.into(), "descriptor"));
     }
     check_window(extension(file, &parts).module_code, memory_size)?;
     check_template(&file[parts.setter as usize..], parts.key_halves())?;
     Ok(parts)
+}
+
+fn check_flags(parts: &Descriptor) -> Result<(), Error> {
+    let mut known = descriptor::FLAG_PAUTH_OPTIONAL;
+    if parts.version > descriptor::FIRST_VERSION {
+        known |= descriptor::FLAG_APPROVER | descriptor::FLAG_ONE_KEY;
+    }
+    if parts.flags & !known != 0 {
+        return Err(Error::Damaged("flags"));
+    }
+    Ok(())
+}
+
+fn check_places(parts: &Descriptor) -> Result<(), Error> {
+    let page = PAGE_SIZE as u32;
+    let whole_file = Span { start: 0, end: parts.file_size };
+    let after = |before: Span| Span { start: before.end, end: parts.file_size };
+    let sized = |start: u32, size: u32| Span { start, end: start.saturating_add(size) };
+    check_place("text", parts.text, whole_file, page)?;
+    check_place("rodata", parts.rodata, after(parts.text), page)?;
+    check_place("init text", parts.init_text, after(parts.rodata), 4)?;
+    check_place("setter", sized(parts.setter, page), parts.text, page)?;
+    check_place("boot flags", sized(parts.boot_flags, 8), parts.rodata, 8)?;
+    check_place("identity-mapped text", parts.idmap_text, parts.rodata, 4)?;
+    check_place("jump table", parts.jump_table, parts.rodata, 8)?;
+    check_place("site table", parts.sites, parts.rodata, 4)
+}
+
+fn check_place(name: &'static str, part: Span, within: Span, align: u32) -> Result<(), Error> {
+    let is_inside = within.start <= part.start && part.start <= part.end && part.end <= within.end;
+    if !is_inside || !part.start.is_multiple_of(align) || !part.end.is_multiple_of(align) {
+        return Err(Error::Damaged(name));
+    }
+    Ok(())
 }
 
 /// A field that is not known here may ask for a rule, so it is never passed over.
@@ -305,7 +301,8 @@ fn check_window(window: Window, memory_size: u64) -> Result<(), Error> {
 
 fn check_template(page: &[u8], halves: usize) -> Result<(), Error> {
     for (index, word) in page.as_chunks::<4>().0.iter().take(setter::WORDS).enumerate() {
-        let (found, expected) = (u32::from_le_bytes(*word), setter::template_for(halves, index));
+        let found = u32::from_le_bytes(*word);
+        let expected = setter::template_for(halves, index);
         if found != expected {
             return Err(Error::Template { offset: index * 4, found, expected });
         }

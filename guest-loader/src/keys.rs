@@ -45,14 +45,21 @@ impl Entropy {
         self.pool.input_ikm(&(bytes.len() as u64).to_le_bytes());
         self.pool.input_ikm(bytes);
         let counts = bytes.windows(2).any(|pair| pair[0] != pair[1]);
-        self.credited += if counts { bytes.len() } else { 0 };
+        if counts {
+            self.credited += bytes.len();
+        }
         counts
     }
 
     /// Mixes in the seeds under `/chosen`, and says whether any counted.
     pub fn add_seeds(&mut self, chosen: &Node) -> bool {
-        let seeds = ["rng-seed", "kaslr-seed"].into_iter().filter_map(|name| chosen.bytes(name));
-        seeds.filter(|seed| self.add(seed)).count() != 0
+        let mut any_counted = false;
+        for name in ["rng-seed", "kaslr-seed"] {
+            if let Some(seed) = chosen.bytes(name) {
+                any_counted |= self.add(seed);
+            }
+        }
+        any_counted
     }
 
     /// Derives the keys and the guest's seeds, none of which tells anything about another.
@@ -93,7 +100,7 @@ impl Keys {
 /// Puts `keys` into the setter of a kernel that [`crate::image::Image::parse`] has accepted, and
 /// tells the kernel so. With no keys, which is for a CPU without FEAT_PAuth, the setter just returns.
 pub fn provision(kernel: &mut [u8], descriptor: &Descriptor, keys: Option<Keys>) {
-    let flags = BOOT_LOADED | if keys.is_some() { BOOT_KEYS } else { 0 };
+    let flags = if keys.is_some() { BOOT_LOADED | BOOT_KEYS } else { BOOT_LOADED };
     kernel[descriptor.boot_flags as usize..][..8].copy_from_slice(&flags.to_le_bytes());
 
     let page = kernel[descriptor.setter as usize..].as_chunks_mut::<4>().0;
@@ -101,9 +108,9 @@ pub fn provision(kernel: &mut [u8], descriptor: &Descriptor, keys: Option<Keys>)
         page[setter::immediate_index(0, 0)] = setter::RET.to_le_bytes();
         return;
     };
-    for (number, quarter) in
-        keys.0.as_chunks::<2>().0.iter().take(4 * descriptor.key_halves()).enumerate()
-    {
+    // Each half of a key is loaded 16 bits at a time.
+    let (quarters, _) = keys.0.as_chunks::<2>();
+    for (number, quarter) in quarters.iter().take(4 * descriptor.key_halves()).enumerate() {
         let index = setter::immediate_index(number / 4, number % 4);
         let immediate = u32::from(u16::from_le_bytes(*quarter)) << setter::IMMEDIATE_SHIFT;
         page[index] = (setter::template(index) | immediate).to_le_bytes();

@@ -10,8 +10,9 @@ use crate::image::{Image, KERNEL_ALIGN};
 use crate::machine::{self, Machine};
 
 const LARGEST_PAGE: u64 = 64 << 10;
+const GIB: u64 = 1 << 30;
 /// The kernel and the initrd must share a window of this size that starts on a 1 GiB boundary.
-const INITRD_WINDOW: u64 = 32 << 30;
+const INITRD_WINDOW: u64 = 32 * GIB;
 
 /// Why things do not fit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -69,25 +70,35 @@ impl<'a> Layout<'a> {
     ) -> Result<Region, Error> {
         const NAME: &str = "the kernel";
         let size = image.memory_size.next_multiple_of(PAGE_SIZE);
-        let in_place = Region::new(file.start(), size).filter(|home| {
-            let clear =
-                self.obstacles().all(|obstacle| obstacle == file || !obstacle.overlaps(*home));
-            clear && home.start() % KERNEL_ALIGN == image.text_offset && self.machine.is_ram(*home)
-        });
-        self.taken.extend(in_place.map(|home| (NAME, home)));
-        let home =
-            in_place.map_or_else(|| self.take(NAME, size, KERNEL_ALIGN, image.text_offset), Ok)?;
-        let too_far = |initrd: &Region| {
-            let window_start = home.start().min(initrd.start()) >> 30 << 30;
-            home.end().max(initrd.end()) - window_start > INITRD_WINDOW
+        let home = match Region::new(file.start(), size) {
+            Some(in_place) if self.can_run_in_place(file, in_place, image) => {
+                self.taken.push((NAME, in_place));
+                in_place
+            }
+            _ => self.take(NAME, size, KERNEL_ALIGN, image.text_offset)?,
         };
-        initrd.filter(too_far).map_or(Ok(home), |initrd| Err(Error::InitrdTooFar(initrd, home)))
+        if let Some(initrd) = initrd {
+            let window_start = home.start().min(initrd.start()) / GIB * GIB;
+            if home.end().max(initrd.end()) - window_start > INITRD_WINDOW {
+                return Err(Error::InitrdTooFar(initrd, home));
+            }
+        }
+        Ok(home)
+    }
+
+    /// `home` starts where the kernel's `file` does, and has room for its zero-filled data.
+    fn can_run_in_place(&self, file: Region, home: Region, image: &Image) -> bool {
+        let is_clear = self.obstacles().all(|other| other == file || !other.overlaps(home));
+        is_clear && home.start() % KERNEL_ALIGN == image.text_offset && self.machine.is_ram(home)
     }
 
     /// All of RAM that is neither taken nor reserved.
     pub fn free(&self) -> Vec<Region> {
-        let unreserved = self.machine.ram_without(&self.machine.reserved);
-        self.taken.iter().map(|(_, region)| *region).fold(unreserved, machine::without)
+        let mut free = self.machine.ram_without(&self.machine.reserved);
+        for (_, region) in &self.taken {
+            free = machine::without(&free, *region);
+        }
+        free
     }
 
     fn obstacles(&self) -> impl Iterator<Item = Region> {
@@ -102,25 +113,22 @@ impl<'a> Layout<'a> {
         align: u64,
         offset: u64,
     ) -> Result<Region, Error> {
-        let edges = self
-            .machine
-            .ram
-            .iter()
-            .map(|bank| bank.start())
-            .chain(self.obstacles().map(Region::end));
-        // To Linux, as to Rust, address 0 means that there is nothing.
-        let fit = edges
-            .map(|edge| edge.max(1))
-            .filter_map(|edge| {
-                Region::new(edge.checked_next_multiple_of(align)?.checked_add(offset)?, size)
-            })
-            .filter(|fit| {
-                self.machine.is_ram(*fit)
-                    && !self.obstacles().any(|obstacle| obstacle.overlaps(*fit))
-            })
-            .min_by_key(|fit| fit.start())
-            .ok_or(Error::NoRoom(name, Size(size)))?;
+        let bank_starts = self.machine.ram.iter().map(|bank| bank.start());
+        let edges = bank_starts.chain(self.obstacles().map(Region::end));
+        let fits = edges.filter_map(|edge| self.fit_after(edge, size, align, offset));
+        let fit = fits.min_by_key(|fit| fit.start()).ok_or(Error::NoRoom(name, Size(size)))?;
         self.taken.push((name, fit));
         Ok(fit)
+    }
+
+    /// The first place from `edge` on that is `offset` above a multiple of `align`, if it is free.
+    fn fit_after(&self, edge: u64, size: u64, align: u64, offset: u64) -> Option<Region> {
+        // To Linux, as to Rust, address 0 means that there is nothing.
+        let start = edge.max(1).checked_next_multiple_of(align)?.checked_add(offset)?;
+        let fit = Region::new(start, size)?;
+        if !self.machine.is_ram(fit) || self.obstacles().any(|other| other.overlaps(fit)) {
+            return None;
+        }
+        Some(fit)
     }
 }

@@ -2,30 +2,33 @@
 //!
 //! Everything here works on byte slices and addresses that the hypervisor supplies, so it is safe
 //! code that the host can test. Bad input gives an error whose message names cause and remedy.
+//!
+//! This crate is a part of the hypervisor's binary. Its interface may change in any release.
 
 #![no_std]
 #![forbid(unsafe_code)]
 
 extern crate alloc;
 
-pub mod approval;
+pub mod boot_files;
 mod bytes;
 pub mod config;
-pub mod console;
 pub mod devices;
+mod efi_stub;
+pub mod find_uart;
 pub mod guest_tree;
 pub mod gzip;
 pub mod image;
 pub mod keys;
 pub mod layout;
 pub mod machine;
-pub mod map;
-pub mod modules;
+pub mod map_plan;
+pub mod module_trust;
 pub mod pack;
 pub mod reserved;
 pub mod sieve;
 pub mod tree;
-pub mod uefi;
+pub mod uefi_tree;
 
 use core::fmt;
 
@@ -40,7 +43,7 @@ pub enum Error<'a> {
     #[error(transparent)]
     Devices(#[from] devices::Error),
     #[error(transparent)]
-    Modules(#[from] modules::Error),
+    BootFiles(#[from] boot_files::Error),
     #[error(transparent)]
     Pack(#[from] pack::Error),
     #[error("{0}")]
@@ -68,16 +71,18 @@ pub struct Size(pub u64);
 
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match [(30, "GiB"), (20, "MiB"), (10, "KiB")]
-            .into_iter()
-            .find(|(shift, _)| self.0 >> shift != 0)
-        {
-            Some((shift, unit)) => {
-                let tenths = ((self.0 % (1 << shift)) * 10) >> shift;
-                write!(f, "{}.{tenths} {unit}", self.0 >> shift)?;
-                if f.alternate() { write!(f, " ({} bytes)", self.0) } else { Ok(()) }
-            }
-            None => write!(f, "{} bytes", self.0),
+        let Self(bytes) = *self;
+        let (shift, unit) = match bytes {
+            0..0x400 => return write!(f, "{bytes} bytes"),
+            0x400..0x10_0000 => (10, "KiB"),
+            0x10_0000..0x4000_0000 => (20, "MiB"),
+            _ => (30, "GiB"),
+        };
+        let tenths = ((bytes % (1 << shift)) * 10) >> shift;
+        write!(f, "{}.{tenths} {unit}", bytes >> shift)?;
+        if f.alternate() {
+            write!(f, " ({bytes} bytes)")?;
         }
+        Ok(())
     }
 }

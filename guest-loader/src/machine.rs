@@ -63,8 +63,13 @@ impl Machine {
 
     /// RAM, less the pages that `holes` touch.
     pub fn ram_without(&self, holes: &[Region]) -> Vec<Region> {
-        let holes = holes.iter().filter(|hole| hole.size() != 0);
-        holes.map(|hole| hole.round_out()).fold(self.ram.clone(), without)
+        let mut ram = self.ram.clone();
+        for hole in holes {
+            if hole.size() != 0 {
+                ram = without(&ram, hole.round_out());
+            }
+        }
+        ram
     }
 
     /// Whether all of `region` is RAM.
@@ -79,7 +84,7 @@ impl Machine {
 }
 
 /// What is left of `parts` around a hole.
-pub(crate) fn without(parts: Vec<Region>, hole: Region) -> Vec<Region> {
+pub(crate) fn without(parts: &[Region], hole: Region) -> Vec<Region> {
     parts.iter().flat_map(|part| part.without(hole)).filter(|piece| piece.size() != 0).collect()
 }
 
@@ -87,14 +92,19 @@ pub(crate) fn without(parts: Vec<Region>, hole: Region) -> Vec<Region> {
 pub(crate) fn join(regions: &mut Vec<Region>) {
     regions.sort_unstable_by_key(|region| region.start());
     regions.dedup_by(|next, last| {
-        let joined = Region::new(last.start(), next.end().max(last.end()) - last.start());
-        joined.filter(|_| next.start() <= last.end()).map(|joined| *last = joined).is_some()
+        if next.start() > last.end() {
+            return false;
+        }
+        let size = next.end().max(last.end()) - last.start();
+        let Some(joined) = Region::new(last.start(), size) else { return false };
+        *last = joined;
+        true
     });
 }
 
 /// Whether a reserved region must not be mapped, even for speculation, by any but its own driver.
 pub(crate) fn is_no_map(node: &Node) -> bool {
-    node.bytes("no-map").is_some()
+    node.has("no-map")
 }
 
 fn at_most(regions: impl Iterator<Item = Region>) -> Result<Vec<Region>, Error> {
@@ -119,10 +129,11 @@ fn ram(root: &Node) -> Result<Vec<Region>, Error> {
 }
 
 fn cpus(root: &Node, boot_cpu: u64) -> Result<Vec<u64>, Error> {
-    let (mut cpus, mut has_boot_cpu, mut left_out) = (alloc::vec![boot_cpu], false, 0);
-    for cpu in
-        root.child("cpus").iter().flat_map(Node::children).filter(|node| has_type(node, "cpu"))
-    {
+    let list = root.child("cpus").ok_or(Error::NoBootCpu(boot_cpu))?;
+    let mut cpus = alloc::vec![boot_cpu];
+    let mut has_boot_cpu = false;
+    let mut left_out = 0;
+    for cpu in list.children().filter(|node| has_type(node, "cpu")) {
         if cpu.string("enable-method").is_some_and(|method| method != "psci") {
             return Err(Error::EnableMethod);
         }
@@ -146,5 +157,7 @@ pub(crate) fn is_psci(node: &Node) -> bool {
 
 /// Whether firmware takes PSCI calls by the instruction `method`. `None` if it takes none.
 pub fn psci_method_is(tree: &Tree, method: &str) -> Option<bool> {
-    tree.root().search(&mut |node| is_psci(node).then(|| node.string("method") == Some(method)))
+    tree.root().search(&mut |node| {
+        if is_psci(node) { Some(node.string("method") == Some(method)) } else { None }
+    })
 }

@@ -16,9 +16,14 @@ const LOAD_OFFSET: usize = 8;
 const IMAGE_SIZE: usize = 16;
 
 const MAGIC: &[u8; 8] = b"XOMVPACK";
+/// The offsets of the directory's fields, which follow the magic number.
+const VERSION_FIELD: usize = 8;
+const CHECKSUM_FIELD: usize = 12;
 /// The checksum covers all from here to the end of the file.
 const ENTRIES: usize = 16;
-const DIRECTORY_SIZE: usize = ENTRIES + 4 * 16;
+/// An entry is a part's offset and then its size, in 64 bits each.
+const ENTRY_SIZE: usize = 16;
+const DIRECTORY_SIZE: usize = ENTRIES + 4 * ENTRY_SIZE;
 /// No guest has larger pages, so no two parts share one.
 const ALIGN: usize = 64 << 10;
 
@@ -56,50 +61,66 @@ pub fn image_size(header: &[u8]) -> Option<u64> {
 
 /// Joins `xomvisor.bin` and the parts. `None` if that is not what `hypervisor` is.
 pub fn write(hypervisor: &[u8], parts: &Parts<&[u8]>) -> Option<Vec<u8>> {
-    let start = image_size(hypervisor)
-        .filter(|size| (hypervisor.len() as u64..=MAX_HYPERVISOR_SIZE).contains(size))?
-        as usize;
-    let mut payload = alloc::vec![0; DIRECTORY_SIZE];
-    for (index, part) in
-        [parts.config, parts.bootargs, parts.kernel, parts.initrd].iter().enumerate()
-    {
-        payload.resize(payload.len().next_multiple_of(ALIGN), 0);
-        let entry = [payload.len(), part.len()].map(|number| (number as u64).to_le_bytes());
-        payload[ENTRIES + 16 * index..][..16].copy_from_slice(entry.as_flattened());
-        payload.extend(*part);
+    let start = image_size(hypervisor)?;
+    if start < hypervisor.len() as u64 || start > MAX_HYPERVISOR_SIZE {
+        return None;
     }
-    let head =
-        [&MAGIC[..], &VERSION.to_le_bytes(), &crc32fast::hash(&payload[ENTRIES..]).to_le_bytes()];
-    payload[..ENTRIES].copy_from_slice(&head.concat());
+    let mut payload = alloc::vec![0; DIRECTORY_SIZE];
+    let in_order = [parts.config, parts.bootargs, parts.kernel, parts.initrd];
+    for (index, part) in in_order.into_iter().enumerate() {
+        let offset = payload.len().next_multiple_of(ALIGN);
+        payload.resize(offset, 0);
+        payload.extend(part);
+        let entry = ENTRIES + ENTRY_SIZE * index;
+        put(&mut payload, entry, &(offset as u64).to_le_bytes());
+        put(&mut payload, entry + 8, &(part.len() as u64).to_le_bytes());
+    }
+    let checksum = crc32fast::hash(&payload[ENTRIES..]);
+    put(&mut payload, 0, MAGIC);
+    put(&mut payload, VERSION_FIELD, &VERSION.to_le_bytes());
+    put(&mut payload, CHECKSUM_FIELD, &checksum.to_le_bytes());
 
     let mut file = hypervisor.to_vec();
-    file.resize(start, 0);
+    file.resize(start as usize, 0);
     file.extend(payload);
-    let header = [0, file.len() as u64].map(u64::to_le_bytes);
-    file[LOAD_OFFSET..][..16].copy_from_slice(header.as_flattened());
+    let size = file.len() as u64;
+    put(&mut file, LOAD_OFFSET, &0_u64.to_le_bytes());
+    put(&mut file, IMAGE_SIZE, &size.to_le_bytes());
     Some(file)
+}
+
+fn put(file: &mut [u8], offset: usize, field: &[u8]) {
+    file[offset..][..field.len()].copy_from_slice(field);
 }
 
 /// Checks all that follows the hypervisor's memory, and finds the parts in it. They are in order,
 /// and apart.
 pub fn read(payload: &[u8]) -> Result<Parts<Range<usize>>, Error> {
-    let directory: &[u8; DIRECTORY_SIZE] =
-        payload.first_chunk().filter(|bytes| bytes.starts_with(MAGIC)).ok_or(Error::Damaged)?;
-    let word = |at| u32_at(directory, at).unwrap_or(0);
-    if word(8) != VERSION {
-        return Err(Error::Version(word(8)));
-    }
-    if word(12) != crc32fast::hash(&payload[ENTRIES..]) {
+    if payload.len() < DIRECTORY_SIZE || !payload.starts_with(MAGIC) {
         return Err(Error::Damaged);
     }
-    let mut free = DIRECTORY_SIZE;
-    let mut part = |index: usize| {
-        let number = |at| usize::try_from(u64_at(directory, ENTRIES + 16 * index + at)?).ok();
-        let start = number(0).filter(|start| *start >= free && start.is_multiple_of(ALIGN))?;
-        free = start.checked_add(number(8)?).filter(|end| *end <= payload.len())?;
-        Some(start..free)
-    };
-    let mut all =
-        || Some(Parts { config: part(0)?, bootargs: part(1)?, kernel: part(2)?, initrd: part(3)? });
-    all().ok_or(Error::Damaged)
+    let version = u32_at(payload, VERSION_FIELD).ok_or(Error::Damaged)?;
+    if version != VERSION {
+        return Err(Error::Version(version));
+    }
+    if u32_at(payload, CHECKSUM_FIELD) != Some(crc32fast::hash(&payload[ENTRIES..])) {
+        return Err(Error::Damaged);
+    }
+    let config = find_part(payload, 0, DIRECTORY_SIZE).ok_or(Error::Damaged)?;
+    let bootargs = find_part(payload, 1, config.end).ok_or(Error::Damaged)?;
+    let kernel = find_part(payload, 2, bootargs.end).ok_or(Error::Damaged)?;
+    let initrd = find_part(payload, 3, kernel.end).ok_or(Error::Damaged)?;
+    Ok(Parts { config, bootargs, kernel, initrd })
+}
+
+/// The part that the directory has at `index`, unless it starts before `earliest` or leaves the file.
+fn find_part(payload: &[u8], index: usize, earliest: usize) -> Option<Range<usize>> {
+    let entry = ENTRIES + ENTRY_SIZE * index;
+    let start = usize::try_from(u64_at(payload, entry)?).ok()?;
+    let size = usize::try_from(u64_at(payload, entry + 8)?).ok()?;
+    let end = start.checked_add(size)?;
+    if start < earliest || !start.is_multiple_of(ALIGN) || end > payload.len() {
+        return None;
+    }
+    Some(start..end)
 }

@@ -43,7 +43,8 @@ impl Reserved {
         let root = tree.root();
         let Some(list) = root.child("reserved-memory") else { return Self::default() };
         let describe = |node: Node| -> Vec<CarveOut> {
-            let (phandle, no_map) = (node.number("phandle"), is_no_map(&node));
+            let phandle = node.number("phandle");
+            let no_map = is_no_map(&node);
             let used = node.is_one_of(OWN_DEVICES);
             node.reg()
                 .take(MAX_REGIONS)
@@ -54,10 +55,15 @@ impl Reserved {
         let mut carve_outs: Vec<_> = enabled.flat_map(describe).take(MAX_REGIONS).collect();
         mark_used(&root, devices, &mut carve_outs);
 
-        let regions = |wanted: fn(&&CarveOut) -> bool| {
-            carve_outs.iter().filter(wanted).map(|carve_out| carve_out.region).collect()
-        };
-        Self { shared: regions(|it| it.used), withheld: regions(|it| it.no_map && !it.used) }
+        let mut reserved = Self::default();
+        for carve_out in carve_outs {
+            if carve_out.used {
+                reserved.shared.push(carve_out.region);
+            } else if carve_out.no_map {
+                reserved.withheld.push(carve_out.region);
+            }
+        }
+        reserved
     }
 }
 
@@ -69,13 +75,19 @@ fn mark_used(node: &Node, devices: &Devices, carve_outs: &mut [CarveOut]) {
     }
     for list in REFERENCES.iter().filter_map(|name| node.bytes(name)) {
         for [phandle] in records(list, [1]) {
-            carve_outs.iter_mut().for_each(|it| it.used |= it.phandle == Some(phandle));
+            for carve_out in carve_outs.iter_mut() {
+                carve_out.used |= carve_out.phandle == Some(phandle);
+            }
         }
     }
     if node.string("device_type") != Some("memory") {
         for registers in node.registers().filter(|registers| registers.size() != 0) {
-            carve_outs.iter_mut().for_each(|it| it.used |= it.region.contains(registers));
+            for carve_out in carve_outs.iter_mut() {
+                carve_out.used |= carve_out.region.contains(registers);
+            }
         }
     }
-    node.children().for_each(|child| mark_used(&child, devices, carve_outs));
+    for child in node.children() {
+        mark_used(&child, devices, carve_outs);
+    }
 }

@@ -3,7 +3,7 @@
 //! Imports run one way, down this list. The decisions are in the other crates.
 //!
 //! 1. [`entry`] has every way in.
-//! 2. [`boot`] runs once, and [`trap`] serves the guest afterwards.
+//! 2. [`boot`] runs once and is then unmapped, and [`trap`] serves the guest afterwards.
 //! 3. [`guest`] is what the hypervisor remembers.
 //! 4. [`drivers`] talk to devices and to firmware.
 //! 5. [`arch`] touches the CPU.

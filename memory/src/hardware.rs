@@ -2,10 +2,18 @@
 
 use xomvisor_abi::PAGE_SIZE;
 
+use crate::{Frame, Physical, Virtual};
+
 /// The hardware that caches a set of tables.
 pub trait Tlb {
     /// Makes earlier table writes visible, then discards every cached translation.
     fn invalidate(&self);
+
+    /// The same, when only the last-level descriptors of `frames` have changed in these tables. The CPUs
+    /// must still discard all that they have from the guest's own tables, even if the list is empty.
+    fn invalidate_frames(&self, _frames: &[Frame]) {
+        self.invalidate();
+    }
 
     /// Whether a block must be unmapped before a table replaces it, or the reverse.
     fn needs_break(&self) -> bool {
@@ -19,19 +27,19 @@ impl Tlb for () {
 }
 
 /// A physical address that has been found to be in the guest's RAM, and outside the setter. Only
-/// [`crate::Map::ram`] makes one, so no address from the guest reaches [`Hardware`] unchecked.
+/// [`crate::GuestRam`] makes one, so no address from the guest reaches [`Hardware`] unchecked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ram(pub(crate) u64);
+pub struct Ram(pub(crate) Physical);
 
 impl Ram {
     /// The address.
-    pub fn address(self) -> u64 {
+    pub fn address(self) -> Physical {
         self.0
     }
 
     /// The aligned 64-bit word at `index` in the same page.
     pub(crate) fn word(self, index: usize) -> Self {
-        Self(self.0 / PAGE_SIZE * PAGE_SIZE + (index as u64 * 8) % PAGE_SIZE)
+        Self(self.0.frame().start() + (index as u64 * 8) % PAGE_SIZE)
     }
 }
 
@@ -44,7 +52,7 @@ pub trait Hardware {
     fn device_tlb(&self) -> &dyn Tlb;
 
     /// The physical address that the guest's tables give a virtual one at this moment.
-    fn translate(&self, address: u64) -> Option<u64>;
+    fn translate(&self, address: Virtual) -> Option<Physical>;
 
     /// Reads the aligned 64-bit word that holds an address, in one access.
     fn read(&self, at: Ram) -> u64;

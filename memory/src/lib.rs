@@ -1,118 +1,67 @@
 //! What the guest may do with each page, and the translation tables that enforce it.
 //!
-//! [`GuestMemory`] is the way in: it seals the kernel and its modules, pins the guest's page tables
-//! that translate them, and judges writes to those tables. Nothing here touches hardware. That is
-//! behind [`Hardware`], so the host can test it all.
+//! [`GuestMemory`] owns all of the state, and each job has a type of its own:
+//!
+//! - [`Map`] knows the kind of every physical page, and keeps stage 2 and the SMMU's tables alike.
+//! - [`GuestRam`] reads and writes the guest's memory, once the map has said that an address is its RAM.
+//! - `Pins` keeps the guest from changing the entries of its own tables that translate sealed pages.
+//! - [`Sealer`] takes a range of a module's pages from writable to executable, and back.
+//! - [`Registry`] records all sealed code, and the places in it that may be patched.
+//! - [`Admission`] says which modules may load, and where.
+//! - [`SealedCode`] uses the last three to serve the guest after lockdown.
+//!
+//! Nothing here touches hardware. That is behind [`Hardware`], so the host can test it all.
+//!
+//! This crate is a part of the hypervisor's binary. Its interface may change in any release.
 
 #![no_std]
 #![forbid(unsafe_code)]
 
 extern crate alloc;
 
-pub mod approval;
-mod approved;
+mod address;
+mod admission;
+mod branches;
 mod error;
+mod guest_memory;
+mod guest_ram;
 mod hardware;
-mod its;
+mod its_tables;
 mod itts;
 mod kernel;
-mod link;
-mod lists;
 mod map;
-mod modules;
+mod module;
 mod msi_budget;
-mod page;
+mod page_kind;
+mod pinned_table;
 mod pins;
 mod region;
+mod registry;
+mod seal_kernel;
+mod sealed_code;
+mod sealer;
+mod sorted_list;
+mod stale_frames;
 mod tables;
+mod verified_module;
 mod window;
 
-pub use approved::Linkage;
+pub use address::{Frame, Physical, Virtual, VirtualRange};
+pub use admission::Admission;
+pub use branches::{ApprovedBranch, Branches};
 pub use error::Error;
+pub use guest_memory::GuestMemory;
+pub use guest_ram::GuestRam;
 pub use hardware::{Hardware, Ram, Tlb};
-pub use its::{ItsShape, ItsTables};
-pub use kernel::Kernel;
-pub use link::{Step, ToSign};
+pub use its_tables::{ItsShape, ItsTables};
+pub use kernel::{Kernel, SealedKernel};
 pub use map::Map;
+pub use module::Module;
 pub use msi_budget::MsiBudget;
-pub use page::{Own, Page};
+pub use page_kind::{Own, PageKind};
 pub use region::Region;
+pub use registry::Registry;
+pub use sealed_code::SealedCode;
+pub use sealer::Sealer;
 pub use tables::{ADDRESS, Tables};
-
-use alloc::vec::Vec;
-
-use xomvisor_abi::call::Modules;
-use xomvisor_abi::descriptor::Window;
-
-/// The guest's memory and all that is sealed in it. Each operation either succeeds or changes no
-/// permission.
-pub struct GuestMemory<H> {
-    /// The permissions of each page.
-    pub map: Map<H>,
-    /// Set by lockdown.
-    locked: Option<Locked>,
-    /// Set if modules must be approved.
-    linkage: Option<Linkage>,
-    /// The approved module that is on its way in.
-    link: Option<link::Link>,
-    /// Whether every module is refused. Nothing clears it.
-    closed: bool,
-    /// Set if no address may hold a module's code twice.
-    window: Option<window::CodeWindow>,
-}
-
-struct Locked {
-    kernel: Kernel,
-    /// The virtual address of the kernel's header.
-    address: u64,
-    pins: pins::Pins,
-    modules: Vec<modules::Sealed>,
-    approved: Vec<approved::Approved>,
-}
-
-impl<H: Hardware> GuestMemory<H> {
-    /// Memory in which nothing is sealed yet.
-    pub fn new(map: Map<H>) -> Self {
-        Self { map, locked: None, linkage: None, link: None, closed: false, window: None }
-    }
-
-    /// Lets only approved modules load, and says what they are linked to. It comes before lockdown.
-    pub fn require_approval(&mut self, linkage: Linkage) {
-        self.linkage = Some(linkage);
-    }
-
-    /// Lets modules' code lie only in `window`, and at each address only once. It comes before lockdown.
-    pub fn confine_code(&mut self, window: Window) -> Result<(), Error> {
-        self.window = Some(window::CodeWindow::new(window)?);
-        Ok(())
-    }
-
-    /// Whether [`Self::confine_code`] holds.
-    pub fn confines_code(&self) -> bool {
-        self.window.is_some()
-    }
-
-    /// Refuses every module from now on, even one that is half linked.
-    pub fn close_modules(&mut self) {
-        self.closed = true;
-    }
-
-    /// Which modules may load now.
-    pub fn modules(&self) -> Modules {
-        match (self.closed, self.linkage) {
-            (true, _) => Modules::Deny,
-            (false, Some(_)) => Modules::Approved,
-            (false, None) => Modules::Verify,
-        }
-    }
-
-    fn allow_only(&self, rule: Modules) -> Result<(), Error> {
-        (self.modules() == rule).then_some(()).ok_or(Error::Denied)
-    }
-
-    /// Stores `value` in a pinned page table on the guest's behalf, unless it would change a pinned
-    /// entry. What it maps will not be executable at EL1.
-    pub fn write_table(&mut self, address: u64, value: u64) -> Result<(), Error> {
-        self.locked.as_ref().ok_or(Error::NotSealed)?.pins.write(&self.map, address, value)
-    }
-}
+pub use verified_module::CodeToVerify;

@@ -1,4 +1,4 @@
-//! Ranges of addresses.
+//! Ranges of physical addresses, as firmware and hardware describe them.
 
 use core::fmt;
 
@@ -15,7 +15,8 @@ impl Region {
     /// The `size` bytes at `start`, unless they reach into the last page of the address space.
     pub fn new(start: u64, size: u64) -> Option<Self> {
         let end = start.checked_add(size)?;
-        end.checked_next_multiple_of(PAGE_SIZE).map(|_| Self { start, end })
+        end.checked_next_multiple_of(PAGE_SIZE)?;
+        Some(Self { start, end })
     }
 
     /// The first address.

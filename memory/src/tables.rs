@@ -5,12 +5,12 @@
 //! level and input address, never by following a descriptor, which keeps this code safe.
 
 use alloc::boxed::Box;
-use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering};
 
 use bytemuck::Zeroable;
 
-use crate::{Error, Region, Tlb, lists};
+use crate::sorted_list::SortedList;
+use crate::{Error, Physical, Region, Tlb};
 
 /// The descriptors in one table.
 pub(crate) const ENTRIES: usize = 512;
@@ -48,8 +48,7 @@ type Key = (u8, u64);
 pub struct Tables {
     bits: u8,
     root: Box<Root>,
-    /// Sorted by key.
-    children: Vec<(Key, Box<Table>)>,
+    children: SortedList<Key, Box<Table>>,
 }
 
 /// A table that maps nothing. It is never on the stack, where its alignment would triple its size.
@@ -58,18 +57,37 @@ pub(crate) fn blank<T: Zeroable>() -> Result<Box<T>, Error> {
 }
 
 fn leaf(address: u64, level: u8, attributes: Option<u64>) -> u64 {
+    let Some(attributes) = attributes else { return 0 };
     let kind = if level == LAST_LEVEL { VALID | TABLE_OR_PAGE } else { VALID };
-    attributes.map_or(0, |attributes| address | attributes | kind)
+    address | attributes | kind
 }
 
 fn attributes_of(leaf: u64) -> Option<u64> {
-    (leaf & VALID != 0).then_some(leaf & !(ADDRESS | VALID | TABLE_OR_PAGE))
+    if leaf & VALID == 0 {
+        return None;
+    }
+    Some(leaf & !(ADDRESS | VALID | TABLE_OR_PAGE))
+}
+
+/// The start of what the descriptor for `address` at `level` covers.
+fn block_start(address: u64, level: u8) -> u64 {
+    address / span(level) * span(level)
+}
+
+/// Changes the leaves among `entries` that have the attributes `from`.
+fn replace_leaves(entries: &[AtomicU64], level: u8, from: u64, to: u64) {
+    for entry in entries {
+        let old = entry.load(Ordering::Relaxed);
+        if !is_table(old, level) && attributes_of(old) == Some(from) {
+            entry.store(leaf(old & ADDRESS, level, Some(to)), Ordering::Release);
+        }
+    }
 }
 
 impl Tables {
     /// An empty map of `bits` address bits: 32 to 40 (stage 2 only at 40), or 44 to 48.
     pub fn new(bits: u8) -> Result<Self, Error> {
-        Ok(Self { bits, root: blank()?, children: Vec::new() })
+        Ok(Self { bits, root: blank()?, children: SortedList::new() })
     }
 
     /// The address for a translation table base register.
@@ -93,7 +111,7 @@ impl Tables {
     }
 
     /// The attributes with which `address` is mapped.
-    pub fn get(&self, address: u64) -> Option<u64> {
+    pub fn get(&self, Physical(address): Physical) -> Option<u64> {
         if address >= self.limit() {
             return None;
         }
@@ -117,11 +135,12 @@ impl Tables {
         if !region.is_whole_pages() || region.end() > self.limit() {
             return Err(Error::OutOfRange(region));
         }
-        let (mut address, mut level) = (region.start(), self.root_level());
+        let mut address = region.start();
+        let mut level = self.root_level();
         'walk: while address < region.end() {
             for slot in self.slots(level, address) {
                 let old = slot.load(Ordering::Relaxed);
-                let next = (address / span(level) + 1) * span(level);
+                let next = block_start(address, level) + span(level);
                 let covered = address.is_multiple_of(span(level)) && next <= region.end();
                 if is_table(old, level) {
                     level += 1;
@@ -147,57 +166,52 @@ impl Tables {
     /// Gives every mapping that has the attributes `from` the attributes `to`, which must be of the
     /// same memory type. The caller invalidates the TLB afterwards.
     pub fn replace_all(&mut self, from: u64, to: u64) {
-        let root = (self.root_level(), &self.root.0[..]);
-        let children = self.children.iter().map(|((level, _), table)| (*level, &table.0[..]));
-        for (level, entries) in children.chain([root]) {
-            for entry in entries {
-                let old = entry.load(Ordering::Relaxed);
-                if !is_table(old, level) && attributes_of(old) == Some(from) {
-                    entry.store(leaf(old & ADDRESS, level, Some(to)), Ordering::Release);
-                }
-            }
+        for ((level, _), table) in self.children.iter() {
+            replace_leaves(&table.0, *level, from, to);
         }
+        replace_leaves(&self.root.0, self.root_level(), from, to);
     }
 
     /// Unmaps everything at once, for good.
     pub fn revoke(&mut self, tlb: &dyn Tlb) {
-        self.root.0.iter().for_each(|entry| entry.store(0, Ordering::Release));
+        for entry in &self.root.0 {
+            entry.store(0, Ordering::Release);
+        }
         tlb.invalidate();
     }
 
     /// Folds the tables around `address` back into blocks where all their entries agree, and frees
     /// them.
-    pub fn merge(&mut self, address: u64, tlb: &dyn Tlb) {
+    pub fn merge(&mut self, Physical(address): Physical, tlb: &dyn Tlb) {
         for level in (1..LAST_LEVEL).rev() {
-            let base = address / span(level) * span(level);
-            let Ok(index) = self.find((level + 1, base)) else { continue };
-            let attributes = self.get(base);
+            let base = block_start(address, level);
+            let Some(child) = self.children.get((level + 1, base)) else { continue };
+            let attributes = self.get(Physical(base));
             let addresses = (base..).step_by(span(level + 1) as usize);
-            let mut entries = self.children[index].1.0.iter().zip(addresses);
-            if !entries
-                .all(|(entry, at)| entry.load(Ordering::Relaxed) == leaf(at, level + 1, attributes))
-            {
-                return;
+            for (entry, address) in child.0.iter().zip(addresses) {
+                if entry.load(Ordering::Relaxed) != leaf(address, level + 1, attributes) {
+                    return;
+                }
             }
             self.replace(level, base, leaf(base, level, attributes), tlb);
-            self.children.remove(index);
-            lists::trim(&mut self.children);
+            self.children.remove((level + 1, base));
+            self.children.trim();
         }
     }
 
     /// Replaces the leaf that covers `address` by a table that maps the same.
     fn split(&mut self, level: u8, address: u64, tlb: &dyn Tlb) -> Result<(), Error> {
-        let base = address / span(level) * span(level);
+        let base = block_start(address, level);
         let attributes = attributes_of(self.read(level, base));
-        self.children.try_reserve(1)?;
+        self.children.reserve(1)?;
         let mut table = blank::<Table>()?;
-        for (entry, address) in table.0.iter_mut().zip((base..).step_by(span(level + 1) as usize)) {
+        let addresses = (base..).step_by(span(level + 1) as usize);
+        for (entry, address) in table.0.iter_mut().zip(addresses) {
             *entry.get_mut() = leaf(address, level + 1, attributes);
         }
-        self.replace(level, base, table.0.as_ptr().addr() as u64 | VALID | TABLE_OR_PAGE, tlb);
-        let key = (level + 1, base);
-        let (Ok(index) | Err(index)) = self.find(key);
-        self.children.insert(index, (key, table));
+        let descriptor = table.0.as_ptr().addr() as u64 | VALID | TABLE_OR_PAGE;
+        self.replace(level, base, descriptor, tlb);
+        self.children.insert((level + 1, base), table);
         Ok(())
     }
 
@@ -217,10 +231,6 @@ impl Tables {
         }
     }
 
-    fn find(&self, key: Key) -> Result<usize, usize> {
-        self.children.binary_search_by_key(&key, |(key, _)| *key)
-    }
-
     fn read(&self, level: u8, address: u64) -> u64 {
         self.slots(level, address)[0].load(Ordering::Relaxed)
     }
@@ -231,8 +241,8 @@ impl Tables {
         if level == self.root_level() {
             return &self.root.0[index..];
         }
-        let key = (level, address / span(level - 1) * span(level - 1));
-        let child = self.find(key).expect("every table descriptor has its table");
-        &self.children[child].1.0[index % ENTRIES..]
+        let key = (level, block_start(address, level - 1));
+        let child = self.children.get(key).expect("every table descriptor has its table");
+        &child.0[index % ENTRIES..]
     }
 }

@@ -10,9 +10,8 @@ use alloc::vec::Vec;
 
 use xomvisor_abi::PAGE_SIZE;
 use xomvisor_abi::descriptor::Window;
-use xomvisor_abi::manifest::{AREAS, Area};
 
-use crate::{Error, Locked, Region};
+use crate::{Error, Virtual, VirtualRange};
 
 const WORD_BITS: u64 = u64::BITS as u64;
 
@@ -32,65 +31,34 @@ impl CodeWindow {
         Ok(Self { window, used })
     }
 
-    /// Its addresses, beside a kernel whose Image is at `image`. It has none if they would wrap.
-    fn addresses(&self, image: u64) -> Region {
-        let start = image.checked_add_signed(self.window.start.into());
+    /// Its addresses, beside a kernel whose header is at `header`. It has none if they would wrap.
+    pub fn addresses(&self, header: Virtual) -> VirtualRange {
+        let Some(start) = header.0.checked_add_signed(self.window.start.into()) else {
+            return VirtualRange::default();
+        };
         let whole_pages = self.window.size() / PAGE_SIZE * PAGE_SIZE;
-        start.and_then(|start| Region::new(start, whole_pages)).unwrap_or_default()
+        VirtualRange::new(Virtual(start), whole_pages).unwrap_or_default()
     }
 
     /// Uses up the pages of `code`, whatever becomes of it, or else changes nothing. The page after them
     /// goes too, since a call in the last word has its return address there.
-    pub fn claim(&mut self, locked: &Locked, code: Region) -> Result<(), Error> {
-        let window = self.addresses(locked.address);
-        if !window.contains(code) || window.end() - code.end() < PAGE_SIZE {
+    pub fn claim(&mut self, header: Virtual, code: VirtualRange) -> Result<(), Error> {
+        let window = self.addresses(header);
+        if !window.contains(code) || window.end().offset_from(code.end()) < PAGE_SIZE {
             return Err(Error::OutsideWindow(code.start()));
         }
-        let number = |address: u64| (address - window.start()) / PAGE_SIZE;
-        let pages = number(code.start())..=number(code.end());
-        let word = |page: u64| (page / WORD_BITS) as usize;
-        let bit = |page: u64| 1 << (page % WORD_BITS);
-        if pages.clone().any(|page| self.used[word(page)] & bit(page) != 0) {
+        let first = code.start().offset_from(window.start()) / PAGE_SIZE;
+        let last = code.end().offset_from(window.start()) / PAGE_SIZE;
+        if (first..=last).any(|page| self.is_used(page)) {
             return Err(Error::UsedBefore(code.start()));
         }
-        for page in pages {
-            self.used[word(page)] |= bit(page);
+        for page in first..=last {
+            self.used[(page / WORD_BITS) as usize] |= 1 << (page % WORD_BITS);
         }
         Ok(())
     }
 
-    /// Claims the code of an approved module, once its other areas are known to be where no code can be.
-    pub fn admit(
-        &mut self,
-        locked: &Locked,
-        starts: [u64; AREAS],
-        sizes: [u32; AREAS],
-    ) -> Result<(), Error> {
-        let mut code = [None; AREAS];
-        for area in 0..AREAS {
-            let (start, size) = (starts[area], u64::from(sizes[area]));
-            let is_code = area == Area::Text as usize || area == Area::InitText as usize;
-            if is_code && size != 0 {
-                code[area] = Some(Region::new(start, size).ok_or(Error::Address(start))?);
-            } else if start != 0 || size != 0 {
-                self.keep_apart(locked, start, size)?;
-            }
-        }
-        code.into_iter().flatten().try_for_each(|range| self.claim(locked, range))
-    }
-
-    /// Pointers to an area get signed, and the adversary says where it is. A module that took another's
-    /// variable for a function would otherwise have any place in any code signed for it.
-    fn keep_apart(&self, locked: &Locked, start: u64, size: u64) -> Result<(), Error> {
-        // A pointer may be to the end of an area.
-        let area = Region::new(start, size + 1).ok_or(Error::Address(start))?;
-        let sealed_size = locked.kernel.parts.rodata.end.into();
-        let kernel = Region::new(locked.address, sealed_size).ok_or(Error::Address(start))?;
-        // With other top bits it would be signed as the address that has the usual ones.
-        let is_alias = !locked.pins.is_in_kernels_half(start);
-        if is_alias || area.overlaps(kernel) || area.overlaps(self.addresses(locked.address)) {
-            return Err(Error::AmongCode(start));
-        }
-        Ok(())
+    fn is_used(&self, page: u64) -> bool {
+        self.used[(page / WORD_BITS) as usize] & 1 << (page % WORD_BITS) != 0
     }
 }

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use proptest::prelude::*;
 use xomvisor_memory::{Error, ItsShape, ItsTables, MsiBudget, Region};
-use xomvisor_policy::its::VALID;
 use xomvisor_policy::its_command::Command;
+use xomvisor_policy::its_registers::VALID;
 
 const GUESTS: u64 = 0x4000_0000;
 const ENTRY: u64 = 12;

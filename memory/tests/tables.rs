@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 use proptest::prelude::*;
-use xomvisor_memory::{Error, Own, Page, Region, Tables, Tlb};
+use xomvisor_memory::{Error, Own, PageKind, Physical, Region, Tables, Tlb};
 
 const PAGE: u64 = 4096;
 const MIB2: u64 = 2 << 20;
@@ -30,7 +30,7 @@ impl Tlb for CountingTlb {
 
 #[test]
 fn the_largest_blocks_that_fit_are_used() {
-    let open = Page::Open.stage2(true);
+    let open = PageKind::Open.stage2(true);
     for (bits, level_1_tables) in [(40, 0), (48, 1)] {
         let mut tables = Tables::new(bits).unwrap();
         for (size, count) in [(8 * GIB, 0), (8 * GIB + MIB2, 1), (8 * GIB + MIB2 + PAGE, 2)] {
@@ -52,7 +52,7 @@ fn a_root_covers_its_whole_range_and_is_aligned_for_it() {
         let last = tables.limit() - PAGE;
         tables.set(region(last, PAGE), Some(4), &()).unwrap();
         assert_eq!(
-            [last - 1, last, tables.limit(), u64::MAX].map(|at| tables.get(at)),
+            [last - 1, last, tables.limit(), u64::MAX].map(|at| tables.get(Physical(at))),
             [None, Some(4), None, None]
         );
         for bad in [region(last, 2 * PAGE), region(1, PAGE), region(0, 1)] {
@@ -74,24 +74,24 @@ fn splitting_or_merging_a_live_block_invalidates_the_tlb() {
         tables.set(region(GIB, GIB), Some(4), &tlb).unwrap();
         assert_eq!(tlb.invalidations.take(), 0);
         tables.set(region(GIB + PAGE, PAGE), Some(8), &tlb).unwrap();
-        tables.merge(GIB + PAGE, &tlb);
+        tables.merge(Physical(GIB + PAGE), &tlb);
         assert_eq!((tlb.invalidations.take(), tables.table_count()), (2, 2));
         tables.set(region(GIB + PAGE, PAGE), Some(4), &tlb).unwrap();
-        tables.merge(GIB + PAGE, &tlb);
+        tables.merge(Physical(GIB + PAGE), &tlb);
         assert_eq!((tlb.invalidations.take(), tables.table_count()), (2, 0));
         tables.revoke(&tlb);
-        assert_eq!((tlb.invalidations.take(), tables.get(GIB)), (1, None));
+        assert_eq!((tlb.invalidations.take(), tables.get(Physical(GIB))), (1, None));
     }
 }
 
 #[test]
 fn descriptors_have_the_architectures_bits() {
-    let hardware = |page: Page, xnx| page.stage2(xnx).unwrap() & !(0xf << 55);
-    assert_eq!(hardware(Page::Setter, true), 0b11 << 53 | 0x73c, "XN=0b11 and S2AP=0b00");
-    assert_eq!(hardware(Page::Setter, false), 0x73c, "bit 53 is RES0 without FEAT_XNX");
-    assert_eq!(hardware(Page::Open, true), 0x7fc);
-    assert_eq!(hardware(Page::Device, true), 0b10 << 53 | 0x4c4);
-    assert_eq!(Page::Hidden.stage2(true), None);
+    let hardware = |page: PageKind, xnx| page.stage2(xnx).unwrap() & !(0xff << 55);
+    assert_eq!(hardware(PageKind::Setter, true), 0b11 << 53 | 0x73c, "XN=0b11 and S2AP=0b00");
+    assert_eq!(hardware(PageKind::Setter, false), 0x73c, "bit 53 is RES0 without FEAT_XNX");
+    assert_eq!(hardware(PageKind::Open, true), 0x7fc);
+    assert_eq!(hardware(PageKind::Device, true), 0b10 << 53 | 0x4c4);
+    assert_eq!(PageKind::Hidden.stage2(true), None);
     let never_execute = 1 << 54;
     assert_eq!(
         [Own::Code, Own::Constant, Own::Data, Own::Device].map(Own::stage1),
@@ -130,7 +130,7 @@ proptest! {
         bits in prop_oneof![Just(40u8), Just(48)],
         changes in prop::collection::vec((boundary(), boundary(), 0..4usize, any::<bool>()), 1..24),
     ) {
-        let kinds = [Page::Hidden, Page::Device, Page::Open, Page::Setter];
+        let kinds = [PageKind::Hidden, PageKind::Device, PageKind::Open, PageKind::Setter];
         let mut tables = Tables::new(bits).unwrap();
         let mut model = Vec::new();
         for (a, b, kind, merge) in changes {
@@ -138,11 +138,11 @@ proptest! {
             tables.set(changed, kinds[kind].stage2(true), &()).unwrap();
             model.push((changed, kinds[kind]));
             if merge {
-                tables.merge(a, &());
+                tables.merge(Physical(a), &());
             }
             for address in model.iter().flat_map(|(at, _)| [at.start().saturating_sub(1), at.start(), at.end().saturating_sub(1), at.end()]) {
-                let expected = model.iter().rfind(|(at, _)| at.holds(address)).map_or(Page::Hidden, |(_, kind)| *kind);
-                prop_assert_eq!(Page::from_stage2(tables.get(address)), expected);
+                let expected = model.iter().rfind(|(at, _)| at.holds(address)).map_or(PageKind::Hidden, |(_, kind)| *kind);
+                prop_assert_eq!(PageKind::from_stage2(tables.get(Physical(address))), expected);
             }
         }
     }

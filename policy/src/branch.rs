@@ -22,21 +22,25 @@ pub struct Jump {
 
 impl Jump {
     /// Decodes the two words of the entry at `address`. Also returns the address of its static key.
-    pub fn decode(address: u64, [offsets, key]: [u64; 2]) -> (Self, u64) {
-        let relative = |field: u64, offset: u64| {
-            address.wrapping_add(field).wrapping_add(offset as i32 as u64)
-        };
-        (
-            Self { site: relative(0, offsets), target: relative(4, offsets >> 32) },
-            relative(8, 0).wrapping_add(key & !KEY_FLAGS),
-        )
+    pub fn decode(address: u64, [offsets, key_offset]: [u64; 2]) -> (Self, u64) {
+        // Each of the three fields holds a distance from itself.
+        let site = address.wrapping_add_signed((offsets as i32).into());
+        let target = address.wrapping_add(4).wrapping_add_signed(((offsets >> 32) as i32).into());
+        let key = address.wrapping_add(8).wrapping_add(key_offset & !KEY_FLAGS);
+        (Self { site, target }, key)
     }
 
     /// What the site becomes. `None` unless it now holds one of its two forms.
     pub fn rewrite(self, current: u32, taken: bool) -> Option<u32> {
         let distance = self.target.wrapping_sub(self.site) as i64;
+        let is_aligned = self.site.is_multiple_of(4) && self.target.is_multiple_of(4);
+        if !is_aligned || !B_RANGE.contains(&distance) {
+            return None;
+        }
         let branch = B | (distance >> 2) as u32 & B_OFFSET;
-        let sound = (self.site | self.target).is_multiple_of(4) && B_RANGE.contains(&distance);
-        (sound && [NOP, branch].contains(&current)).then_some(if taken { branch } else { NOP })
+        if current != NOP && current != branch {
+            return None;
+        }
+        Some(if taken { branch } else { NOP })
     }
 }

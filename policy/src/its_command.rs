@@ -9,8 +9,8 @@ use tock_registers::register_bitfields;
 use xomvisor_abi::MAX_CPUS;
 
 use crate::fields::GITS_TYPER;
-use crate::gic::LPIS;
-use crate::its::MAX_DEVICE_BITS;
+use crate::its_registers::MAX_DEVICE_BITS;
+use crate::lpi_tables::LPIS;
 
 // The fields of a command's four words.
 register_bitfields![u64,

@@ -1,4 +1,6 @@
 //! The hypervisor's decisions, as functions from values to verdicts. Nothing here touches hardware.
+//!
+//! This crate is a part of the hypervisor's binary. Its interface may change in any release.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -6,22 +8,18 @@
 pub mod branch;
 pub mod debug;
 pub mod fields;
-pub mod gic;
 pub mod inject;
-pub mod its;
 pub mod its_command;
-pub mod journal;
-pub mod lock;
-pub mod patch;
+pub mod its_registers;
+pub mod key_enables;
+pub mod lpi_tables;
 pub mod pauth;
-pub mod rate;
+pub mod register_lock;
 pub mod settings;
 pub mod sites;
-pub mod smmu;
+pub mod smmu_queues;
 pub mod store;
 pub mod sysreg;
 pub mod trap;
-pub mod uart;
-pub mod user_keys;
 pub mod verify;
 pub mod workarounds;

@@ -17,19 +17,20 @@ pub struct Sites<'a> {
 impl Sites<'_> {
     /// Whether it declares the place at `offset` in the Image to be of this kind.
     pub fn declares(&self, kind: Site, offset: u64) -> bool {
-        let Some(offset) =
-            u32::try_from(offset).ok().filter(|it| it.wrapping_sub(self.offset) & KIND == 0)
-        else {
+        let Ok(offset) = u32::try_from(offset) else { return false };
+        let distance = offset.wrapping_sub(self.offset);
+        if distance & KIND != 0 {
             return false;
-        };
-        // What the first entry would hold. Each one is four bytes nearer to the end.
-        let first = offset.wrapping_sub(self.offset) | kind as u32;
-        let wanted = core::iter::successors(Some(first), |entry| Some(entry.wrapping_sub(4)));
-        self.table
-            .as_chunks()
-            .0
-            .iter()
-            .zip(wanted)
-            .any(|(entry, it)| u32::from_le_bytes(*entry) == it)
+        }
+        // An entry holds a distance from itself, so each would hold four less than the one before.
+        let mut wanted = distance | kind as u32;
+        let (entries, _) = self.table.as_chunks();
+        for entry in entries {
+            if u32::from_le_bytes(*entry) == wanted {
+                return true;
+            }
+            wanted = wanted.wrapping_sub(4);
+        }
+        false
     }
 }

@@ -36,27 +36,32 @@ impl Store {
         // The data register, the base register, and the second register of an atomic.
         let [rt, rn, rs] = [0, 5, 16].map(|shift| (word >> shift & 31) as Gpr);
         let is = |mask: u32, pattern: u32| word & mask == pattern;
-        let (source, effect) = match () {
-            // STR (unsigned offset), STUR, STR (register) and STLR.
-            () if is(0xffc0_0000, 0xf900_0000) || is(0xffe0_0c00, 0xf800_0000) => {
-                (rt, Effect::None)
-            }
-            () if is(0xffe0_0c00, 0xf820_0800) || is(0xffff_fc00, 0xc89f_fc00) => {
-                (rt, Effect::None)
-            }
-            // STR, pre-index or post-index.
-            () if is(0xffe0_0400, 0xf800_0400) && rn != REGISTER_31 => {
-                // The offset is bits 12 to 20. Moving it to the top and back extends its sign.
-                let offset = (word << 11).cast_signed() >> 23;
-                (rt, Effect::Advance(rn, offset.into()))
-            }
-            // SWP, CAS and STXR, with any ordering.
-            () if is(0xff20_fc00, 0xf820_8000) => (rs, Effect::Swap(rt)),
-            () if is(0xffa0_7c00, 0xc8a0_7c00) => (rt, Effect::Compare(rs)),
-            () if is(0xffe0_7c00, 0xc800_7c00) => (rt, Effect::Exclusive(rs)),
-            () => return None,
-        };
-        Some(Self { source, effect })
+        let is_plain = is(0xffc0_0000, 0xf900_0000) // STR (unsigned offset)
+            || is(0xffe0_0c00, 0xf800_0000) // STUR
+            || is(0xffe0_0c00, 0xf820_0800) // STR (register)
+            || is(0xffff_fc00, 0xc89f_fc00); // STLR
+        if is_plain {
+            return Some(Self { source: rt, effect: Effect::None });
+        }
+        // STR, pre-index or post-index.
+        if is(0xffe0_0400, 0xf800_0400) && rn != REGISTER_31 {
+            // The offset is bits 12 to 20. Moving it to the top and back extends its sign.
+            let offset = (word << 11).cast_signed() >> 23;
+            return Some(Self { source: rt, effect: Effect::Advance(rn, offset.into()) });
+        }
+        // SWP, with any ordering.
+        if is(0xff20_fc00, 0xf820_8000) {
+            return Some(Self { source: rs, effect: Effect::Swap(rt) });
+        }
+        // CAS, with any ordering.
+        if is(0xffa0_7c00, 0xc8a0_7c00) {
+            return Some(Self { source: rt, effect: Effect::Compare(rs) });
+        }
+        // STXR and STLXR.
+        if is(0xffe0_7c00, 0xc800_7c00) {
+            return Some(Self { source: rt, effect: Effect::Exclusive(rs) });
+        }
+        None
     }
 
     /// What it does when memory holds `old`: the value to store, if any, and the register to set.
@@ -68,9 +73,8 @@ impl Store {
                 (value, Some((base, read(base).wrapping_add_signed(offset))))
             }
             Effect::Swap(result) => (value, Some((result, old))),
-            Effect::Compare(expected) => {
-                (value.filter(|_| read(expected) == old), Some((expected, old)))
-            }
+            Effect::Compare(expected) if read(expected) == old => (value, Some((expected, old))),
+            Effect::Compare(expected) => (None, Some((expected, old))),
             Effect::Exclusive(status) => (value, Some((status, 0))),
         }
     }

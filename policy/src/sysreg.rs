@@ -95,7 +95,10 @@ impl SysReg {
 
     /// What the guest sees of a feature register.
     pub fn visible_features(self, real: u64) -> u64 {
-        real & !HIDDEN_FEATURES.iter().find(|(id, _)| *id == self).map_or(0, |(_, hidden)| *hidden)
+        match HIDDEN_FEATURES.iter().find(|(register, _)| *register == self) {
+            Some((_, hidden)) => real & !hidden,
+            None => real,
+        }
     }
 }
 

@@ -75,24 +75,33 @@ pub enum Trap {
     Other(u8),
 }
 
+impl Abort {
+    fn decode(esr: u64, access: Access) -> Self {
+        let cause = match ESR::FSC_KIND.read_as_enum(esr) {
+            Some(ESR::FSC_KIND::Value::Translation) => Cause::Translation,
+            Some(ESR::FSC_KIND::Value::Permission) => Cause::Permission,
+            None => Cause::Other,
+        };
+        let size = 1 << ESR::SAS.read(esr);
+        let mut transfer = None;
+        // ISV says that the syndrome describes the instruction.
+        if ESR::ISV.is_set(esr) && size >= 4 {
+            transfer = Some((ESR::SRT.read(esr) as Gpr, size));
+        }
+        Self {
+            access,
+            cause,
+            in_walk: ESR::S1PTW.is_set(esr),
+            cache_maintenance: access != Access::Execute && ESR::CM.is_set(esr),
+            transfer,
+        }
+    }
+}
+
 impl Trap {
     /// Decodes a syndrome.
     pub fn decode(esr: u64) -> Self {
-        // ISV says that the syndrome describes the instruction.
-        let size = Some(1 << ESR::SAS.read(esr)).filter(|size| ESR::ISV.is_set(esr) && *size >= 4);
-        let abort = |access| {
-            Self::Abort(Abort {
-                access,
-                cause: match ESR::FSC_KIND.read_as_enum(esr) {
-                    Some(ESR::FSC_KIND::Value::Translation) => Cause::Translation,
-                    Some(ESR::FSC_KIND::Value::Permission) => Cause::Permission,
-                    None => Cause::Other,
-                },
-                in_walk: ESR::S1PTW.is_set(esr),
-                cache_maintenance: access != Access::Execute && ESR::CM.is_set(esr),
-                transfer: size.map(|size| (ESR::SRT.read(esr) as Gpr, size)),
-            })
-        };
+        let abort = |access| Self::Abort(Abort::decode(esr, access));
         match ESR::EC.read_as_enum(esr) {
             Some(ESR::EC::Value::Hvc) => Self::Hvc(ESR::IMM16.read(esr) as u16),
             Some(ESR::EC::Value::Smc) => Self::Smc(ESR::IMM16.read(esr) as u16),
@@ -100,7 +109,8 @@ impl Trap {
                 use ESR_SYSREG::{CRM, CRN, OP0, OP1, OP2, READ, RT};
                 let [op0, op1, crn, crm, op2] =
                     [OP0, OP1, CRN, CRM, OP2].map(|field| field.read(esr) as u16);
-                let (register, gpr) = (SysReg::new(op0, op1, crn, crm, op2), RT.read(esr) as Gpr);
+                let register = SysReg::new(op0, op1, crn, crm, op2);
+                let gpr = RT.read(esr) as Gpr;
                 if READ.is_set(esr) {
                     Self::Read(register, gpr)
                 } else {

@@ -72,10 +72,12 @@ impl Guarded {
         if word & SYSTEM_MASK != SYSTEM {
             return None;
         }
-        let (register, reads) = (SysReg((word >> 5) as u16), word & READ != 0);
+        let register = SysReg((word >> 5) as u16);
+        let reads = word & READ != 0;
         let rule = match (reads, register) {
             _ if register.is_implementation_defined() => Rule::ImplementationDefined,
-            (true, _) => register.key_half().map(|_| Rule::KeyRead)?,
+            (true, _) if register.key_half().is_some() => Rule::KeyRead,
+            (true, _) => return None,
             (_, SysReg::SCTLR_EL1) => Rule::SctlrWrite,
             (_, SysReg::VBAR_EL1) => Rule::VbarWrite,
             (_, SysReg::ACTLR_EL1) => Rule::ImplementationDefined,
@@ -92,8 +94,12 @@ impl Guarded {
     /// declared site.
     #[inline]
     pub fn rejected(word: u32, declared: impl FnOnce() -> bool) -> Option<Self> {
-        let is_never_excused = |rule| matches!(rule, Rule::KeyRead | Rule::ImplementationDefined);
-        Self::decode(word).filter(|guarded| is_never_excused(guarded.rule) || !declared())
+        let guarded = Self::decode(word)?;
+        let can_be_excused = !matches!(guarded.rule, Rule::KeyRead | Rule::ImplementationDefined);
+        if can_be_excused && declared() {
+            return None;
+        }
+        Some(guarded)
     }
 }
 
@@ -129,12 +135,13 @@ fn is_suspect(block: &Block) -> bool {
     const WANTED: u64 = (((SYSTEM | OP0_LOW) >> 16) as u64 * LANES) & LOW_BITS;
     const OP0_LOW_BITS: u64 = (OP0_LOW >> 16) as u64 * LANES;
     const TOP_HALVES: u64 = 0xffff_0000_ffff_0000;
-    let differ = block.as_chunks().0.iter().fold(u64::MAX, |all, [first, second]| {
+    let mut differ = u64::MAX;
+    for [first, second] in block.as_chunks().0 {
         let halves = u64::from_le(*first) & TOP_HALVES | (u64::from_le(*second) & TOP_HALVES) >> 16;
         // Any op0 but 0 now has its low bit set.
         let folded = halves | halves >> 1 & OP0_LOW_BITS;
-        all & (folded & MASK ^ WANTED).wrapping_add(LOW_BITS)
-    });
+        differ &= (folded & MASK ^ WANTED).wrapping_add(LOW_BITS);
+    }
     differ | LOW_BITS != u64::MAX
 }
 

@@ -18,7 +18,10 @@ impl Workarounds {
 
     /// Whether the guest's call of `function` goes to firmware.
     pub fn forwards(self, function: u32) -> bool {
-        CALLS.into_iter().zip(self.0).any(|(call, present)| call == function && present)
+        match CALLS.iter().position(|call| *call == function) {
+            Some(index) => self.0[index],
+            None => false,
+        }
     }
 }
 

@@ -1,13 +1,13 @@
 //! The redistributor and the ITS that the guest sees.
 
-use xomvisor_policy::gic::{self, PENDBASER, PROPBASER, Write};
-use xomvisor_policy::its::*;
+use xomvisor_policy::its_registers::*;
+use xomvisor_policy::lpi_tables::{self, PENDBASER, PROPBASER, Write};
 
 #[test]
 fn every_write_that_concerns_an_lpi_table_is_known_for_what_it_is() {
     use Write::{EnablesLpis, Harmless, PlacesTable};
     let passing = |size, value, control| {
-        let judge = |offset| Some((offset, gic::judge(offset, size, value, control)?));
+        let judge = |offset| Some((offset, lpi_tables::judge(offset, size, value, control)?));
         Vec::from_iter((0..4096).filter_map(judge))
     };
     assert_eq!(passing(4, !1, 0), [(0, Harmless), (0x10, Harmless), (0x14, Harmless)]);
@@ -22,16 +22,16 @@ fn every_write_that_concerns_an_lpi_table_is_known_for_what_it_is() {
 
 #[test]
 fn a_table_is_as_large_as_sixteen_bits_make_it_and_more_are_refused() {
-    assert_eq!(gic::table(PROPBASER, !0x10), Some((0xf_ffff_ffff_f000, 56 << 10)));
-    assert_eq!(gic::table(PENDBASER, u64::MAX), Some((0xf_ffff_ffff_0000, 8 << 10)));
-    assert_eq!([16, 31].map(|bits| gic::table(PROPBASER, bits)), [None; 2]);
+    assert_eq!(lpi_tables::table(PROPBASER, !0x10), Some((0xf_ffff_ffff_f000, 56 << 10)));
+    assert_eq!(lpi_tables::table(PENDBASER, u64::MAX), Some((0xf_ffff_ffff_0000, 8 << 10)));
+    assert_eq!([16, 31].map(|bits| lpi_tables::table(PROPBASER, bits)), [None; 2]);
 }
 
 #[test]
 fn only_known_registers_are_read_and_no_gicv4_1_shows() {
-    let read = (0..4096).step_by(4).filter(|offset| gic::visible_bits(*offset) != 0);
+    let read = (0..4096).step_by(4).filter(|offset| lpi_tables::visible_bits(*offset) != 0);
     assert_eq!(Vec::from_iter(read), [0, 4, 8, 0xc, 0x10, 0x14, 0x70, 0x74, 0x78, 0x7c, 0xc0]);
-    assert_eq!([8, 0xc].map(gic::visible_bits), [!0x80, !0]);
+    assert_eq!([8, 0xc].map(lpi_tables::visible_bits), [!0x80, !0]);
 }
 
 fn running(queue: u64, writer: u64) -> Registers {

@@ -1,7 +1,7 @@
 //! What becomes of each command for the ITS. The masks here are from the architecture's diagrams.
 
-use xomvisor_policy::its::VALID;
 use xomvisor_policy::its_command::{Command, Limits, Need, OutOfRange};
+use xomvisor_policy::its_registers::VALID;
 
 const LIMITS: Limits = Limits { devices: 1 << 10, event_bits: 14, collections: 8 };
 /// Their numbers need not be in a row.

@@ -3,10 +3,9 @@
 use proptest::prelude::*;
 use xomvisor_policy::fields::KEY_ENABLES;
 use xomvisor_policy::inject::{Entry, Fault};
-use xomvisor_policy::rate::RateLimit;
+use xomvisor_policy::key_enables::enables_to_clear;
 use xomvisor_policy::sysreg::SysReg;
 use xomvisor_policy::trap::{Access, Cause, TTBR0_WRITE, Trap};
-use xomvisor_policy::user_keys::enables_to_clear;
 
 const KERNEL: u64 = 0xffff_8000_0000_0000;
 const SPAN: u64 = 1 << 23;
@@ -111,26 +110,6 @@ fn the_handlers_pstate_follows_the_architecture() {
         0x0200_13c5,
         "SSBS comes from DSSBS, and TCO is set"
     );
-}
-
-#[test]
-fn a_burst_passes_in_each_window_and_the_rest_is_counted() {
-    let mut limit = RateLimit::default();
-    for start in [103, 103 + RateLimit::WINDOW_SECONDS] {
-        assert_eq!(limit.admit(start), Some(if start == 103 { 0 } else { 2 }));
-        assert!((1..RateLimit::BURST).all(|_| limit.admit(start) == Some(0)));
-        assert_eq!(
-            [limit.admit(start), limit.admit(start + RateLimit::WINDOW_SECONDS - 1)],
-            [None, None]
-        );
-    }
-}
-
-#[test]
-fn the_first_window_starts_with_the_first_message() {
-    let mut limit = RateLimit::default();
-    assert!((0..RateLimit::BURST).all(|_| limit.admit(4).is_some()));
-    assert_eq!(limit.admit(4 + RateLimit::WINDOW_SECONDS - 1), None);
 }
 
 #[test]

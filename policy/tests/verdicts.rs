@@ -2,12 +2,12 @@
 
 use xomvisor_abi::descriptor::Site;
 use xomvisor_policy::branch::Jump;
+use xomvisor_policy::key_enables::legal_task_state;
 use xomvisor_policy::sites::Sites;
 use xomvisor_policy::store::{Effect, Store};
-use xomvisor_policy::user_keys::legal_task_state;
 use xomvisor_policy::verify::Rule;
 use xomvisor_policy::workarounds::{self, Workarounds};
-use xomvisor_policy::{debug, gic, verify};
+use xomvisor_policy::{debug, lpi_tables, verify};
 
 #[test]
 fn a_declaration_excuses_a_write_and_never_a_read() {
@@ -110,8 +110,9 @@ fn nothing_excuses_an_implementation_defined_register_but_the_first_version() {
 
 #[test]
 fn a_write_for_virtual_lpis_is_ignored_only_if_it_marks_a_table_unused() {
-    let ignored =
-        |value| (0..4096).filter(|at| gic::ignores_virtual_write(*at, value)).collect::<Vec<_>>();
+    let ignored = |value| {
+        (0..4096).filter(|at| lpi_tables::ignores_virtual_write(*at, value)).collect::<Vec<_>>()
+    };
     assert_eq!((ignored(u64::MAX >> 1), ignored(1 << 63)), (vec![0x70, 0x78], vec![]));
 }
 

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use xomvisor_guest_loader::approval::Wishes;
 use xomvisor_guest_loader::config::{self, Config};
+use xomvisor_guest_loader::module_trust::Wishes;
 use xomvisor_guest_loader::tree::{self as blob, Node, Tree};
 
 use crate::{Machine, tree};
@@ -179,7 +179,7 @@ fn without_modules(bytes: &[u8]) -> Result<Vec<u8>> {
         let modules = chosen
             .iter()
             .flat_map(Node::children)
-            .filter(xomvisor_guest_loader::modules::is_module);
+            .filter(xomvisor_guest_loader::boot_files::is_boot_file);
         Ok(modules.map(|node| format!("/chosen/{}", node.name())).collect::<Vec<_>>())
     })?;
     let file = tempfile::NamedTempFile::new()?;

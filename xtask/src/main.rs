@@ -47,11 +47,11 @@ enum Task {
     Dist,
     /// Count the function-pointer members that the default kernel assigns at run time.
     Census,
-    /// Count the lines, unsafe blocks and dependencies of EL2.
+    /// Measure the code that stays executable at EL2, and count its lines, unsafe blocks and dependencies.
     Audit,
     /// Fuzz all that xomvisor parses.
     Fuzz(fuzz::Options),
-    /// Check that the host tests notice each small change to policy/, memory/ and guest-loader/.
+    /// Check that the host tests notice each small change to EL2's libraries.
     Mutants {
         /// For cargo-mutants.
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]

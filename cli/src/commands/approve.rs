@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow, ensure};
 use xomvisor::approve::{self, Demands, Key, Target, hex};
 use xomvisor::check::{self, Binary, Exceptions, Finding};
 use xomvisor::host::{files, remark};
-use xomvisor_memory::approval::identity;
+use xomvisor_module_linker::approval::identity;
 
 use super::check::read_exceptions;
 

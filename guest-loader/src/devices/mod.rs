@@ -3,7 +3,7 @@
 //! DMA does not pass through stage 2. So unless `dma = "trust"`, the guest gets only devices that
 //! are known not to reach memory by themselves, and those that sit behind the hypervisor's SMMUs.
 
-pub mod smmu;
+pub mod dma_masters;
 pub mod smmu_identity;
 
 use alloc::string::String;
@@ -11,9 +11,9 @@ use alloc::vec::Vec;
 
 use xomvisor_memory::Region;
 
-use self::smmu::{SMMU, Smmu};
+use self::dma_masters::{SMMU, Smmu};
 use crate::config::Config;
-use crate::console;
+use crate::find_uart;
 use crate::machine::MAX_REGIONS;
 use crate::tree::{Node, Tree, records};
 
@@ -94,43 +94,51 @@ impl Devices {
             writable_flash,
             ..Self::default()
         };
-        tree.root().search(&mut |node| {
+        tree.root().walk(&mut |node| {
             if let Err(lack) = devices.consider(node, probe) {
                 log::warn!("{} lacks {lack}, so xomvisor does not use it", node.name());
             }
-            None::<()>
         });
-        if !devices.smmus.is_empty() && !smmu::find_masters(&mut devices.smmus, tree) {
+        if !devices.smmus.is_empty() && !dma_masters::find_masters(&mut devices.smmus, tree) {
+            let outcome = if trusted { "the guest gets the SMMUs" } else { "it is hidden" };
             log::warn!(
-                "a device behind an SMMU is not dma-coherent, has a stream ID that is too high, or can bypass it: {}",
-                if trusted { "the guest gets the SMMUs" } else { "it is hidden" }
+                "a device behind an SMMU is not dma-coherent, has a stream ID that is too high, or can bypass it: {outcome}"
             );
-            devices.smmus.retain(|_| !trusted);
+            if trusted {
+                devices.smmus.clear();
+            }
         }
         devices
     }
 
     fn consider(&mut self, node: &Node, probe: &mut dyn Probe) -> Result<(), &'static str> {
-        let may_matter = node.is_one_of(&[SMMU, ITS]) || node.bytes("msi-controller").is_some();
-        let Some(registers) = may_matter.then(|| node.registers().next()).flatten() else {
+        if !node.is_one_of(&[SMMU, ITS]) && !node.has("msi-controller") {
             return Ok(());
-        };
-        let phandle = node.number("phandle");
+        }
+        let Some(registers) = node.registers().next() else { return Ok(()) };
         if !node.is_enabled() || self.is_taken(node) || self.stands_in_for(node) {
             return Ok(());
-        } else if node.is_compatible(SMMU) {
+        }
+        let phandle = node.number("phandle");
+        if node.is_compatible(SMMU) {
             // The tree's word overrides the SMMU's own ID registers.
-            node.is_dma_coherent().then_some(()).ok_or("dma-coherent in its node")?;
+            if !node.is_dma_coherent() {
+                return Err("dma-coherent in its node");
+            }
             let stream_bits = probe.smmu(registers)?;
             self.smmus.push(Smmu { registers, stream_bits, phandle, masters: Vec::new() });
         } else if node.is_compatible(ITS) && !self.trusted {
-            let is_coherent = node.bytes("dma-noncoherent").is_none();
-            is_coherent.then_some(()).ok_or("coherent access to its tables")?;
+            if node.has("dma-noncoherent") {
+                return Err("coherent access to its tables");
+            }
             probe.its(registers)?;
             self.itses.push(registers);
         }
-        if !self.bars(node) && self.msi_controllers.len() < MAX_REGIONS {
-            self.msi_controllers.extend(phandle);
+        if let Some(phandle) = phandle
+            && !self.bars(node)
+            && self.msi_controllers.len() < MAX_REGIONS
+        {
+            self.msi_controllers.push(phandle);
         }
         Ok(())
     }
@@ -155,14 +163,19 @@ impl Devices {
 
     /// Whether the guest must not reach a node's registers. To be disabled stops only a driver.
     fn bars(&self, node: &Node) -> bool {
-        let is_safe = || {
-            node.is_in(&[PASSIVE, GICS])
-                || self.stands_in_for(node)
-                || self.confines(node)
-                || node.is_in(&console::MODELS)
-                || self.is_declared(node)
-        };
-        self.is_taken(node) || !self.trusted && is_device(node) && !is_safe()
+        if self.is_taken(node) {
+            return true;
+        }
+        !self.trusted && is_device(node) && !self.is_safe(node)
+    }
+
+    /// Whether a device cannot reach memory that stage 2 protects.
+    fn is_safe(&self, node: &Node) -> bool {
+        node.is_in(&[PASSIVE, GICS])
+            || self.stands_in_for(node)
+            || self.confines(node)
+            || node.is_in(&find_uart::MODELS)
+            || self.is_declared(node)
     }
 
     fn is_declared(&self, node: &Node) -> bool {
@@ -170,7 +183,7 @@ impl Devices {
     }
 
     fn confines(&self, node: &Node) -> bool {
-        !self.smmus.is_empty() && smmu::confine(&self.smmus, node)
+        !self.smmus.is_empty() && dma_masters::confine(&self.smmus, node)
     }
 
     /// Whether a node is flash that the guest may only read.
@@ -182,58 +195,82 @@ impl Devices {
     pub(crate) fn drops(&self, node: &Node, property: &str) -> bool {
         match property {
             "iommus" | "iommu-map" | "iommu-map-mask" | "ats-supported" => self.confines(node),
-            "msi-map" | "msi-map-mask" | "msi-parent" if !self.trusted => {
-                let [map, parent] =
-                    ["msi-map", "msi-parent"].map(|it| node.bytes(it).unwrap_or_default());
-                let mapped = records(map, [1; 4]).map(|[_, phandle, ..]| phandle);
-                let mut named = mapped.chain(records(parent, [1]).flatten().take(1));
-                !named.any(|phandle| self.msi_controllers.contains(&phandle))
+            "msi-map" | "msi-map-mask" | "msi-parent" => {
+                !self.trusted && !self.has_msi_controller(node)
             }
             _ => false,
+        }
+    }
+
+    /// Whether a node names an MSI controller that the guest gets.
+    fn has_msi_controller(&self, node: &Node) -> bool {
+        let map = node.bytes("msi-map").unwrap_or_default();
+        for [_, phandle, ..] in records(map, [1; 4]) {
+            if self.msi_controllers.contains(&phandle) {
+                return true;
+            }
+        }
+        match records(node.bytes("msi-parent").unwrap_or_default(), [1]).next() {
+            Some([phandle]) => self.msi_controllers.contains(&phandle),
+            None => false,
         }
     }
 
     /// Calls `visit` on each range of addresses of each device at or below `node`, until it fails.
     pub fn grants<E>(&self, node: &Node, visit: &mut Visit<E>) -> Result<(), E> {
         if self.bars(node) {
-            node.registers().try_for_each(|region| visit(node, region, Grant::Hidden))?;
-            return node.children().try_for_each(|child| self.barred(&child, visit));
+            return self.barred(node, visit);
         }
         if node.is_enabled() && is_device(node) {
             for (index, region) in node.registers().enumerate() {
-                self.grant(node, index).map_or(Ok(()), |grant| visit(node, region, grant))?;
+                if let Some(grant) = self.grant(node, index) {
+                    visit(node, region, grant)?;
+                }
             }
             if node.string("device_type") == Some("pci") {
-                return node.windows().try_for_each(|(window, prefetchable)| {
-                    visit(node, window, if prefetchable { Grant::Memory } else { Grant::Registers })
-                });
+                for (window, prefetchable) in node.windows() {
+                    let grant = if prefetchable { Grant::Memory } else { Grant::Registers };
+                    visit(node, window, grant)?;
+                }
+                return Ok(());
             }
         }
-        node.children().try_for_each(|child| self.grants(&child, visit))
+        for child in node.children() {
+            self.grants(&child, visit)?;
+        }
+        Ok(())
     }
 
-    /// The same below a device that is hidden, where nothing is granted.
+    /// The same from a device that is hidden down, where nothing is granted.
     fn barred<E>(&self, node: &Node, visit: &mut Visit<E>) -> Result<(), E> {
         if self.bars(node) {
-            node.registers().try_for_each(|region| visit(node, region, Grant::Hidden))?;
+            for region in node.registers() {
+                visit(node, region, Grant::Hidden)?;
+            }
         }
-        node.children().try_for_each(|child| self.barred(&child, visit))
+        for child in node.children() {
+            self.barred(&child, visit)?;
+        }
+        Ok(())
     }
 
     /// What one entry in the `reg` of a device that is safe becomes.
     fn grant(&self, node: &Node, index: usize) -> Option<Grant> {
         let redistributors = 1..=node.number("#redistributor-regions").unwrap_or(1) as usize;
-        match index {
-            _ if node.is_compatible(GIC_V3) && redistributors.contains(&index) => {
-                Some(Grant::Redistributors(node.number("redistributor-stride")))
-            }
-            2.. if node.is_one_of(GICS) => None,
-            _ if self.stands_in_for(node) => (index == 0).then_some(Grant::Its),
-            // Its `reg` spans all that is on it, even what the tree does not list.
-            _ if !self.trusted && self.is_declared(node) && node.is_compatible(BUS) => None,
-            _ if self.protects_flash(node) => Some(Grant::Flash),
-            _ => Some(Grant::Registers),
+        if node.is_compatible(GIC_V3) && redistributors.contains(&index) {
+            return Some(Grant::Redistributors(node.number("redistributor-stride")));
         }
+        if index >= 2 && node.is_one_of(GICS) {
+            return None;
+        }
+        if self.stands_in_for(node) {
+            return if index == 0 { Some(Grant::Its) } else { None };
+        }
+        // A bus's `reg` spans all that is on it, even what the tree does not list.
+        if !self.trusted && self.is_declared(node) && node.is_compatible(BUS) {
+            return None;
+        }
+        Some(if self.protects_flash(node) { Grant::Flash } else { Grant::Registers })
     }
 }
 
@@ -243,10 +280,11 @@ pub type Visit<'a, E> = dyn FnMut(&Node, Region, Grant) -> Result<(), E> + 'a;
 /// Whether a device has lost a page that it shares with a hidden one, so that its driver would fault.
 pub fn is_cut_off(node: &Node, is_hidden: &dyn Fn(u64) -> bool) -> bool {
     let mut ranges = node.registers().filter(|region| region.size() != 0);
+    if !ranges.any(|region| is_hidden(region.start()) || is_hidden(region.end() - 1)) {
+        return false;
+    }
     // A GIC never gets all of its ranges, and nor does a bus.
-    let is_partial = || node.is_in(&[GICS, &[ITS, BUS]]);
-    let can_be = || node.is_enabled() && is_device(node) && !is_partial();
-    ranges.any(|region| is_hidden(region.start()) || is_hidden(region.end() - 1)) && can_be()
+    node.is_enabled() && is_device(node) && !node.is_in(&[GICS, &[ITS, BUS]])
 }
 
 /// Whether an entry of `no-dma-devices`, which is a whole path or a model, means this node.

@@ -1,7 +1,7 @@
 //! Whether an SMMUv3 can confine DMA, by what its ID registers say.
 
 use tock_registers::register_bitfields;
-use xomvisor_policy::smmu::{EVENT_BITS, MAX_STREAM_BITS, QUEUE_BITS};
+use xomvisor_policy::smmu_queues::{EVENT_BITS, MAX_STREAM_BITS, QUEUE_BITS};
 
 register_bitfields![u32,
     IDR0 [

@@ -36,12 +36,14 @@ impl<'a> Lookup<'a> {
             while self.next().is_some() {}
             let (token, rest) = self.words.split_first()?;
             if *token != BEGIN_NODE.to_be_bytes() {
-                (depth, self.words) = (depth.checked_sub(1)?, rest);
+                depth = depth.checked_sub(1)?;
+                self.words = rest;
                 continue;
             }
             // A name is printable, so its last word is the first to hold a zero.
             let last = rest.iter().position(|word| word.contains(&0))?;
-            (depth, self.words) = (depth + 1, &rest[last + 1..]);
+            depth += 1;
+            self.words = &rest[last + 1..];
             if depth == 1 {
                 let length = 4 * last + rest[last].iter().position(|byte| *byte == 0)?;
                 return Some((str::from_utf8(&rest.as_flattened()[..length]).ok()?, self));
@@ -54,10 +56,12 @@ impl<'a> Lookup<'a> {
     #[inline(always)]
     fn next(&mut self) -> Option<(usize, &'a [u8])> {
         let ([token, size, offset], rest) = self.words.split_first_chunk()?;
-        let [size, offset] =
-            [u32::from_be_bytes(*size) as usize, u32::from_be_bytes(*offset) as usize];
-        let (value, rest) =
-            rest.split_at_checked(size.div_ceil(4)).filter(|_| *token == PROP.to_be_bytes())?;
+        if *token != PROP.to_be_bytes() {
+            return None;
+        }
+        let size = u32::from_be_bytes(*size) as usize;
+        let offset = u32::from_be_bytes(*offset) as usize;
+        let (value, rest) = rest.split_at_checked(size.div_ceil(4))?;
         self.words = rest;
         Some((offset, &value.as_flattened()[..size]))
     }

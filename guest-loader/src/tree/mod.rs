@@ -37,6 +37,19 @@ const PROP: u32 = 3;
 const NOP: u32 = 4;
 const END: u32 = 9;
 
+/// The offsets of the header's fields.
+mod field {
+    pub const TOTAL_SIZE: usize = 4;
+    pub const STRUCTURE: usize = 8;
+    pub const STRINGS: usize = 12;
+    pub const RESERVATIONS: usize = 16;
+    pub const VERSION: usize = 20;
+    pub const LAST_COMPATIBLE_VERSION: usize = 24;
+    pub const BOOT_CPU: usize = 28;
+    pub const STRINGS_SIZE: usize = 32;
+    pub const STRUCTURE_SIZE: usize = 36;
+}
+
 /// What is wrong with a tree as a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[allow(missing_docs, reason = "the messages say it")]
@@ -63,9 +76,11 @@ fn word(bytes: &[u8], offset: usize) -> Option<u32> {
 
 /// The size of the tree that starts with `header`.
 pub fn total_size(header: &[u8]) -> Result<usize, Error> {
-    let size = word(header, 4).ok_or(Error::NotATree)? as usize;
-    let sound = word(header, 0) == Some(MAGIC) && (HEADER_SIZE..=MAX_READABLE_SIZE).contains(&size);
-    sound.then_some(size).ok_or(Error::NotATree)
+    let size = word(header, field::TOTAL_SIZE).ok_or(Error::NotATree)? as usize;
+    if word(header, 0) != Some(MAGIC) || !(HEADER_SIZE..=MAX_READABLE_SIZE).contains(&size) {
+        return Err(Error::NotATree);
+    }
+    Ok(size)
 }
 
 /// Where the blocks of a tree are. They lie inside it, apart from each other.
@@ -82,23 +97,28 @@ impl Blocks {
 
     fn find(blob: &[u8]) -> Result<Self, Error> {
         if total_size(blob)? != blob.len() {
-            return Err(Error::Damaged(4));
+            return Err(Error::Damaged(field::TOTAL_SIZE));
         }
-        let field = |offset| word(blob, offset).unwrap_or(0) as usize;
-        if field(20) < VERSION as usize || field(24) > VERSION as usize {
+        let read = |field| word(blob, field).unwrap_or(0) as usize;
+        let version = VERSION as usize;
+        if read(field::VERSION) < version || read(field::LAST_COMPATIBLE_VERSION) > version {
             return Err(Error::NotATree);
         }
-        let entries = blob.get(field(16)..).ok_or(Error::Damaged(16))?.as_chunks::<16>().0;
-        let count = entries.iter().position(|entry| *entry == [0; 16]).ok_or(Error::Damaged(16))?;
-        let reservations = field(16)..field(16) + 16 * (count + 1);
-        let structure = field(8)..field(8) + field(36);
-        let strings = field(12)..field(12) + field(32);
+        let block = |start_field, size: usize| read(start_field)..read(start_field) + size;
+        let structure = block(field::STRUCTURE, read(field::STRUCTURE_SIZE));
+        let strings = block(field::STRINGS, read(field::STRINGS_SIZE));
+
+        // The list of reservations ends with an entry of zeros.
+        let damaged = Error::Damaged(field::RESERVATIONS);
+        let (entries, _) = blob.get(read(field::RESERVATIONS)..).ok_or(damaged)?.as_chunks::<16>();
+        let count = entries.iter().position(|entry| *entry == [0; 16]).ok_or(damaged)?;
+        let reservations = block(field::RESERVATIONS, 16 * (count + 1));
 
         let mut parts = [0..HEADER_SIZE, reservations.clone(), structure.clone(), strings.clone()];
         parts.sort_unstable_by_key(|part| (part.start, part.end));
         let apart = parts.windows(2).all(|pair| pair[0].end <= pair[1].start);
         if !apart || parts[3].end > blob.len() {
-            return Err(Error::Damaged(8));
+            return Err(Error::Damaged(field::STRUCTURE));
         }
         Ok(Self { reservations, structure, strings })
     }
@@ -120,21 +140,25 @@ impl<'a> Tree<'a> {
     /// console can be found to say so. [`Self::check`] then gives the error.
     pub fn open(blob: &'a mut [u8]) -> Result<Self, Error> {
         let blocks = Blocks::find(blob)?;
-        let too_large =
-            (blocks.size() > MAX_SIZE).then_some(Error::TooLarge(Size(blocks.size() as u64)));
-        let flaw = sanitize::run(blob, &blocks)?.or(too_large);
+        let mut flaw = sanitize::run(blob, &blocks)?;
+        if flaw.is_none() && blocks.size() > MAX_SIZE {
+            flaw = Some(Error::TooLarge(Size(blocks.size() as u64)));
+        }
         Ok(Self { fdt: Fdt::new(blob).map_err(|_| Error::NotATree)?, blob, blocks, flaw })
     }
 
     /// Fails if the tree broke a limit.
     pub fn check(&self) -> Result<(), Error> {
-        self.flaw.map_or(Ok(()), Err)
+        match self.flaw {
+            Some(flaw) => Err(flaw),
+            None => Ok(()),
+        }
     }
 
     /// The root node.
     pub fn root(&self) -> Node<'_> {
-        let [structure, strings] =
-            [&self.blocks.structure, &self.blocks.strings].map(|block| &self.blob[block.clone()]);
+        let structure = &self.blob[self.blocks.structure.clone()];
+        let strings = &self.blob[self.blocks.strings.clone()];
         let raw = self.fdt.find_node("/").expect("a sanitized tree has a root");
         Node::root(raw, Lookup::root(structure, strings))
     }

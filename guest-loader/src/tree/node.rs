@@ -131,6 +131,19 @@ impl<'a> Node<'a> {
         visit(self).or_else(|| self.children().find_map(|child| child.search(visit)))
     }
 
+    /// Calls `visit` on it and on everything below it.
+    pub fn walk(&self, visit: &mut dyn FnMut(&Node)) {
+        visit(self);
+        for child in self.children() {
+            child.walk(visit);
+        }
+    }
+
+    /// Whether `test` holds for it, or for anything below it.
+    pub fn any(&self, test: &mut dyn FnMut(&Node) -> bool) -> bool {
+        test(self) || self.children().any(|child| child.any(test))
+    }
+
     /// Calls `visit` on the node at `path` below it.
     pub fn at_path<T>(&self, path: &str, visit: &mut dyn FnMut(&Node) -> Option<T>) -> Option<T> {
         let path = path.trim_start_matches('/');
@@ -152,6 +165,11 @@ impl<'a> Node<'a> {
     /// A property's bytes.
     pub fn bytes(&self, name: &str) -> Option<&'a [u8]> {
         self.lookup.find(name)
+    }
+
+    /// Whether it has a property, even an empty one.
+    pub fn has(&self, name: &str) -> bool {
+        self.bytes(name).is_some()
     }
 
     /// A property that holds a string.
@@ -176,9 +194,8 @@ impl<'a> Node<'a> {
 
     /// The same, for several lists. Boot spends much of its time here, so this reads the node once.
     pub fn is_in(&self, lists: &[&[&str]]) -> bool {
-        let mut list =
-            self.bytes("compatible").into_iter().flat_map(|list| list.split(|byte| *byte == 0));
-        list.any(|entry| {
+        let Some(list) = self.bytes("compatible") else { return false };
+        list.split(|byte| *byte == 0).any(|entry| {
             lists.iter().any(|models| models.iter().any(|model| entry == model.as_bytes()))
         })
     }
@@ -190,11 +207,13 @@ impl<'a> Node<'a> {
 
     /// Whether its DMA sees the CPUs' caches. As in Linux, the nearest node that says either way decides.
     pub fn is_dma_coherent(&self) -> bool {
-        let says = |node: &Node| {
-            let coherent = node.bytes("dma-coherent").map(|_| true);
-            coherent.or(node.bytes("dma-noncoherent").map(|_| false))
-        };
-        core::iter::successors(Some(self), |node| node.parent).find_map(says).unwrap_or(false)
+        if self.has("dma-coherent") {
+            return true;
+        }
+        if self.has("dma-noncoherent") {
+            return false;
+        }
+        self.parent.is_some_and(Node::is_dma_coherent)
     }
 
     /// The cells of its children's addresses. Like Linux, it looks up the tree for missing counts.
@@ -221,7 +240,8 @@ impl<'a> Node<'a> {
     /// prefetchable.
     pub fn windows(&self) -> impl Iterator<Item = (Region, bool)> + use<'a> {
         const PREFETCHABLE: u64 = 1 << 30;
-        let (parent, own) = (self.parent, self.cells());
+        let parent = self.parent;
+        let own = self.cells();
         // A PCI address is a cell of flags, and then 64 bits.
         let flags = own.address.saturating_sub(2);
         let widths = [flags, own.address - flags, self.outer.address, own.size];
@@ -234,7 +254,8 @@ impl<'a> Node<'a> {
 
     /// Its `ranges`: the address on its own bus, and the region on its parent's.
     fn ranges(&self) -> impl Iterator<Item = (u64, Region)> + use<'a> {
-        let (own, outer) = (self.cells(), self.outer);
+        let own = self.cells();
+        let outer = self.outer;
         records(self.bytes("ranges").unwrap_or_default(), [own.address, outer.address, own.size])
             .filter_map(|[inner, outer, size]| Some((inner, Region::new(outer, size)?)))
     }
@@ -247,7 +268,8 @@ impl<'a> Node<'a> {
         }
         let outer = self.ranges().find_map(|(inner, window)| {
             let start = window.start().checked_add(region.start().checked_sub(inner)?)?;
-            Region::new(start, region.size()).filter(|moved| window.contains(*moved))
+            let moved = Region::new(start, region.size())?;
+            if window.contains(moved) { Some(moved) } else { None }
         });
         parent.to_physical(outer?)
     }

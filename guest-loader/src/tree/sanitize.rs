@@ -19,37 +19,46 @@ fn token_size(bytes: &[u8]) -> Option<usize> {
         END_NODE | NOP | END => 4,
         _ => return None,
     };
-    Some(size.next_multiple_of(4)).filter(|size| *size <= bytes.len())
+    let padded = size.next_multiple_of(4);
+    if padded <= bytes.len() { Some(padded) } else { None }
 }
 
 /// Returns the first flaw for which a node or property was dropped.
 pub(super) fn run(blob: &mut [u8], blocks: &Blocks) -> Result<Option<Error>, Error> {
-    let (mut from, mut to) = (blocks.structure.start, blocks.structure.start);
-    let (mut depth, mut previous) = (0, NOP);
+    let mut from = blocks.structure.start;
+    let mut to = from;
+    let mut depth = 0;
+    let mut previous = NOP;
     // While a node is being dropped, its depth.
     let mut dropping = None;
     let mut first_flaw = None;
     loop {
         let bytes = &blob[from..blocks.structure.end];
         let damaged = Error::Damaged(from);
-        let (size, token) = token_size(bytes).zip(word(bytes, 0)).ok_or(damaged)?;
+        let size = token_size(bytes).ok_or(damaged)?;
+        let token = word(bytes, 0).ok_or(damaged)?;
         let flaw = match (token, depth, previous) {
             (NOP, ..) | (END, 0, END_NODE) | (END_NODE, 1.., _) => None,
             (BEGIN_NODE, 0, NOP) if bytes[4] == 0 => None,
             (BEGIN_NODE, MAX_DEPTH.., _) => Some(Error::TooDeep),
-            (BEGIN_NODE, 1.., _) => (!is_good_name(&bytes[4..])).then_some(Error::BadName(from)),
+            (BEGIN_NODE, 1.., _) if is_good_name(&bytes[4..]) => None,
+            (BEGIN_NODE, 1.., _) => Some(Error::BadName(from)),
             (PROP, 1.., BEGIN_NODE | PROP) => {
                 let offset = word(bytes, 8).ok_or(damaged)? as usize;
                 let name = blob[blocks.strings.clone()].get(offset..).ok_or(damaged)?;
-                (!is_good_name(name)).then_some(Error::BadName(from))
+                if is_good_name(name) { None } else { Some(Error::BadName(from)) }
             }
             _ => return Err(damaged),
         };
-        first_flaw = first_flaw.or(flaw);
+        if first_flaw.is_none() {
+            first_flaw = flaw;
+        }
 
         if token == BEGIN_NODE {
             depth += 1;
-            dropping = dropping.or(flaw.map(|_| depth));
+            if flaw.is_some() && dropping.is_none() {
+                dropping = Some(depth);
+            }
         }
         if token != NOP && flaw.is_none() && dropping.is_none() {
             blob.copy_within(from..from + size, to);
@@ -58,7 +67,9 @@ pub(super) fn run(blob: &mut [u8], blocks: &Blocks) -> Result<Option<Error>, Err
         match token {
             END => return Ok(first_flaw),
             END_NODE => {
-                dropping = dropping.filter(|dropped| *dropped != depth);
+                if dropping == Some(depth) {
+                    dropping = None;
+                }
                 depth -= 1;
             }
             _ => {}

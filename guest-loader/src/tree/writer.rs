@@ -5,10 +5,11 @@ use alloc::vec::Vec;
 
 use xomvisor_memory::Region;
 
-use super::{BEGIN_NODE, END, END_NODE, Error, HEADER_SIZE, MAGIC, PROP, Tree, VERSION, word};
+use super::{
+    BEGIN_NODE, END, END_NODE, Error, HEADER_SIZE, MAGIC, PROP, Tree, VERSION, field, word,
+};
 
 const LAST_COMPATIBLE_VERSION: u32 = 16;
-const BOOT_CPU_FIELD: usize = 28;
 
 pub(crate) struct Writer<'a> {
     source: &'a Tree<'a>,
@@ -46,8 +47,8 @@ impl<'a> Writer<'a> {
             self.new_names.extend(name.bytes().chain([0]));
             offset
         };
-        for field in [PROP, value.len() as u32, offset as u32] {
-            self.put(&field.to_be_bytes());
+        for word in [PROP, value.len() as u32, offset as u32] {
+            self.put(&word.to_be_bytes());
         }
         self.put(value);
         self.put(&[0; 3][..value.len().next_multiple_of(4) - value.len()]);
@@ -62,7 +63,8 @@ impl<'a> Writer<'a> {
     /// Completes the tree and returns its size.
     pub fn finish(mut self) -> Result<usize, Error> {
         self.put(&END.to_be_bytes());
-        let (structure, strings) = (HEADER_SIZE + self.source.blocks.reservations.len(), self.used);
+        let structure = HEADER_SIZE + self.source.blocks.reservations.len();
+        let strings = self.used;
         self.put(self.strings());
         let new_names = core::mem::take(&mut self.new_names);
         self.put(&new_names);
@@ -70,22 +72,21 @@ impl<'a> Writer<'a> {
         if total > self.out.len() {
             return Err(Error::NoRoom);
         }
-        let boot_cpu = word(self.source.blob, BOOT_CPU_FIELD).unwrap_or(0);
-        let [total32, structure, strings, reservations] =
-            [total, structure, strings, HEADER_SIZE].map(|at| at as u32);
-        let header = [
-            MAGIC,
-            total32,
-            structure,
-            strings,
-            reservations,
-            VERSION,
-            LAST_COMPATIBLE_VERSION,
-            boot_cpu,
-            total32 - strings,
-            strings - structure,
-        ];
-        self.out[..HEADER_SIZE].copy_from_slice(header.map(u32::to_be_bytes).as_flattened());
+        let boot_cpu = word(self.source.blob, field::BOOT_CPU).unwrap_or(0);
+        for (offset, value) in [
+            (0, MAGIC),
+            (field::TOTAL_SIZE, total as u32),
+            (field::STRUCTURE, structure as u32),
+            (field::STRINGS, strings as u32),
+            (field::RESERVATIONS, HEADER_SIZE as u32),
+            (field::VERSION, VERSION),
+            (field::LAST_COMPATIBLE_VERSION, LAST_COMPATIBLE_VERSION),
+            (field::BOOT_CPU, boot_cpu),
+            (field::STRINGS_SIZE, (total - strings) as u32),
+            (field::STRUCTURE_SIZE, (strings - structure) as u32),
+        ] {
+            self.out[offset..][..4].copy_from_slice(&value.to_be_bytes());
+        }
         Ok(total)
     }
 

@@ -1,7 +1,7 @@
 use xomvisor_abi::descriptor::{Extension, OFFSET, SIZE, Span, Window};
 use xomvisor_abi::manifest::Terms;
-use xomvisor_guest_loader::approval;
 use xomvisor_guest_loader::image::{self, Error, Image};
+use xomvisor_guest_loader::module_trust;
 
 use crate::{protected_kernel, put};
 
@@ -54,7 +54,7 @@ fn the_terms_are_whole_and_in_rodata() {
     let flags = |start: i32, end: i32| {
         let mut file = kernel(3, 96, [0, 0, start, end]);
         put(&mut file, 0x3000, &[1]);
-        let terms = approval::terms(&file, &Image::parse(&file)?.descriptor.unwrap())?;
+        let terms = module_trust::terms(&file, &Image::parse(&file)?.descriptor.unwrap())?;
         Ok(terms.map(|it| it.flags))
     };
     let size = size_of::<Terms>() as i32;

@@ -1,5 +1,5 @@
+use xomvisor_guest_loader::boot_files::{self, BootFiles};
 use xomvisor_guest_loader::machine::{Error, MAX_CPUS, MAX_REGIONS, Machine};
-use xomvisor_guest_loader::modules::{self, Modules};
 use xomvisor_memory::Region;
 
 use crate::{region, with_tree};
@@ -10,9 +10,9 @@ fn read(changes: &str) -> Result<Machine, Error> {
 
 type Files = (Region, Option<Region>, Vec<u8>);
 
-fn files(changes: &str) -> Result<Files, modules::Error> {
+fn files(changes: &str) -> Result<Files, boot_files::Error> {
     with_tree(changes, |_, chosen| {
-        Modules::read(chosen)
+        BootFiles::read(chosen)
             .map(|found| (found.kernel, found.initrd, found.bootargs.unwrap().to_vec()))
     })
 }
@@ -71,23 +71,23 @@ fn the_guests_files_come_from_module_nodes_or_else_linuxs_properties() {
     };
     assert_eq!(
         [initrd(24), initrd(8), initrd(7)],
-        [Ok(Some(region(8, 16))), Ok(None), Err(modules::Error::BadInitrd)]
+        [Ok(Some(region(8, 16))), Ok(None), Err(boot_files::Error::BadInitrd)]
     );
 }
 
 #[test]
 fn a_bad_list_of_files_is_refused() {
     for (changes, error) in [
-        ("/delete-node/ &kernel;", modules::Error::NoKernel),
-        ("/ { /delete-node/ chosen; };", modules::Error::NoKernel),
+        ("/delete-node/ &kernel;", boot_files::Error::NoKernel),
+        ("/ { /delete-node/ chosen; };", boot_files::Error::NoKernel),
         (
             "&initrd { compatible = \"multiboot,kernel\"; };",
-            modules::Error::Duplicate("multiboot,kernel"),
+            boot_files::Error::Duplicate("multiboot,kernel"),
         ),
-        ("&initrd { reg = <1 2 3>; };", modules::Error::BadReg("multiboot,ramdisk")),
+        ("&initrd { reg = <1 2 3>; };", boot_files::Error::BadReg("multiboot,ramdisk")),
         (
             "&kernel { reg = <0xffffffff 0xffffffff 0 2>; };",
-            modules::Error::BadReg("multiboot,kernel"),
+            boot_files::Error::BadReg("multiboot,kernel"),
         ),
     ] {
         assert_eq!(files(changes), Err(error));
@@ -98,7 +98,7 @@ fn a_bad_list_of_files_is_refused() {
 fn chosen_completes_a_pack_and_may_not_repeat_it() {
     let complete = |changes: &str, initrd| {
         with_tree(changes, |_, chosen| {
-            let pack = Modules { kernel: region(8, 8), initrd, bootargs: Some(b"from-pack\0") };
+            let pack = BootFiles { kernel: region(8, 8), initrd, bootargs: Some(b"from-pack\0") };
             let all = pack.complete(chosen).map_err(|error| error.to_string())?;
             Ok::<Files, String>((all.kernel, all.initrd, all.bootargs.unwrap().to_vec()))
         })
@@ -121,7 +121,7 @@ fn chosen_completes_a_pack_and_may_not_repeat_it() {
 fn an_argument_is_a_whole_word_for_the_kernel() {
     let has = |line: &'static str| {
         let modules =
-            Modules { kernel: region(0, 1), initrd: None, bootargs: Some(line.as_bytes()) };
+            BootFiles { kernel: region(0, 1), initrd: None, bootargs: Some(line.as_bytes()) };
         modules.has_argument("arm64.nompam")
     };
     let lines = ["arm64.nompam\0", "a\tarm64.nompam b\0", "arm64.nompamx\0", "a -- arm64.nompam\0"];
@@ -146,7 +146,7 @@ fn under_secure_boot_a_packs_command_line_stays() {
     let line = |secure: &str, bootargs| {
         let changes = format!("/delete-node/ &kernel; / {{ chosen {{ {secure} }}; }};");
         with_tree(&changes, |_, chosen| {
-            let pack = Modules { kernel: region(8, 8), initrd: None, bootargs };
+            let pack = BootFiles { kernel: region(8, 8), initrd: None, bootargs };
             pack.complete(chosen).unwrap().bootargs.unwrap().to_vec()
         })
     };

@@ -1,22 +1,22 @@
 //! The loader, on trees that `dtc` compiles and kernels that are made up here.
 
-mod approval;
 mod config;
-mod console;
 mod devices;
 mod extension;
+mod find_uart;
 mod gzip;
 mod image;
 mod keys;
 mod layout;
 mod machine;
-mod map;
+mod map_plan;
+mod module_trust;
 mod pack;
 mod reserved;
 mod sieve;
 mod smmu_identity;
 mod tree;
-mod uefi;
+mod uefi_tree;
 
 use xomvisor_abi::{descriptor, setter};
 use xomvisor_guest_loader::config::Config;

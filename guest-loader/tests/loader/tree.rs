@@ -2,13 +2,13 @@ use std::sync::LazyLock;
 
 use proptest::prelude::*;
 use xomvisor_guest_loader::Size;
+use xomvisor_guest_loader::boot_files::BootFiles;
 use xomvisor_guest_loader::config::Config;
-use xomvisor_guest_loader::console;
 use xomvisor_guest_loader::devices::Devices;
+use xomvisor_guest_loader::find_uart;
 use xomvisor_guest_loader::guest_tree::{self, Edits};
 use xomvisor_guest_loader::keys::Entropy;
 use xomvisor_guest_loader::machine::Machine;
-use xomvisor_guest_loader::modules::Modules;
 use xomvisor_guest_loader::tree::{self, Error, MAX_DEPTH, MAX_NAME, MAX_SIZE, Tree};
 
 use crate::{compile, decompile, put, region};
@@ -23,13 +23,13 @@ pub fn guest_tree(mut blob: Vec<u8>) -> Option<Vec<u8>> {
     let tree = Tree::open(&mut blob).ok()?;
     let root = tree.root();
     let chosen = root.child("chosen");
-    let _ = (console::find(&tree), Machine::read(&tree, 0), Config::read(&root, chosen.as_ref()));
+    let _ = (find_uart::find(&tree), Machine::read(&tree, 0), Config::read(&root, chosen.as_ref()));
     let devices = &crate::choose(&tree);
     let _ = devices.grants(&root, &mut |_, _, _| Ok::<_, ()>(()));
     let mut pool = Entropy::default();
     pool.add_seeds(chosen.as_ref()?);
     let edits = Edits {
-        modules: Modules::read(chosen.as_ref()).ok()?,
+        files: BootFiles::read(chosen.as_ref()).ok()?,
         seeds: pool.derive().ok().map(|(_, seeds)| seeds),
         devices,
         hypervisor: &[region(0x8fc0_0000, 0x1a_0000)],
@@ -49,7 +49,7 @@ fn find(blob: &[u8], bytes: &[u8]) -> usize {
 
 fn flaw(mut blob: Vec<u8>) -> Result<(), Error> {
     let tree = Tree::open(&mut blob).unwrap();
-    assert!(console::find(&tree).is_some(), "there is still a console to report it on");
+    assert!(find_uart::find(&tree).is_some(), "there is still a console to report it on");
     tree.check()
 }
 
@@ -103,7 +103,7 @@ fn a_name_that_many_nodes_use_is_stored_once() {
 fn a_tree_without_chosen_gains_it_with_room_for_any_command_line() {
     let bootargs = [&[b'x'; 9000][..], &[0]].concat();
     let edits = Edits {
-        modules: Modules { kernel: region(0, 1), initrd: None, bootargs: Some(&bootargs) },
+        files: BootFiles { kernel: region(0, 1), initrd: None, bootargs: Some(&bootargs) },
         seeds: None,
         devices: &Devices::default(),
         is_hidden: &|_| false,

@@ -2,9 +2,10 @@
 
 use core::arch::asm;
 
-use aarch64_cpu::asm::barrier::{SY, dsb};
+use aarch64_cpu::asm::barrier::{ISH, ISHST, SY, dsb};
 use tock_registers::register_bitfields;
-use xomvisor_memory::{Region, Tlb};
+use xomvisor_abi::PAGE_SIZE;
+use xomvisor_memory::{Frame, Region, Tlb};
 
 register_bitfields![u64, CTR [DminLine OFFSET(16) NUMBITS(4) []]];
 
@@ -15,6 +16,7 @@ pub fn flush(region: Region) {
     let line = 4 << CTR::DminLine.read(mrs!("ctr_el0"));
     let mut address = region.start() / line * line;
     while address < region.end() {
+        // Sixteen lines at a time, while there are that many.
         // SAFETY: cleaning a line does not change what memory holds. The lines are all in the region.
         unsafe {
             if region.end() - address > 15 * line {
@@ -39,25 +41,48 @@ pub fn invalidate_local_guest_tlb() {
     unsafe { asm!("isb", "tlbi vmalls12e1", "dsb nsh", "isb", options(nostack)) };
 }
 
-/// The guest's translations on all CPUs. Entries may combine both stages, so both are discarded.
+/// The guest's translations on all CPUs. An entry may combine both stages, and cannot then be found by its
+/// physical address. So whatever has changed, all entries that involve stage 1 are discarded.
 pub struct GuestTlb;
 
 impl Tlb for GuestTlb {
     fn invalidate(&self) {
-        // On most recent cores another CPU's access by an old translation can still be under way after
-        // the first DSB (CVE-2025-10263), and could land in a page that has since been verified. A second
-        // broadcast of any kind, with its own DSB, completes it.
         // SAFETY: discarding cached translations changes no memory.
-        unsafe {
-            asm!(
-                "dsb ishst",
-                "tlbi vmalls12e1is",
-                "dsb ish",
-                "tlbi vale2is, xzr",
-                "dsb ish",
-                "isb",
-                options(nostack)
-            )
-        };
+        unsafe { asm!("dsb ishst", "tlbi vmalls12e1is", options(nostack)) };
+        complete_broadcast();
+    }
+
+    fn invalidate_frames(&self, frames: &[Frame]) {
+        dsb(ISHST);
+        for frame in frames {
+            let page_number = frame.start().0 / PAGE_SIZE;
+            // SAFETY: discarding cached translations changes no memory.
+            unsafe { asm!("tlbi ipas2e1is, {}", in(reg) page_number, options(nostack)) };
+        }
+        // Stage 2's own entries must be gone first, or a walk could combine one with stage 1 again.
+        dsb(ISH);
+        // SAFETY: discarding cached translations changes no memory.
+        unsafe { asm!("tlbi vmalle1is", options(nostack)) };
+        complete_broadcast();
+    }
+}
+
+/// Waits until no CPU is using a translation that has been invalidated.
+///
+/// On most recent cores another CPU's access by an old translation can still be under way after the first
+/// DSB (CVE-2025-10263), and could land in a page that has since been verified. A second broadcast of any
+/// kind, with its own DSB, completes it.
+fn complete_broadcast() {
+    // SAFETY: discarding cached translations changes no memory.
+    unsafe { asm!("dsb ish", "tlbi vale2is, xzr", "dsb ish", "isb", options(nostack)) };
+}
+
+/// The boot CPU's translations for EL2, while no other CPU has started.
+pub struct OwnTlb;
+
+impl Tlb for OwnTlb {
+    fn invalidate(&self) {
+        // SAFETY: discarding cached translations changes no memory.
+        unsafe { asm!("dsb ishst", "tlbi alle2", "dsb ish", "isb", options(nostack)) };
     }
 }

@@ -12,8 +12,10 @@ pub struct Local {
     pub short_exits: AtomicU64,
     /// The CPU's place in the machine's list. The boot CPU is 0.
     pub index: usize,
-    /// While it waits for a lock: the turn that it last saw, and the second at which it first saw it.
-    pub sighting: [AtomicU64; 2],
+    /// While it waits for the lock on the guest's state: the turn that it last saw.
+    pub seen_turn: AtomicU64,
+    /// The second at which it first saw that turn.
+    pub seen_since: AtomicU64,
 }
 
 /// This CPU's.
@@ -29,9 +31,12 @@ pub fn index() -> usize {
 
 /// The seconds since the counter started.
 pub fn seconds() -> u64 {
-    // If firmware has not set the frequency, the highest one makes no time-out come early.
-    let frequency = Some(CNTFRQ_EL0.get()).filter(|hertz| *hertz != 0).unwrap_or(1_000_000_000);
-    CNTPCT_EL0.get() / frequency
+    let hertz = match CNTFRQ_EL0.get() {
+        // Firmware has not set the frequency. With the highest one, no time-out comes early.
+        0 => 1_000_000_000,
+        hertz => hertz,
+    };
+    CNTPCT_EL0.get() / hertz
 }
 
 /// Stops it.

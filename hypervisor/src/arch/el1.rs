@@ -2,14 +2,15 @@
 
 use aarch64_cpu::registers::*;
 use xomvisor_abi::PAGE_SIZE;
+use xomvisor_memory::{Physical, Virtual};
 use xomvisor_policy::fields::{PSTATE, SCTLR_MMU_OFF};
 use xomvisor_policy::inject::Fault;
-use xomvisor_policy::lock::Mmu;
 use xomvisor_policy::mask;
+use xomvisor_policy::register_lock::Mmu;
 use xomvisor_policy::sysreg::SysReg;
 
 use super::features::Features;
-use super::indexed;
+use super::indexed_registers;
 
 core::arch::global_asm!(include_str!("walk.S"), FAULTED = const mask!(PAR_EL1::F));
 
@@ -21,58 +22,83 @@ unsafe extern "C" {
 pub fn reset(cpu: Features, vectors: u64) {
     SCTLR_EL1.set(SCTLR_MMU_OFF);
     VBAR_EL1.set(vectors);
-    msr!("mdscr_el1", 0);
+    MDSCR_EL1.set(0);
     if cpu.pauth {
-        msr!("s3_0_c2_c1_0", 0); // APIAKeyLo_EL1
-        msr!("s3_0_c2_c1_1", 0); // APIAKeyHi_EL1
-        msr!("s3_0_c2_c1_2", 0); // APIBKeyLo_EL1
-        msr!("s3_0_c2_c1_3", 0); // APIBKeyHi_EL1
-        msr!("s3_0_c2_c2_2", 0); // APDBKeyLo_EL1
-        msr!("s3_0_c2_c2_3", 0); // APDBKeyHi_EL1
+        // SAFETY: this CPU has pointer authentication.
+        unsafe { clear_kernel_keys() };
     }
+}
+
+/// The assembler knows these registers only where the feature is enabled.
+#[target_feature(enable = "paca,pacg")]
+fn clear_kernel_keys() {
+    APIAKEYLO_EL1.set(0);
+    APIAKEYHI_EL1.set(0);
+    APIBKEYLO_EL1.set(0);
+    APIBKEYHI_EL1.set(0);
+    APDBKEYLO_EL1.set(0);
+    APDBKEYHI_EL1.set(0);
 }
 
 /// This CPU's values of the registers that the lock covers.
 pub fn mmu() -> Mmu {
-    Mmu([MAIR_EL1.get(), mrs!("amair_el1"), TCR_EL1.get(), TTBR1_EL1.get(), SCTLR_EL1.get()])
+    Mmu {
+        mair: MAIR_EL1.get(),
+        amair: AMAIR_EL1.get(),
+        tcr: TCR_EL1.get(),
+        ttbr1: TTBR1_EL1.get(),
+        sctlr: SCTLR_EL1.get(),
+    }
 }
 
-/// Carries out a trapped write. `None` for a register that we do not know.
-pub fn write(register: SysReg, value: u64) -> Option<()> {
+/// Loads the registers that the lock covers. SCTLR_EL1 is last because it puts the others into effect.
+pub fn set_mmu(mmu: Mmu) {
+    MAIR_EL1.set(mmu.mair);
+    AMAIR_EL1.set(mmu.amair);
+    TCR_EL1.set(mmu.tcr);
+    TTBR1_EL1.set(mmu.ttbr1);
+    SCTLR_EL1.set(mmu.sctlr);
+}
+
+/// Carries out a trapped write. Returns false for a register that we do not know.
+#[must_use]
+pub fn write(register: SysReg, value: u64) -> bool {
     match register {
         SysReg::SCTLR_EL1 => SCTLR_EL1.set(value),
         SysReg::TTBR0_EL1 => TTBR0_EL1.set(value),
         SysReg::TTBR1_EL1 => TTBR1_EL1.set(value),
         SysReg::TCR_EL1 => TCR_EL1.set(value),
-        SysReg::AFSR0_EL1 => msr!("afsr0_el1", value),
-        SysReg::AFSR1_EL1 => msr!("afsr1_el1", value),
+        SysReg::AFSR0_EL1 => AFSR0_EL1.set(value),
+        SysReg::AFSR1_EL1 => AFSR1_EL1.set(value),
         SysReg::ESR_EL1 => ESR_EL1.set(value),
         SysReg::FAR_EL1 => FAR_EL1.set(value),
         SysReg::MAIR_EL1 => MAIR_EL1.set(value),
-        SysReg::AMAIR_EL1 => msr!("amair_el1", value),
-        SysReg::CONTEXTIDR_EL1 => msr!("contextidr_el1", value),
+        SysReg::AMAIR_EL1 => AMAIR_EL1.set(value),
+        SysReg::CONTEXTIDR_EL1 => CONTEXTIDR_EL1.set(value),
         SysReg::VBAR_EL1 => VBAR_EL1.set(value),
-        SysReg::MDSCR_EL1 => msr!("mdscr_el1", value),
-        _ => indexed::write_comparator(register, value)?,
+        SysReg::MDSCR_EL1 => MDSCR_EL1.set(value),
+        _ => return indexed_registers::write_comparator(register, value),
     }
-    Some(())
+    true
 }
 
 /// Carries out a trapped read. `None` for a register that we do not know.
 pub fn read(register: SysReg) -> Option<u64> {
     match register {
-        SysReg::MDSCR_EL1 => Some(mrs!("mdscr_el1")),
-        SysReg::ACTLR_EL1 => Some(mrs!("actlr_el1")),
-        _ => indexed::read_feature_id(register).or_else(|| indexed::read_comparator(register)),
+        SysReg::MDSCR_EL1 => Some(MDSCR_EL1.get()),
+        SysReg::ACTLR_EL1 => Some(ACTLR_EL1.get()),
+        _ if register.is_feature_id() => indexed_registers::read_feature_id(register),
+        _ => indexed_registers::read_comparator(register),
     }
 }
 
 /// The physical address that the guest's tables give `address` now, for a read at EL1.
-pub fn translate(address: u64) -> Option<u64> {
-    let result = walk_guest_tables(address);
-    let faulted = PAR_EL1::F.is_set(result);
-    let page = PAR_EL1::PA.read(result) * PAGE_SIZE;
-    (!faulted).then_some(page + address % PAGE_SIZE)
+pub fn translate(address: Virtual) -> Option<Physical> {
+    let result = walk_guest_tables(address.0);
+    if PAR_EL1::F.is_set(result) {
+        return None;
+    }
+    Some(Physical(PAR_EL1::PA.read(result) * PAGE_SIZE) + address.page_offset())
 }
 
 /// Makes the guest take `fault` at the instruction that trapped.

@@ -25,22 +25,13 @@ register_bitfields![u64,
     PMSCR [PA 4, PCT_PHYSICAL 6],
     BUFFER_ID [P 4],
     PMCR [N OFFSET(11) NUMBITS(5) []],
-    MDCR [
-        HPMN OFFSET(0) NUMBITS(5) [],
-        TDA OFFSET(9) NUMBITS(1) [],
-        E2PB OFFSET(12) NUMBITS(2) [Guest = 0b11],
-        E2TB OFFSET(24) NUMBITS(2) [Guest = 0b11],
-    ],
-    FGT [
-        AMAIR_EL1 3, APDAKey 4, APDBKey 5, APGAKey 6, APIAKey 7, APIBKey 8, MAIR_EL1 24, SCTLR_EL1 29,
-        TCR_EL1 32, TTBR1_EL1 37, VBAR_EL1 38, nSMPRI_EL1 54, nTPIDR2_EL0 55,
-    ],
-    DEBUG_FGT [MDSCR_EL1 4, nPMSNEVFR_EL1 62],
     DEBUG_FGT2 [nPMICNTR_EL0 2, nPMICFILTR_EL0 3, nPMUACR_EL1 4, nPMZR_EL0 21],
 ];
 
 /// The bits of CPTR_EL2 that are RES1 while HCR_EL2.E2H is 0.
 const CPTR_RES1: u64 = 0x22ff;
+/// In MDCR_EL2's E2PB and E2TB: the buffer is EL1's, and its registers do not trap.
+const BUFFER_IS_GUESTS: u64 = 0b11;
 /// ID_AA64DFR0_EL1.PMUVer for FEAT_PMUv3p9.
 const PMU_V3P9: u64 = 9;
 
@@ -134,7 +125,8 @@ fn hand_over_vector_units(cpu: Features) {
         let lookup_table = VECTOR_CONTROL::EZT0.val((cpu.sme >= 2).into());
         let control = VECTOR_CONTROL::LEN::SET + every_instruction + lookup_table;
         msr!("s3_4_c1_c2_6", control.value); // SMCR_EL2
-        if SMIDR::SMPS.is_set(mrs!("s3_1_c0_c0_6")) {
+        let identity = mrs!("s3_1_c0_c0_6"); // SMIDR_EL1
+        if SMIDR::SMPS.is_set(identity) {
             msr!("s3_4_c1_c2_5", 0); // SMPRIMAP_EL2
         }
     }
@@ -144,18 +136,18 @@ fn hand_over_vector_units(cpu: Features) {
 fn hand_over_monitors(cpu: Features, protected: bool) {
     let counters = if cpu.pmu != 0 { PMCR::N.read(mrs!("pmcr_el0")) } else { 0 };
     // HPMN is how many of them are the guest's.
-    let mut mdcr = MDCR::HPMN.val(counters);
+    let mut mdcr = MDCR_EL2::HPMN.val(counters);
     // PMBIDR_EL1 says whether firmware has kept the profiler.
     if cpu.spe != 0 && !BUFFER_ID::P.is_set(mrs!("s3_0_c9_c10_7")) {
         msr!("s3_4_c9_c9_0", mask!(PMSCR::PA, PMSCR::PCT_PHYSICAL)); // PMSCR_EL2
-        mdcr += MDCR::E2PB::Guest;
+        mdcr += MDCR_EL2::E2PB.val(BUFFER_IS_GUESTS);
     }
     if cpu.trace_buffer {
-        mdcr += MDCR::E2TB::Guest;
+        mdcr += MDCR_EL2::E2TB.val(BUFFER_IS_GUESTS);
     }
     // Only MDSCR_EL1 matters, but without FEAT_FGT it cannot be trapped alone.
-    let trap_debug_registers = MDCR::TDA.val((protected && cpu.fgt == 0).into());
-    MDCR_EL2.set((mdcr + trap_debug_registers).value);
+    let trap_debug_registers = MDCR_EL2::TDA.val((protected && cpu.fgt == 0).into());
+    MDCR_EL2.write(mdcr + trap_debug_registers);
 }
 
 fn hand_over_the_rest(cpu: Features) {
@@ -164,7 +156,7 @@ fn hand_over_the_rest(cpu: Features) {
     VMPIDR_EL2.set(MPIDR_EL1.get());
     msr!("hstr_el2", 0);
     // On Arm's own cores, each bit here would open implementation-defined registers to EL1.
-    msr!("actlr_el2", 0);
+    ACTLR_EL2.set(0);
     if cpu.hcx {
         let ls64 =
             HCRX::EnALS.val((cpu.ls64 >= 1).into()) + HCRX::EnASR.val((cpu.ls64 >= 2).into());
@@ -176,7 +168,8 @@ fn hand_over_the_rest(cpu: Features) {
     }
     if cpu.mpam {
         msr!("s3_4_c10_c5_0", 0); // MPAM2_EL2
-        if MPAMIDR::HAS_HCR.is_set(mrs!("s3_0_c10_c4_4")) {
+        let identity = mrs!("s3_0_c10_c4_4"); // MPAMIDR_EL1
+        if MPAMIDR::HAS_HCR.is_set(identity) {
             msr!("s3_4_c10_c4_0", 0); // MPAMHCR_EL2
         }
     }
@@ -188,28 +181,51 @@ fn set_fine_grained_traps(cpu: Features, protected: bool) {
     if cpu.fgt == 0 {
         return;
     }
-    let sme =
-        FGT::nSMPRI_EL1.val((cpu.sme != 0).into()) + FGT::nTPIDR2_EL0.val((cpu.sme != 0).into());
-    let spe = DEBUG_FGT::nPMSNEVFR_EL1.val((cpu.spe >= 3).into());
-    let guard = |traps: u64| if protected { traps } else { 0 };
-    let keys = mask!(FGT::APDAKey, FGT::APDBKey, FGT::APGAKey, FGT::APIAKey, FGT::APIBKey);
-    let locked = mask!(FGT::AMAIR_EL1, FGT::MAIR_EL1, FGT::SCTLR_EL1, FGT::TCR_EL1, FGT::TTBR1_EL1);
-    msr!("s3_4_c1_c1_4", sme.value | guard(keys)); // HFGRTR_EL2
-    msr!("s3_4_c1_c1_5", sme.value | locked | guard(mask!(FGT::VBAR_EL1))); // HFGWTR_EL2
-    msr!("s3_4_c1_c1_6", 0); // HFGITR_EL2
-    msr!("s3_4_c3_c1_4", spe.value); // HDFGRTR_EL2
-    msr!("s3_4_c3_c1_5", spe.value | guard(mask!(DEBUG_FGT::MDSCR_EL1))); // HDFGWTR_EL2
+    let has_sme = u64::from(cpu.sme != 0);
+    let has_event_filter = u64::from(cpu.spe >= 3);
+    let guarded = u64::from(protected);
+
+    let sme_reads = HFGRTR_EL2::nSMPRI_EL1.val(has_sme) + HFGRTR_EL2::nTPIDR2_EL0.val(has_sme);
+    let key_reads = HFGRTR_EL2::APIAKey.val(guarded)
+        + HFGRTR_EL2::APIBKey.val(guarded)
+        + HFGRTR_EL2::APDAKey.val(guarded)
+        + HFGRTR_EL2::APDBKey.val(guarded)
+        + HFGRTR_EL2::APGAKey.val(guarded);
+    HFGRTR_EL2.write(sme_reads + key_reads);
+
+    let sme_writes = HFGWTR_EL2::nSMPRI_EL1.val(has_sme) + HFGWTR_EL2::nTPIDR2_EL0.val(has_sme);
+    let locked_writes = HFGWTR_EL2::MAIR_EL1::SET
+        + HFGWTR_EL2::AMAIR_EL1::SET
+        + HFGWTR_EL2::TCR_EL1::SET
+        + HFGWTR_EL2::TTBR1_EL1::SET
+        + HFGWTR_EL2::SCTLR_EL1::SET;
+    HFGWTR_EL2.write(sme_writes + locked_writes + HFGWTR_EL2::VBAR_EL1.val(guarded));
+    HFGITR_EL2.set(0);
+
+    HDFGRTR_EL2.write(HDFGRTR_EL2::nPMSNEVFR_EL1.val(has_event_filter));
+    HDFGWTR_EL2.write(
+        HDFGWTR_EL2::nPMSNEVFR_EL1.val(has_event_filter) + HDFGWTR_EL2::MDSCR_EL1.val(guarded),
+    );
     if cpu.amu {
-        msr!("s3_4_c3_c1_6", 0); // HAFGRTR_EL2
+        HAFGRTR_EL2.set(0);
     }
     if cpu.fgt >= 2 {
-        use DEBUG_FGT2::{nPMICFILTR_EL0, nPMICNTR_EL0, nPMUACR_EL1, nPMZR_EL0};
-        let open = |traps: u64| if cpu.pmu >= PMU_V3P9 { traps } else { 0 };
-        let readable = mask!(nPMICNTR_EL0, nPMICFILTR_EL0, nPMUACR_EL1);
-        msr!("s3_4_c3_c1_0", open(readable)); // HDFGRTR2_EL2
-        msr!("s3_4_c3_c1_1", open(readable | mask!(nPMZR_EL0))); // HDFGWTR2_EL2
-        msr!("s3_4_c3_c1_2", 0); // HFGRTR2_EL2
-        msr!("s3_4_c3_c1_3", 0); // HFGWTR2_EL2
-        msr!("s3_4_c3_c1_7", 0); // HFGITR2_EL2
+        set_second_fine_grained_traps(cpu);
     }
+}
+
+/// FEAT_FGT2's registers, which `aarch64-cpu` lacks.
+fn set_second_fine_grained_traps(cpu: Features) {
+    use DEBUG_FGT2::{nPMICFILTR_EL0, nPMICNTR_EL0, nPMUACR_EL1, nPMZR_EL0};
+    let mut readable = 0;
+    let mut writable = 0;
+    if cpu.pmu >= PMU_V3P9 {
+        readable = mask!(nPMICNTR_EL0, nPMICFILTR_EL0, nPMUACR_EL1);
+        writable = readable | mask!(nPMZR_EL0);
+    }
+    msr!("s3_4_c3_c1_0", readable); // HDFGRTR2_EL2
+    msr!("s3_4_c3_c1_1", writable); // HDFGWTR2_EL2
+    msr!("s3_4_c3_c1_2", 0); // HFGRTR2_EL2
+    msr!("s3_4_c3_c1_3", 0); // HFGWTR2_EL2
+    msr!("s3_4_c3_c1_7", 0); // HFGITR2_EL2
 }

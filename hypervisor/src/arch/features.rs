@@ -8,7 +8,7 @@ use tock_registers::register_bitfields;
 use xomvisor_policy::pauth;
 use xomvisor_policy::sysreg::HIDDEN_FEATURES;
 
-use super::indexed;
+use super::indexed_registers;
 
 // The fields that `aarch64-cpu` lacks.
 register_bitfields![u64,
@@ -90,10 +90,15 @@ pub struct Untouchable {
 impl Features {
     /// Reads this CPU's ID registers. Those that it predates read as zero.
     pub fn read() -> Self {
-        let (pfr0, pfr1) = (ID_AA64PFR0_EL1.extract(), ID_AA64PFR1_EL1.extract());
-        let (mmfr0, mmfr1) = (ID_AA64MMFR0_EL1.extract(), ID_AA64MMFR1_EL1.extract());
-        let (isar1, dfr0) = (ID_AA64ISAR1_EL1.extract(), ID_AA64DFR0_EL1.extract());
-        let (isar2, smfr0) = (mrs!("s3_0_c0_c6_2"), mrs!("s3_0_c0_c4_5"));
+        let pfr0 = ID_AA64PFR0_EL1.extract();
+        let pfr1 = ID_AA64PFR1_EL1.extract();
+        let mmfr0 = ID_AA64MMFR0_EL1.extract();
+        let mmfr1 = ID_AA64MMFR1_EL1.extract();
+        let isar1 = ID_AA64ISAR1_EL1.extract();
+        let dfr0 = ID_AA64DFR0_EL1.extract();
+        let pfr2 = mrs!("s3_0_c0_c4_2"); // ID_AA64PFR2_EL1
+        let isar2 = mrs!("s3_0_c0_c6_2"); // ID_AA64ISAR2_EL1
+        let smfr0 = mrs!("s3_0_c0_c4_5"); // ID_AA64SMFR0_EL1
         let pmu = dfr0.read(ID_AA64DFR0_EL1::PMUVer);
         let pauth_level = pauth::level(isar1.get(), isar2);
         Self {
@@ -114,14 +119,14 @@ impl Features {
             mpam: ID::PFR0_MPAM.is_set(pfr0.get()),
             context_numbers: ID::PFR0_CSV2.read(pfr0.get()) >= 2
                 || ID::PFR1_CSV2_FRAC.read(pfr1.get()) >= 2,
-            fpmr: ID::PFR2_FPMR.is_set(mrs!("s3_0_c0_c4_2")),
+            fpmr: ID::PFR2_FPMR.is_set(pfr2),
             ls64: ID::ISAR1_LS64.read(isar1.get()),
             pmu: if pmu == PMU_IMPLEMENTATION_DEFINED { 0 } else { pmu },
             spe: dfr0.read(ID_AA64DFR0_EL1::PMSVer),
             trace_buffer: dfr0.is_set(ID_AA64DFR0_EL1::TraceBuffer),
-            needs_hiding: HIDDEN_FEATURES
-                .iter()
-                .any(|(id, hidden)| indexed::read_feature_id(*id).unwrap_or(0) & hidden != 0),
+            needs_hiding: HIDDEN_FEATURES.iter().any(|(id, hidden)| {
+                indexed_registers::read_feature_id(*id).unwrap_or(0) & hidden != 0
+            }),
         }
     }
 

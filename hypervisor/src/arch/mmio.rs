@@ -20,7 +20,8 @@ impl Mmio {
     }
 
     fn place<T>(self, offset: u64) -> *mut T {
-        let (address, size) = (self.0.start() + offset, size_of::<T>() as u64);
+        let address = self.0.start() + offset;
+        let size = size_of::<T>() as u64;
         assert!(address.is_multiple_of(size) && address + size <= self.0.end());
         address as *mut T
     }
@@ -36,7 +37,16 @@ impl Mmio {
     }
 }
 
-/// Whether a device gets `done` before it is given up.
+/// How often a device is looked at before it is given up.
+const PATIENCE: u32 = 10_000_000;
+
+/// Waits for a device, and returns whether it got `done`.
+#[must_use]
 pub fn wait(done: impl Fn() -> bool) -> bool {
-    (0..10_000_000).any(|_| done())
+    for _ in 0..PATIENCE {
+        if done() {
+            return true;
+        }
+    }
+    false
 }

@@ -3,16 +3,17 @@
 #[macro_use]
 mod macros;
 
+pub mod boot_code;
 pub mod cache;
 pub mod cpu;
 pub mod el1;
 pub mod el2;
 pub mod features;
-pub mod frame;
-pub mod indexed;
-pub mod layout;
+pub mod guest_registers;
+pub mod indexed_registers;
+pub mod key_page;
 pub mod mmio;
+pub mod own_memory;
 pub mod pool;
-pub mod secret;
 pub mod short_exits;
 pub mod switch;

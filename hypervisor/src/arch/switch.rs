@@ -13,8 +13,16 @@ pub const SCTLR_MMU_OFF: u64 = 0x30c5_0830;
 const SCTLR_MMU_ON: u64 =
     SCTLR_MMU_OFF | mask!(SCTLR_EL2::M, SCTLR_EL2::C, SCTLR_EL2::I, SCTLR_EL2::SA, SCTLR_EL2::WXN);
 
-/// TTBR0_EL2 and TCR_EL2. Written and read with the MMU off, so they are never only in a cache.
-pub static MMU_REGISTERS: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
+/// What `enable_mmu` loads, in this order.
+#[repr(C)]
+pub struct MmuRegisters {
+    pub ttbr0: AtomicU64,
+    pub tcr: AtomicU64,
+}
+
+/// They are written and read with the MMU off, so they are never only in a cache.
+pub static MMU_REGISTERS: MmuRegisters =
+    MmuRegisters { ttbr0: AtomicU64::new(0), tcr: AtomicU64::new(0) };
 
 core::arch::global_asm!(
     include_str!("macros.S"),

@@ -4,18 +4,18 @@
 //! that the boot loader has put there is mapped.
 
 use xomvisor_guest_loader::Error;
+use xomvisor_guest_loader::boot_files::BootFiles;
 use xomvisor_guest_loader::layout::Layout;
 use xomvisor_guest_loader::machine::Machine;
-use xomvisor_guest_loader::modules::Modules;
 use xomvisor_memory::{Own, Region};
 
-use super::mmu;
-use crate::arch::layout;
+use super::own_map;
+use crate::arch::own_memory;
 
 /// Checks that the hypervisor and the tree lie apart in RAM, and maps RAM.
 pub fn start(machine: &Machine, tree: Region) -> Result<Layout<'_>, Error<'static>> {
     let mut layout = Layout::new(machine);
-    layout.claim("xomvisor", layout::image())?;
+    layout.claim("xomvisor", own_memory::image())?;
     layout.claim("the device tree", tree)?;
     map_ram(machine, &machine.no_map)?;
     Ok(layout)
@@ -23,19 +23,25 @@ pub fn start(machine: &Machine, tree: Region) -> Result<Layout<'_>, Error<'stati
 
 /// Maps all of RAM but `holes`.
 pub fn map_ram(machine: &Machine, holes: &[Region]) -> Result<(), Error<'static>> {
-    Ok(machine.ram_without(holes).into_iter().try_for_each(|part| mmu::map(part, Own::Data))?)
+    for part in machine.ram_without(holes) {
+        own_map::map(part, Own::Data)?;
+    }
+    Ok(())
 }
 
 /// Claims and maps the guest's files.
-pub fn files(layout: &mut Layout, modules: &Modules) -> Result<(), Error<'static>> {
-    if modules.kernel.start() == 0 {
+pub fn files(layout: &mut Layout, files: &BootFiles) -> Result<(), Error<'static>> {
+    if files.kernel.start() == 0 {
         return Err(xomvisor_guest_loader::layout::Error::AtZero("the kernel").into());
     }
-    file(layout, "the kernel", modules.kernel)?;
-    modules.initrd.into_iter().try_for_each(|initrd| file(layout, "the initrd", initrd))
+    file(layout, "the kernel", files.kernel)?;
+    if let Some(initrd) = files.initrd {
+        file(layout, "the initrd", initrd)?;
+    }
+    Ok(())
 }
 
 fn file(layout: &mut Layout, name: &'static str, place: Region) -> Result<(), Error<'static>> {
     layout.claim(name, place)?;
-    Ok(mmu::map(place, Own::Data)?)
+    Ok(own_map::map(place, Own::Data)?)
 }

@@ -9,7 +9,7 @@ use xomvisor_guest_loader::config::Config;
 use xomvisor_guest_loader::machine::Machine;
 use xomvisor_memory::Region;
 
-use crate::arch::layout;
+use crate::arch::own_memory;
 use crate::guest::Guest;
 use crate::guest::protections::{Holds, assess};
 
@@ -36,7 +36,7 @@ pub fn machine(machine: &Machine, own: &[Region]) {
         machine.cpus.len(),
         Size(machine.ram_size()),
         Size(own.iter().map(|region| region.size()).sum()),
-        layout::image().start(),
+        own_memory::image().start(),
     );
 }
 
@@ -76,8 +76,9 @@ pub fn protections(guest: &Guest) {
 }
 
 fn summarise_modules(guest: &Guest) {
-    let (keys, revoked) = (guest.trust.keys.len(), guest.trust.revoked.len());
-    let rule = guest.state.lock().memory.modules();
+    let keys = guest.trust.keys.len();
+    let revoked = guest.trust.revoked.len();
+    let rule = guest.state.lock().memory.admission.rule();
     match rule {
         Modules::Approved => {
             log::info!("modules: approved, by {keys} key(s), with {revoked} revoked")
@@ -97,7 +98,8 @@ fn summarise_gaps(guest: &Guest, version: u32) {
         );
     }
     let state = guest.state.lock();
-    let reuses = state.memory.modules() != Modules::Deny && !state.memory.confines_code();
+    let reuses =
+        state.memory.admission.rule() != Modules::Deny && !state.memory.admission.confines_code();
     drop(state);
     if reuses {
         log::warn!(

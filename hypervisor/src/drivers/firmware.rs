@@ -5,7 +5,7 @@ use smccc::psci::{self, AffinityState, Error, LowestAffinityLevel};
 use smccc::{Call, Smc};
 
 use crate::arch::cpu::{self, Local};
-use crate::arch::{layout, secret};
+use crate::arch::{key_page, own_memory};
 
 /// In the feature flags of CPU_SUSPEND: `power_state` has the extended format.
 const EXTENDED_FORMAT: u32 = 1 << 1;
@@ -15,7 +15,7 @@ const POWER_DOWN_EXTENDED: u32 = 1 << 30;
 
 /// Starts another CPU, on the stack below `local`.
 pub fn cpu_on(affinity: u64, local: &'static Local) -> Result<(), Error> {
-    psci::cpu_on::<Smc>(affinity, layout::warm_entry_address(), &raw const *local as u64)
+    psci::cpu_on::<Smc>(affinity, own_memory::warm_entry_address(), &raw const *local as u64)
 }
 
 /// Turns this CPU off. Returns only if firmware refuses.
@@ -27,7 +27,7 @@ pub fn cpu_off() {
 pub fn cpu_suspend(power_state: u32) -> Result<(), Error> {
     psci::cpu_suspend::<Smc>(
         power_state,
-        layout::warm_entry_address(),
+        own_memory::warm_entry_address(),
         &raw const *cpu::local() as u64,
     )
 }
@@ -76,7 +76,7 @@ pub fn forward(function: u32, arguments: &[u64]) -> [u64; 4] {
 
 /// Wipes the keys, and resets the machine.
 pub fn reset() -> ! {
-    secret::wipe();
+    key_page::wipe();
     log::logger().flush();
     let _ = psci::system_reset::<Smc>();
     power_off()
@@ -84,7 +84,7 @@ pub fn reset() -> ! {
 
 /// Wipes the keys, and powers the machine off.
 pub fn power_off() -> ! {
-    secret::wipe();
+    key_page::wipe();
     log::logger().flush();
     let _ = psci::system_off::<Smc>();
     cpu::park()

@@ -3,7 +3,7 @@
 use core::sync::atomic::{AtomicU64, Ordering};
 
 use aarch64_cpu::asm::barrier::{SY, dsb};
-use xomvisor_policy::its::{COMMAND_SIZE, CREADR, CWRITER, STALLED};
+use xomvisor_policy::its_registers::{COMMAND_SIZE, CREADR, CWRITER, STALLED};
 
 use crate::arch::mmio::{self, Mmio};
 
@@ -25,6 +25,7 @@ impl Its {
         dsb(SY);
         self.registers.write(CWRITER, next);
         let reader = || self.registers.read::<u64>(CREADR);
-        mmio::wait(|| reader() == next || reader() & STALLED != 0) && reader() == next
+        let has_stopped = mmio::wait(|| reader() == next || reader() & STALLED != 0);
+        has_stopped && reader() == next
     }
 }

@@ -5,8 +5,8 @@ use core::sync::atomic::{AtomicU64, Ordering};
 
 use aarch64_cpu::asm::barrier::{SY, dsb};
 use spin::mutex::SpinMutex;
-use xomvisor_memory::Tlb;
-use xomvisor_policy::smmu::{EVENT_BITS, Event, Master, QUEUE_BITS};
+use xomvisor_memory::{Frame, Tlb};
+use xomvisor_policy::smmu_queues::{EVENT_BITS, Event, Master, QUEUE_BITS};
 
 use super::firmware;
 use crate::arch::mmio::{self, Mmio};
@@ -22,8 +22,12 @@ const EVENTQ_ABORTED: u32 = 1 << 2;
 /// In EVENTQ_PROD it flips when events are lost, and does so again only once EVENTQ_CONS has followed.
 const OVERFLOW: u32 = 1 << 31;
 
-/// Commands: forget every translation; wait for those before.
+/// The command to forget every translation.
 pub const TLBI_NSNH_ALL: [u64; 2] = [0x30, 0];
+/// The first word of the command to forget one page's stage-1 translation, whatever its ASID. The second
+/// word is the page's address.
+const TLBI_NH_VAA: u64 = 0x13;
+/// The command that completes once all before it have.
 const SYNC: [u64; 2] = [0x46, 0];
 
 /// Both queues. Each must be aligned to its size.
@@ -53,7 +57,9 @@ impl Smmu {
         let mut position: u32 = self.registers.read(CMDQ_PROD);
         for values in [command, SYNC] {
             let words = &self.queues.commands[position as usize % (1 << QUEUE_BITS)];
-            words.iter().zip(values).for_each(|(word, it)| word.store(it, Ordering::Relaxed));
+            for (word, value) in words.iter().zip(values) {
+                word.store(value, Ordering::Relaxed);
+            }
             position = after(position, QUEUE_BITS);
         }
         dsb(SY);
@@ -63,35 +69,64 @@ impl Smmu {
 
     /// Takes the oldest record of refused DMA.
     pub fn next_event(&self) -> Option<Event<'_>> {
-        let unread = || {
-            let [written, read] =
-                [EVENTQ_PROD, EVENTQ_CONS].map(|at| self.registers.read::<u32>(at));
-            (!(written ^ read).is_multiple_of(2 << EVENT_BITS)).then_some((written, read))
-        };
         // A context switch may come here, and takes no lock unless there is something to report.
-        let _turn = unread().map(|_| self.reading.lock())?;
-        let (written, read) = unread()?;
+        if !self.has_event() {
+            return None;
+        }
+        let _turn = self.reading.lock();
+        if !self.has_event() {
+            return None;
+        }
+        let producer: u32 = self.registers.read(EVENTQ_PROD);
+        let consumer: u32 = self.registers.read(EVENTQ_CONS);
         dsb(SY);
-        let words = &self.queues.events[read as usize % (1 << EVENT_BITS)];
-        let event = Event(words.each_ref().map(|word| word.load(Ordering::Relaxed)), &self.masters);
+        let entry = &self.queues.events[consumer as usize % (1 << EVENT_BITS)];
+        let words = entry.each_ref().map(|word| word.load(Ordering::Relaxed));
         dsb(SY);
-        self.registers.write(EVENTQ_CONS, after(read, EVENT_BITS) | written & OVERFLOW);
-        let [errors, seen] = [GERROR, GERRORN].map(|at| self.registers.read::<u32>(at));
-        self.registers.write(GERRORN, seen ^ (errors ^ seen) & EVENTQ_ABORTED);
-        Some(event)
+        self.registers.write(EVENTQ_CONS, after(consumer, EVENT_BITS) | producer & OVERFLOW);
+        self.acknowledge_lost_event();
+        Some(Event { words, masters: &self.masters })
+    }
+
+    fn has_event(&self) -> bool {
+        let producer: u32 = self.registers.read(EVENTQ_PROD);
+        let consumer: u32 = self.registers.read(EVENTQ_CONS);
+        producer % (2 << EVENT_BITS) != consumer % (2 << EVENT_BITS)
+    }
+
+    fn acknowledge_lost_event(&self) {
+        let errors: u32 = self.registers.read(GERROR);
+        let acknowledged: u32 = self.registers.read(GERRORN);
+        self.registers.write(GERRORN, acknowledged & !EVENTQ_ABORTED | errors & EVENTQ_ABORTED);
     }
 }
 
 /// All of them. They share one set of tables.
 pub struct Smmus(pub &'static [Smmu]);
 
+impl Smmus {
+    /// Has each carry out an invalidation.
+    fn command_all(&self, command: [u64; 2]) {
+        for smmu in self.0 {
+            if !smmu.command(command) {
+                // To go on would leave a device able to write what is about to be sealed.
+                let base = smmu.registers.region().start();
+                log::error!("halting, because the SMMU at {base:#x} has stopped responding");
+                firmware::power_off();
+            }
+        }
+    }
+}
+
 impl Tlb for Smmus {
     fn invalidate(&self) {
-        // To go on would leave a device able to write what is about to be sealed.
-        if let Some(smmu) = self.0.iter().find(|smmu| !smmu.command(TLBI_NSNH_ALL)) {
-            let base = smmu.registers.region().start();
-            log::error!("halting, because the SMMU at {base:#x} has stopped responding");
-            firmware::power_off();
+        self.command_all(TLBI_NSNH_ALL);
+    }
+
+    fn invalidate_frames(&self, frames: &[Frame]) {
+        // The map is an identity, so a frame's address is also the one that devices use.
+        for frame in frames {
+            self.command_all([TLBI_NH_VAA, frame.start().0]);
         }
     }
 

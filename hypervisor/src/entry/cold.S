@@ -1,4 +1,4 @@
-// How the first CPU starts. mod.rs supplies the names in braces.
+// How the first CPU starts. All of it is unmapped before the guest runs. mod.rs supplies the names in braces.
 
 // Applies a data cache operation to all of the hypervisor's memory. Clobbers x9 to x12.
 .macro maintain_image op
@@ -42,6 +42,8 @@ __start:
 	.long	uefi_entry - __start, __constants - __start
 .balign 4096
 
+.section .boot, "ax"
+
 // Makes the image ready for Rust, however often it has run before. Clobbers x2 to x6.
 .macro prepare_image
 	// Every relocation is R_AARCH64_RELATIVE: a place, a type and an addend.
@@ -77,7 +79,7 @@ cold_entry:
 	mrs	x2, currentel
 	cmp	x2, #(2 << 2)
 	b.ne	1f				// Rust reports this, and needs none of EL2 to do so.
-	init_el2 x1, x2
+	init_el2 x1, boot_vectors, x2
 1:	mov	sp, x1
 	maintain_image civac			// No dirty line may land on what we write.
 	prepare_image
@@ -89,6 +91,16 @@ enable_mmu_first:
 	dsb	sy
 	maintain_image ivac
 	b	enable_mmu
+
+// Until the guest starts, any exception is a fault of boot's. It is reported from an empty stack.
+.balign 2048
+boot_vectors:
+.rept 16
+	mrs	x0, tpidr_el2
+	mov	sp, x0
+	b	{report_boot_fault}
+	.balign	128
+.endr
 
 // A page that is not mapped, and then the boot CPU's stack.
 .section .stacks, "aw", @nobits

@@ -32,6 +32,7 @@
 // Interrupts and SErrors are routed to EL1, so only one slot is ever taken from the guest.
 .text
 .balign 2048
+.global vectors
 vectors:
 .rept 4
 	b	own_fault

@@ -2,7 +2,7 @@
 
 use core::arch::asm;
 
-use xomvisor_memory::{Hardware, Ram, Region, Tlb};
+use xomvisor_memory::{Hardware, Physical, Ram, Tlb, Virtual};
 
 use crate::arch::cache::{self, GuestTlb};
 use crate::arch::el1;
@@ -15,7 +15,7 @@ pub struct Board {
 /// A `Ram` lies in the guest's RAM, all of which EL2 maps and none of which it has references into. That
 /// can start at address 0, where no reference may point, so the accesses are in assembly.
 fn word_address(at: Ram) -> u64 {
-    at.address() & !7
+    at.address().0 & !7
 }
 
 impl Hardware for Board {
@@ -27,7 +27,7 @@ impl Hardware for Board {
         &self.smmus
     }
 
-    fn translate(&self, address: u64) -> Option<u64> {
+    fn translate(&self, address: Virtual) -> Option<Physical> {
         el1::translate(address)
     }
 
@@ -49,7 +49,7 @@ impl Hardware for Board {
     }
 
     fn flush(&self, page: Ram) {
-        cache::flush(Region::page_of(page.address()));
+        cache::flush(page.address().frame().region());
     }
 
     fn invalidate_instructions(&self) {

@@ -4,8 +4,8 @@ mod board;
 pub mod power;
 pub mod protections;
 mod state;
-mod watched;
+mod watched_lock;
 
 pub use board::Board;
-pub use state::{Cpu, GUEST, Guest, Msis, PerCpu, Power, Start, State};
-pub use watched::{TURNS, Watched};
+pub use state::{Counter, Counters, Cpu, GUEST, Guest, Msis, PerCpu, Power, Start, State};
+pub use watched_lock::{WatchedLock, lock_count};

@@ -1,35 +1,43 @@
 //! Starting and stopping CPUs and the machine.
 
-use xomvisor_policy::lock::Mmu;
+use xomvisor_memory::Tables;
+use xomvisor_policy::register_lock::Mmu;
 
 use super::protections;
 use super::state::{Cpu, Guest, Power, Start};
 use crate::arch::features::Features;
-use crate::arch::{cpu, el1, el2, switch};
+use crate::arch::own_memory::BOOT_STACK_SIZE;
+use crate::arch::{boot_code, cpu, el1, el2, switch};
 use crate::drivers::firmware;
 
 /// Where every CPU but the first begins, and where any resumes.
 pub extern "C" fn warm_start() -> ! {
     let guest = Guest::get();
     let power = guest.state.lock().cpu().power;
-    match power {
-        _ if !Features::read().covers(guest.features) => {
-            log::error!(
-                "CPU {} lacks a feature that protects the boot CPU: it stays off",
-                cpu::index()
-            );
-        }
-        Power::Starting(start) | Power::Suspended(start) => run_guest(guest, start, 0),
-        Power::Off | Power::On => {
-            log::error!("firmware started CPU {} unasked: it stays off", cpu::index())
-        }
+    let index = cpu::index();
+    if !Features::read().covers(guest.features) {
+        log::error!("CPU {index} lacks a feature that protects the boot CPU: it stays off");
+    } else if let Power::Starting(start) | Power::Suspended(start) = power {
+        run_guest(guest, start, 0);
+    } else {
+        log::error!("firmware started CPU {index} unasked: it stays off");
     }
     cpu_off(guest);
     cpu::park()
 }
 
+/// Ends boot: unmaps its code, wipes its stack, and starts the guest on the boot CPU.
+///
+/// It must stay a function of its own, since its caller is among the code that goes.
+#[inline(never)]
+pub fn leave_boot(guest: &Guest, start: Start, own_map: &mut Tables) -> ! {
+    // SAFETY: only the guest starts other CPUs, and this function does not return.
+    unsafe { boot_code::unmap(own_map) };
+    run_guest(guest, start, BOOT_STACK_SIZE - size_of::<cpu::Local>() as u64)
+}
+
 /// Gives this CPU every protection, and then to the guest. There is no other way in.
-pub fn run_guest(guest: &Guest, start: Start, stack_to_wipe: u64) -> ! {
+fn run_guest(guest: &Guest, start: Start, stack_to_wipe: u64) -> ! {
     let features = Features::read().without(guest.untouchable);
     protections::warn_of_this_cpu(guest, features);
     let stage2 = guest.state.lock().memory.map.cpus().into();
@@ -38,7 +46,7 @@ pub fn run_guest(guest: &Guest, start: Start, stack_to_wipe: u64) -> ! {
     el2::configure(features, stage2, guest.kernel.is_some());
     *guest.state.lock().cpu() = Cpu { power: Power::On, mmu: el1::mmu() };
     // SAFETY: `configure` has turned stage 2 on, with the tables from which boot removed our memory.
-    unsafe { switch::start_guest(start.entry, start.context, stack_to_wipe) }
+    unsafe { switch::start_guest(start.entry.0, start.context, stack_to_wipe) }
 }
 
 /// Turns this CPU off. Returns only if firmware refuses.

@@ -19,6 +19,7 @@ pub enum Holds {
 
 /// Its name, and when it holds.
 pub fn assess(guest: &Guest, protection: Protection) -> (&'static str, Holds) {
+    // Each thing that can stand in the way: whether it does, and the reason to give.
     let stock = (guest.kernel.is_none(), "this is a stock kernel");
     let no_pauth = (!guest.features.pauth, "this CPU lacks FEAT_PAuth");
     let no_xnx = (!guest.features.xnx, "this CPU lacks FEAT_XNX");
@@ -43,12 +44,14 @@ pub fn assess(guest: &Guest, protection: Protection) -> (&'static str, Holds) {
 
 /// The bits of the protections that are in force now.
 pub fn in_force(guest: &Guest, locked: bool) -> u64 {
-    let holds = |protection: &&Protection| match assess(guest, **protection).1 {
-        Holds::FromBoot => true,
-        Holds::FromLockdown => locked,
-        Holds::Never(_) => false,
-    };
-    Protection::ALL.iter().filter(holds).map(|protection| *protection as u64).sum()
+    let mut bits = 0;
+    for protection in Protection::ALL {
+        let (_, holds) = assess(guest, *protection);
+        if holds == Holds::FromBoot || locked && holds == Holds::FromLockdown {
+            bits |= *protection as u64;
+        }
+    }
+    bits
 }
 
 /// Warns if this CPU lacks FEAT_FPACCOMBINE, unless a line stands for it already. For the boot CPU, this is

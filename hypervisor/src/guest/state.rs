@@ -5,17 +5,18 @@ use core::sync::atomic::{AtomicU64, Ordering};
 
 use spin::Once;
 use spin::mutex::SpinMutex;
-use xomvisor_memory::approval::Trust;
-use xomvisor_memory::{GuestMemory, ItsTables, Kernel, MsiBudget};
-use xomvisor_policy::its;
+use xomvisor_console::rate_limit::RateLimit;
+use xomvisor_memory::{GuestMemory, ItsTables, Kernel, MsiBudget, Physical, Virtual};
+use xomvisor_module_linker::Linker;
+use xomvisor_module_linker::approval::Trust;
 use xomvisor_policy::its_command::Limits;
-use xomvisor_policy::lock::{Lock, Mmu};
-use xomvisor_policy::rate::RateLimit;
+use xomvisor_policy::its_registers;
+use xomvisor_policy::register_lock::{Lock, Mmu};
 use xomvisor_policy::settings::Settings;
 use xomvisor_policy::workarounds::Workarounds;
 
 use super::board::Board;
-use super::watched::Watched;
+use super::watched_lock::WatchedLock;
 use crate::arch::cpu::{self, Local};
 use crate::arch::features::{Features, Untouchable};
 use crate::drivers::its::Its;
@@ -44,14 +45,15 @@ pub struct Guest {
     /// Set by lockdown, while it holds `state`.
     pub lock: Once<Lock>,
     /// The virtual address of a protected kernel's header. Lockdown sets it before `lock`.
-    pub header: Once<u64>,
-    pub state: Watched<State>,
+    pub header: Once<Virtual>,
+    pub state: WatchedLock<State>,
     pub log_limit: SpinMutex<RateLimit>,
 }
 
 /// What traps change.
 pub struct State {
     pub memory: GuestMemory<Board>,
+    pub linker: Linker,
     pub cpus: Vec<Cpu>,
     pub msis: Vec<Msis>,
     pub msi_budget: MsiBudget,
@@ -64,7 +66,7 @@ pub struct Msis {
     pub hardware: Its,
     pub limits: Limits,
     pub tables: ItsTables,
-    pub visible: its::Registers,
+    pub visible: its_registers::Registers,
 }
 
 /// What boot settled for one CPU, and what only that CPU changes. It has cache lines of its own.
@@ -90,7 +92,7 @@ pub struct Cpu {
 /// Where the guest wants a CPU to begin, and its x0 there.
 #[derive(Clone, Copy)]
 pub struct Start {
-    pub entry: u64,
+    pub entry: Physical,
     pub context: u64,
     /// VBAR_EL1. A resuming kernel has no copy of it that is safe from the adversary.
     pub vectors: u64,

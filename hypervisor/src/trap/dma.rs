@@ -2,7 +2,7 @@
 
 use core::sync::atomic::{AtomicU64, Ordering};
 
-use xomvisor_policy::smmu::EVENT_BITS;
+use xomvisor_policy::smmu_queues::EVENT_BITS;
 
 use super::violation;
 use crate::arch::cpu;
@@ -12,8 +12,10 @@ use crate::guest::Guest;
 pub fn report(guest: &Guest) {
     for smmu in guest.smmus {
         // No more than a queue's worth, since a device can fill it as fast as this empties it.
-        let events = core::iter::from_fn(|| smmu.next_event()).take(1 << EVENT_BITS);
-        events.for_each(|event| violation::record(guest, &event));
+        for _ in 0..1 << EVENT_BITS {
+            let Some(event) = smmu.next_event() else { break };
+            violation::record(guest, &event);
+        }
     }
 }
 

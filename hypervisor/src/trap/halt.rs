@@ -1,7 +1,9 @@
 //! The end of a kernel that has taken an exception which it cannot safely resume, or even report.
 
 use aarch64_cpu::registers::{ELR_EL1, ESR_EL1, FAR_EL1, Readable, SP_EL1};
+use xomvisor_abi::PAGE_SIZE;
 use xomvisor_abi::call::Halt;
+use xomvisor_memory::Virtual;
 
 use crate::arch::cpu;
 use crate::drivers::firmware;
@@ -33,5 +35,6 @@ pub fn request(guest: &Guest, reason: u64, link: u64) -> ! {
 /// Whether the exception came from the setter's page, at the kernel's own address.
 fn is_in_setter(guest: &Guest) -> bool {
     let (Some(kernel), Some(header)) = (guest.kernel, guest.header.get()) else { return false };
-    kernel.setter().holds(ELR_EL1.get().wrapping_sub(*header).wrapping_add(kernel.base))
+    let setter = *header + u64::from(kernel.parts.setter);
+    Virtual(ELR_EL1.get()).offset_from(setter) < PAGE_SIZE
 }

@@ -3,10 +3,11 @@
 use core::fmt;
 
 use xomvisor_abi::call::Status;
-use xomvisor_policy::lock::Lock;
+use xomvisor_memory::Virtual;
+use xomvisor_policy::register_lock::Lock;
 use xomvisor_policy::sysreg::SysReg;
 
-use super::{seal, violation};
+use super::{seal_calls, violation};
 use crate::arch::{el1, short_exits};
 use crate::guest::{Guest, Power, State};
 
@@ -31,13 +32,13 @@ impl fmt::Display for Refusal {
     }
 }
 
-/// The hypercall. `kernel_address` is where the caller says that its Image header is mapped.
-pub fn request(guest: &Guest, kernel_address: u64) -> Status {
+/// The hypercall. `header` is where the caller says that its Image's header is mapped.
+pub fn request(guest: &Guest, header: Virtual) -> Status {
     attempt(guest, |state, registers| {
         let kernel = guest.kernel.ok_or(Refusal::Stock)?;
-        agree(state, registers)?;
-        state.memory.lock_down(kernel, kernel_address, el1::mmu()).map_err(Refusal::Memory)?;
-        guest.header.call_once(|| kernel_address);
+        check_other_cpus(state, registers)?;
+        state.memory.lock_down(kernel, header, el1::mmu()).map_err(Refusal::Memory)?;
+        guest.header.call_once(|| header);
         Ok(registers)
     })
 }
@@ -47,42 +48,63 @@ pub fn request(guest: &Guest, kernel_address: u64) -> Status {
 pub fn engage_for_stock_kernel(guest: &Guest) {
     attempt(guest, |state, registers| {
         let registers = registers.for_stock_kernel();
-        agree(state, registers).map(|()| registers)
+        check_other_cpus(state, registers)?;
+        Ok(registers)
     });
 }
 
-/// Offers this CPU's registers to `seal`, and puts the lock that it returns in force.
+/// Tries to lock down, and logs the outcome.
 fn attempt(guest: &Guest, seal: impl FnOnce(&mut State, Lock) -> Result<Lock, Refusal>) -> Status {
     if guest.settings.skip_lockdown {
         return Status::Ok;
     }
+    if let Err(refusal) = engage(guest, seal) {
+        if violation::may_log(guest) {
+            log::warn!("lockdown refused: {refusal}");
+        }
+        return match refusal {
+            Refusal::Memory(error) => seal_calls::status(error),
+            _ => Status::Denied,
+        };
+    }
+    warn_of_missing_cpus(guest);
+    short_exits::start();
+    log::info!("locked down");
+    Status::Ok
+}
+
+/// Offers this CPU's registers to `seal`, and puts the lock that it returns in force.
+fn engage(
+    guest: &Guest,
+    seal: impl FnOnce(&mut State, Lock) -> Result<Lock, Refusal>,
+) -> Result<(), Refusal> {
     let mut state = guest.state.lock();
-    let outcome = match Lock::new(el1::mmu()) {
-        _ if guest.lock.is_completed() => Err(Refusal::Again),
-        None => Err(Refusal::Mmu),
-        Some(registers) => seal(&mut state, registers).map(|lock| guest.lock.call_once(|| lock)),
-    };
-    drop(state);
-    let Err(refusal) = outcome else {
-        let power = |index: usize| guest.state.lock().cpus[index].power;
-        for index in (0..guest.cpus.len()).filter(|it| matches!(power(*it), Power::Starting(_))) {
+    if guest.lock.is_completed() {
+        return Err(Refusal::Again);
+    }
+    let registers = Lock::new(el1::mmu()).ok_or(Refusal::Mmu)?;
+    let lock = seal(&mut state, registers)?;
+    guest.lock.call_once(|| lock);
+    Ok(())
+}
+
+/// Every CPU's registers must be inside the lock already.
+fn check_other_cpus(state: &State, registers: Lock) -> Result<(), Refusal> {
+    for (index, cpu) in state.cpus.iter().enumerate() {
+        if let Some(register) = registers.disagreement(cpu.mmu) {
+            return Err(Refusal::Disagreement(index, register));
+        }
+    }
+    Ok(())
+}
+
+fn warn_of_missing_cpus(guest: &Guest) {
+    for index in 0..guest.cpus.len() {
+        let power = guest.state.lock().cpus[index].power;
+        if matches!(power, Power::Starting(_)) {
             log::warn!(
                 "CPU {index} was started and has not arrived: firmware may trap a feature that it has"
             );
         }
-        short_exits::start();
-        log::info!("locked down");
-        return Status::Ok;
-    };
-    if violation::may_log(guest) {
-        log::warn!("lockdown refused: {refusal}");
     }
-    if let Refusal::Memory(error) = refusal { seal::status(error) } else { Status::Denied }
-}
-
-fn agree(state: &State, registers: Lock) -> Result<(), Refusal> {
-    state.cpus.iter().enumerate().try_for_each(|(index, cpu)| {
-        let differing = registers.disagreement(cpu.mmu);
-        differing.map_or(Ok(()), |register| Err(Refusal::Disagreement(index, register)))
-    })
 }

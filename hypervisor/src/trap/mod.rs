@@ -2,17 +2,19 @@
 //! or refused.
 
 mod abort;
-mod call;
+mod answer;
+mod auth_failure;
 mod dma;
-mod failure;
-mod gic;
+mod gic_access;
 mod halt;
-mod link;
+mod hypercalls;
+mod link_calls;
 mod lockdown;
 mod psci;
-mod register;
-mod seal;
-mod user_keys;
+mod register_access;
+mod seal_calls;
+mod smccc_calls;
+mod task_keys;
 mod violation;
 
 use aarch64_cpu::registers::{ESR_EL2, Readable};
@@ -21,34 +23,44 @@ use xomvisor_policy::trap::Trap;
 
 use self::violation::Violation;
 use crate::arch::el1;
-use crate::arch::frame::Frame;
-use crate::guest::Guest;
+use crate::arch::guest_registers::GuestRegisters;
+use crate::guest::{Counter, Counters, Guest};
 
 /// Handles one synchronous exception from the guest.
-pub extern "C" fn handle(frame: &mut Frame) {
+pub extern "C" fn handle(registers: &mut GuestRegisters) {
     let guest = Guest::get();
-    let count = &guest.cpu().counters;
-    let (counter, outcome) = match Trap::decode(ESR_EL2.get()) {
-        Trap::Hvc(HVC_KEYS_OFF) => (&count.user_keys, user_keys::turn_off(guest)),
-        Trap::Hvc(HVC_KEYS_ON) => (&count.user_keys, user_keys::turn_on(guest)),
-        Trap::Hvc(immediate) => (&count.calls, call::serve(guest, immediate, frame)),
-        Trap::Smc(immediate) => {
-            // Unlike HVC, a trapped SMC returns to itself.
-            el1::skip_instruction();
-            (&count.calls, call::serve(guest, immediate, frame))
-        }
-        Trap::Read(name, target) => {
-            (&count.registers, register::read(name).map(|value| frame.set(target, value)))
-        }
-        Trap::Write(name, source) => {
-            (&count.registers, register::write(guest, name, frame.get(source)))
-        }
-        Trap::Abort(abort) => (&count.aborts, abort::resolve(guest, abort, frame)),
-        Trap::Other(class) => (&count.registers, Err(Violation::Unsupported(class))),
-    };
-    counter.increment();
+    let trap = Trap::decode(ESR_EL2.get());
+    let outcome = carry_out(guest, trap, registers);
+    counter_of(trap, &guest.cpu().counters).increment();
     if let Err(violation) = outcome {
         violation.refuse(guest);
     }
     dma::report_now_and_then(guest);
+}
+
+fn carry_out(guest: &Guest, trap: Trap, registers: &mut GuestRegisters) -> Result<(), Violation> {
+    match trap {
+        Trap::Hvc(HVC_KEYS_OFF) => task_keys::turn_off(guest)?,
+        Trap::Hvc(HVC_KEYS_ON) => task_keys::turn_on(guest)?,
+        Trap::Hvc(immediate) => smccc_calls::serve(guest, immediate, registers),
+        Trap::Smc(immediate) => {
+            // Unlike HVC, a trapped SMC returns to itself.
+            el1::skip_instruction();
+            smccc_calls::serve(guest, immediate, registers);
+        }
+        Trap::Read(name, target) => registers.set(target, register_access::read(name)?),
+        Trap::Write(name, source) => register_access::write(guest, name, registers.get(source))?,
+        Trap::Abort(abort) => abort::resolve(guest, abort, registers)?,
+        Trap::Other(class) => return Err(Violation::Unsupported(class)),
+    }
+    Ok(())
+}
+
+fn counter_of(trap: Trap, counters: &Counters) -> &Counter {
+    match trap {
+        Trap::Hvc(HVC_KEYS_OFF | HVC_KEYS_ON) => &counters.user_keys,
+        Trap::Hvc(_) | Trap::Smc(_) => &counters.calls,
+        Trap::Read(..) | Trap::Write(..) | Trap::Other(_) => &counters.registers,
+        Trap::Abort(_) => &counters.aborts,
+    }
 }

@@ -3,6 +3,7 @@
 use smccc::arch::SMCCC_VERSION;
 use smccc::psci::*;
 use xomvisor_abi::descriptor::Site;
+use xomvisor_memory::Physical;
 use xomvisor_policy::trap::Access;
 
 use super::{dma, violation};
@@ -14,16 +15,15 @@ const VERSION_1_0: i32 = 0x1_0000;
 /// MIGRATE_INFO_TYPE: there is no trusted OS to migrate.
 const NO_MIGRATION: i32 = 2;
 
-/// `None` if `function` is not one that we implement.
-pub fn serve(guest: &Guest, function: u32, [first, entry, context, _]: [u64; 4]) -> Option<i32> {
+/// Serves a call, and returns its result. A function that is not PSCI's is not supported either.
+pub fn serve(guest: &Guest, function: u32, [x1, x2, x3, _]: [u64; 4]) -> i32 {
+    let start = |vectors| Start { entry: Physical(x2), context: x3, vectors };
     let outcome = match function {
         PSCI_VERSION => Ok(VERSION_1_0),
-        PSCI_FEATURES => features(first as u32),
-        PSCI_CPU_ON_32 | PSCI_CPU_ON_64 => {
-            cpu_on(guest, first, Start { entry, context, vectors: 0 })
-        }
+        PSCI_FEATURES => features(x1 as u32),
+        PSCI_CPU_ON_32 | PSCI_CPU_ON_64 => cpu_on(guest, x1, start(0)),
         PSCI_CPU_SUSPEND_32 | PSCI_CPU_SUSPEND_64 => {
-            suspend(guest, first as u32, Start { entry, context, vectors: el1::vector_table() })
+            suspend(guest, x1 as u32, start(el1::vector_table()))
         }
         PSCI_CPU_OFF => {
             let before = *guest.state.lock().cpu();
@@ -31,15 +31,18 @@ pub fn serve(guest: &Guest, function: u32, [first, entry, context, _]: [u64; 4])
             *guest.state.lock().cpu() = before;
             Err(Error::Denied)
         }
-        PSCI_AFFINITY_INFO_32 | PSCI_AFFINITY_INFO_64 => affinity_info(guest, first, entry),
+        PSCI_AFFINITY_INFO_32 | PSCI_AFFINITY_INFO_64 => affinity_info(guest, x1, x2),
         PSCI_MIGRATE_INFO_TYPE => Ok(NO_MIGRATION),
         PSCI_SYSTEM_OFF | PSCI_SYSTEM_RESET => {
             dma::report(guest);
             if function == PSCI_SYSTEM_OFF { power::halt(guest) } else { power::reset(guest) }
         }
-        _ => return None,
+        _ => Err(Error::NotSupported),
     };
-    Some(outcome.unwrap_or_else(|error| i64::from(error) as i32))
+    match outcome {
+        Ok(result) => result,
+        Err(error) => i64::from(error) as i32,
+    }
 }
 
 fn features(function: u32) -> Result<i32, Error> {
@@ -57,14 +60,18 @@ fn index_of(guest: &Guest, affinity: u64) -> Result<usize, Error> {
 }
 
 /// A CPU starts only where it can execute, and after lockdown only where the kernel has declared.
-fn check_entry(guest: &Guest, kind: Site, entry: u64) -> Result<(), Error> {
-    let kernel = guest.kernel.filter(|_| guest.lock.is_completed());
-    if kernel.is_some_and(|kernel| !kernel.sites.declares(kind, entry.wrapping_sub(kernel.base))) {
-        violation::report(guest, &format_args!("start of a CPU at physical {entry:#x}"));
+fn check_entry(guest: &Guest, kind: Site, entry: Physical) -> Result<(), Error> {
+    if let Some(kernel) = guest.kernel
+        && guest.lock.is_completed()
+        && !kernel.sites.declares(kind, entry.0.wrapping_sub(kernel.base.0))
+    {
+        violation::report(guest, &format_args!("start of a CPU at physical {entry}"));
         return Err(Error::InvalidAddress);
     }
-    let runs = guest.state.lock().memory.map.permits(entry, Access::Execute, false);
-    runs.then_some(()).ok_or(Error::InvalidAddress)
+    if !guest.state.lock().memory.map.permits(entry, Access::Execute, false) {
+        return Err(Error::InvalidAddress);
+    }
+    Ok(())
 }
 
 fn cpu_on(guest: &Guest, affinity: u64, start: Start) -> Result<i32, Error> {
@@ -83,7 +90,8 @@ fn cpu_on(guest: &Guest, affinity: u64, start: Start) -> Result<i32, Error> {
 
 fn suspend(guest: &Guest, power_state: u32, start: Start) -> Result<i32, Error> {
     if !firmware::loses_context(power_state) {
-        return firmware::cpu_suspend(power_state).map(|()| 0);
+        firmware::cpu_suspend(power_state)?;
+        return Ok(0);
     }
     check_entry(guest, Site::CpuResume, start.entry)?;
     guest.state.lock().cpu().power = Power::Suspended(start);

@@ -3,8 +3,7 @@
 use core::fmt;
 
 use aarch64_cpu::registers::{ELR_EL2, Readable, SPSR_EL2};
-use log::Level;
-use xomvisor_memory::Page;
+use xomvisor_memory::{PageKind, Physical, Virtual};
 use xomvisor_policy::fields::is_el0;
 use xomvisor_policy::inject::Fault;
 use xomvisor_policy::settings::OnViolation;
@@ -18,12 +17,12 @@ use crate::guest::{Guest, power};
 pub enum Violation {
     Memory {
         access: Access,
-        page: Page,
-        address: u64,
-        physical: u64,
+        kind: PageKind,
+        address: Virtual,
+        physical: Physical,
     },
     /// A fault that is not about a page's presence or permissions, such as a misaligned access.
-    Abort(Access, u64),
+    Abort(Access, Virtual),
     Read(SysReg),
     Write(SysReg),
     KeySwitch,
@@ -31,13 +30,22 @@ pub enum Violation {
     Unsupported(u8),
 }
 
+/// An operation that is not carried out. The caller knows which [`Violation`] that is.
+pub struct Refused;
+
+impl From<xomvisor_memory::Error> for Refused {
+    fn from(_: xomvisor_memory::Error) -> Self {
+        Self
+    }
+}
+
 impl fmt::Display for Violation {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::Memory { access, page, address, physical } => {
-                write!(f, "{access} of {page} at {address:#x} (physical {physical:#x})")
+            Self::Memory { access, kind, address, physical } => {
+                write!(f, "{access} of {kind} at {address} (physical {physical})")
             }
-            Self::Abort(access, address) => write!(f, "faulting {access} at {address:#x}"),
+            Self::Abort(access, address) => write!(f, "faulting {access} at {address}"),
             Self::Read(register) => write!(f, "read of {register}"),
             Self::Write(register) => write!(f, "write to {register}"),
             Self::KeySwitch => f.write_str("change of the key enables other than for a task"),
@@ -54,7 +62,7 @@ impl Violation {
         report(guest, &self);
         let fault = match self {
             Self::Memory { access, address, .. } | Self::Abort(access, address) => {
-                Fault::Abort(access, address)
+                Fault::Abort(access, address.0)
             }
             _ => Fault::Undefined,
         };
@@ -65,29 +73,29 @@ impl Violation {
 /// [`record`]s a violation by the instruction that trapped.
 pub fn report(guest: &Guest, what: &dyn fmt::Display) {
     let level = if is_el0(SPSR_EL2.get()) { 0 } else { 1 };
-    let (pc, cpu) = (ELR_EL2.get(), cpu::index());
+    let pc = ELR_EL2.get();
+    let cpu = cpu::index();
     record(guest, &format_args!("{what}, by EL{level} at pc {pc:#x} on CPU {cpu}"));
 }
 
 /// Counts and logs a violation, and halts the machine if that is the policy.
 pub fn record(guest: &Guest, what: &dyn fmt::Display) {
     guest.cpu().counters.violations.increment();
-    let halt = guest.settings.on_violation == OnViolation::Halt;
-    if halt || may_log(guest) {
-        let severity = if halt { Level::Error } else { Level::Warn };
-        log::log!(target: "violation", severity, "{what}");
-    }
-    if halt {
+    if guest.settings.on_violation == OnViolation::Halt {
+        log::error!(target: "violation", "{what}");
         log::error!("halting, because on-violation is \"halt\"");
         power::halt(guest);
+    }
+    if may_log(guest) {
+        log::warn!(target: "violation", "{what}");
     }
 }
 
 /// Whether a line that the guest has provoked may be logged now.
 pub fn may_log(guest: &Guest) -> bool {
-    let dropped = guest.log_limit.lock().admit(cpu::seconds());
-    if let Some(dropped @ 1..) = dropped {
+    let Some(dropped) = guest.log_limit.lock().admit(cpu::seconds()) else { return false };
+    if dropped != 0 {
         log::warn!("{dropped} messages were suppressed");
     }
-    dropped.is_some()
+    true
 }

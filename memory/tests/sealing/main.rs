@@ -1,19 +1,18 @@
 //! Lockdown and module sealing, on a made-up machine.
 
-mod approved;
+mod invalidation;
 mod jumps;
-mod linking;
-mod loader;
 mod machine;
 mod pins;
+mod small_window;
 mod window;
 
 use std::collections::HashMap;
 
 use machine::*;
 use proptest::prelude::*;
-use xomvisor_memory::{Error, Hardware, Own, Page, Region};
-use xomvisor_policy::lock::Mmu;
+use xomvisor_memory::{Error, Own, PageKind, Physical, Region, Virtual};
+use xomvisor_policy::register_lock::Mmu;
 use xomvisor_policy::trap::Access;
 
 /// Where modules go, and the RAM that they use.
@@ -23,22 +22,33 @@ const FREE: u64 = RAM + (128 << 20);
 #[test]
 fn no_kind_of_page_but_open_is_both_writable_and_executable_at_el1() {
     let kinds = |access, el0| {
-        Page::ALL.iter().copied().filter(|page| page.permits(access, el0, true)).collect::<Vec<_>>()
+        PageKind::ALL
+            .iter()
+            .copied()
+            .filter(|page| page.permits(access, el0, true))
+            .collect::<Vec<_>>()
     };
     assert_eq!(
         kinds(Access::Write, false),
-        [Page::Device, Page::Open, Page::Data, Page::DeviceMemory, Page::LpiTable]
+        [
+            PageKind::Device,
+            PageKind::Open,
+            PageKind::Data,
+            PageKind::DeviceMemory,
+            PageKind::LpiTable
+        ]
     );
     assert_eq!(
         kinds(Access::Execute, false),
-        [Page::Open, Page::Setter, Page::Text, Page::ModuleText]
+        [PageKind::Open, PageKind::Setter, PageKind::Text, PageKind::ModuleText]
     );
-    assert_eq!(kinds(Access::Execute, true), [Page::Open, Page::Data, Page::Rodata]);
-    for &page in Page::ALL {
-        assert_eq!(Page::from_stage2(page.stage2(false)), page);
+    assert_eq!(kinds(Access::Execute, true), [PageKind::Open, PageKind::Data, PageKind::Rodata]);
+    for &page in PageKind::ALL {
+        assert_eq!(PageKind::from_stage2(page.stage2(false)), page);
         assert_eq!(
             page.permits(Access::Read, false, true),
-            ![Page::Hidden, Page::Setter, Page::Redistributor, Page::Its].contains(&page)
+            ![PageKind::Hidden, PageKind::Setter, PageKind::Redistributor, PageKind::Its]
+                .contains(&page)
         );
         let devices_may_write = [Own::Data, Own::Device, Own::DeviceMemory]
             .iter()
@@ -46,27 +56,27 @@ fn no_kind_of_page_but_open_is_both_writable_and_executable_at_el1() {
         assert_eq!(devices_may_write, page.permits(Access::Write, false, true));
         assert_eq!(
             page.for_devices().is_some(),
-            page.is_readable_ram() || [Page::Device, Page::DeviceMemory].contains(&page)
+            page.is_readable_ram() || [PageKind::Device, PageKind::DeviceMemory].contains(&page)
         );
     }
-    assert_eq!(Page::Table.to_string(), "a pinned page table");
+    assert_eq!(PageKind::Table.to_string(), "a pinned page table");
 }
 
 #[test]
 fn lockdown_seals_each_part_as_what_it_is() {
     let mut machine = Machine::new();
     machine.fake().put(BASE + DECLARED, 0xd518_1000);
-    assert_eq!(machine.memory.unseal(0), Err(Error::NotSealed));
+    assert_eq!(machine.unseal(0), Err(Error::NotSealed));
     machine.lock().unwrap();
     let kinds: Vec<_> =
         (0..=END).step_by(PAGE as usize).map(|offset| machine.page(BASE + offset)).collect();
-    use Page::{Data, Rodata, Setter, Table, Text};
+    use PageKind::{Data, Rodata, Setter, Table, Text};
     assert_eq!(kinds, [Data, Text, Text, Setter, Rodata, Table, Text, Rodata, Data]);
     assert_eq!(machine.page(2 * RAM - 1), Data);
     assert!(machine.fake().executable(KERNEL + TEXT) && machine.lock().is_err());
     machine.check(&HashMap::new());
     machine.memory.map.revoke();
-    assert_eq!(machine.page(BASE), Page::Hidden);
+    assert_eq!(machine.page(BASE), PageKind::Hidden);
 }
 
 #[test]
@@ -82,25 +92,23 @@ fn a_lockdown_that_fails_changes_nothing() {
         let mut machine = Machine::new();
         machine.fake().put(address, word);
         let before = (machine.fake().words.borrow().clone(), machine.table_counts());
-        assert!(matches!(machine.lock(), Err(Error::Rejected(found, _)) if found == place));
+        assert!(
+            matches!(machine.lock(), Err(Error::Rejected(Virtual(found), _)) if found == place)
+        );
         assert_eq!((machine.fake().words.borrow().clone(), machine.table_counts()), before);
-        assert!(before.0.keys().all(|address| machine.page(*address) == Page::Open));
+        assert!(before.0.keys().all(|address| machine.page(*address) == PageKind::Open));
     }
     let mut machine = Machine::new();
     for address in [KERNEL + 8, KERNEL & 0xffff_ffff_ffff, !0xfff] {
-        assert!(matches!(
-            machine.memory.lock_down(machine.kernel, address, MMU),
-            Err(Error::Address(_))
-        ));
+        assert!(matches!(machine.lock_down(machine.kernel, address, MMU), Err(Error::Address(_))));
     }
-    for (register, bits) in [(2, 1 << 30), (2, 1 << 42), (2, 1 << 59), (2, 1 << 16), (3, 64)] {
-        let mut mmu = MMU;
-        mmu.0[register] ^= bits;
-        assert_eq!(machine.memory.lock_down(machine.kernel, KERNEL, mmu), Err(Error::Regime));
+    for (tcr, ttbr1) in [(1 << 30, 0), (1 << 42, 0), (1 << 59, 0), (1 << 16, 0), (0, 64)] {
+        let mmu = Mmu { tcr: MMU.tcr ^ tcr, ttbr1: MMU.ttbr1 ^ ttbr1, ..MMU };
+        assert_eq!(machine.lock_down(machine.kernel, KERNEL, mmu), Err(Error::Regime));
     }
     for descriptor in [0, FREE | 3, (BASE + RODATA) | 1] {
         machine.map(KERNEL + RODATA, descriptor);
-        assert_eq!(machine.lock(), Err(Error::Mapping(KERNEL + RODATA)));
+        assert_eq!(machine.lock(), Err(Error::Mapping(Virtual(KERNEL + RODATA))));
     }
 }
 
@@ -110,30 +118,23 @@ fn a_kernel_in_a_block_under_three_levels_locks() {
     let (address, root, level_2) = (0xffff_ffc0_0020_0000, FREE, FREE + PAGE);
     machine.fake().put(root + 8 * 256, level_2 | 3);
     machine.fake().put(level_2 + 8, BASE | 1);
-    machine.memory.lock_down(machine.kernel, address, Mmu([0, 0, 0x8019_0010, root, 1])).unwrap();
+    machine
+        .lock_down(machine.kernel, address, Mmu { tcr: 0x8019_0010, ttbr1: root, ..MMU })
+        .unwrap();
     assert_eq!(
         [root + 8 * 256, level_2 + 8, level_2 + 16, level_2 + 20, FREE + 2 * PAGE]
-            .map(|entry| machine.memory.write_table(entry, 0).is_ok()),
+            .map(|entry| machine.write_table(entry, 0).is_ok()),
         [false, false, true, false, false]
     );
 }
 
 #[test]
-fn sealing_reaches_every_cpu_and_device_before_it_returns() {
+fn one_call_seals_whole_pages_and_at_most_128_mib() {
     let mut machine = Machine::locked();
-    // A neighbour first, so that the blocks are split and the tables pinned already.
-    (0..2).for_each(|page| machine.map(MODULE + page * PAGE, (FREE + page * PAGE) | 3));
-    machine.memory.seal_code(MODULE, PAGE, 0, 0).unwrap();
-    let counts = |machine: &Machine| {
-        [&machine.fake().cpus, &machine.fake().devices, &machine.fake().instructions]
-            .map(|counter| counter.0.take())
-    };
-    counts(&machine);
-    machine.memory.seal_code(MODULE + PAGE, PAGE, 0, 0).unwrap();
-    assert_eq!(counts(&machine), [2, 2, 1], "once before the scan, and once after");
     for size in [0, 1, (128 << 20) + PAGE] {
-        assert_eq!(machine.memory.seal_code(MODULE, size, 0, 0), Err(Error::Address(MODULE)));
+        assert_eq!(machine.seal_code(MODULE, size, 0, 0), Err(Error::Address(Virtual(MODULE))));
     }
+    assert_eq!(machine.seal_code(MODULE, 128 << 20, 0, 0), Err(Error::Mapping(Virtual(MODULE))));
 }
 
 #[derive(Clone, Debug)]
@@ -184,7 +185,7 @@ proptest! {
         for step in steps {
             let mut record = |machine: &Machine, address: u64, pages: u64, owner: u64, kind| {
                 for page in (0..pages).map(|page| address + page * PAGE) {
-                    assert!(sealed.insert(page, (machine.fake().translate(page).unwrap(), kind)).is_none());
+                    assert!(sealed.insert(page, (machine.fake().walk(page).unwrap(), kind)).is_none());
                     owners.insert(page, owner);
                 }
             };
@@ -193,22 +194,23 @@ proptest! {
                 Step::Plant(page) => _ = machine.store(page + 0xff8, READ_KEY << 32),
                 Step::Clean(page) => _ = machine.store(page + 0xff8, 0),
                 Step::Corrupt(address, level, descriptor) => _ = machine.fake().path(address).get(level).map(|entry| machine.store(*entry, descriptor)),
-                Step::SealCode(address, pages) => if machine.memory.seal_code(address, pages * PAGE, 0, 0).is_ok() {
-                    record(&machine, address, pages, address, Page::ModuleText);
+                Step::SealCode(address, pages) => if machine.seal_code(address, pages * PAGE, 0, 0).is_ok() {
+                    record(&machine, address, pages, address, PageKind::ModuleText);
                 },
-                Step::SealData(address, pages, owner) => if machine.memory.seal_data(address, pages * PAGE, owner).is_ok() {
-                    record(&machine, address, pages, owner, Page::ModuleRodata);
+                Step::SealData(address, pages, owner) => if machine.seal_data(address, pages * PAGE, owner).is_ok() {
+                    record(&machine, address, pages, owner, PageKind::ModuleRodata);
                     prop_assert_eq!(owners.get(&owner), Some(&owner));
                 },
                 Step::Unseal(owner) => {
-                    prop_assert_eq!(machine.memory.unseal(owner).is_ok(), owners.get(&owner) == Some(&owner));
+                    prop_assert_eq!(machine.unseal(owner).is_ok(), owners.get(&owner) == Some(&owner));
                     owners.retain(|_, other| *other != owner);
                     sealed.retain(|page, _| owners.contains_key(page));
                 }
             }
             machine.check(&sealed);
+            machine.check_nothing_is_stale();
         }
-        owners.values().for_each(|owner| _ = machine.memory.unseal(*owner));
+        owners.values().for_each(|owner| _ = machine.unseal(*owner));
         machine.check(&HashMap::new());
         prop_assert_eq!(machine.table_counts(), tables);
     }
@@ -218,13 +220,13 @@ proptest! {
 fn only_writable_ram_is_lent_for_lpis_and_it_can_then_never_be_sealed() {
     let mut machine = Machine::locked();
     let mut lend = |start| machine.memory.map.lend_for_lpis(Region::new(start, 2 * PAGE).unwrap());
-    assert_eq!(lend(BASE), Err(Error::InUse(BASE + PAGE, Page::Text)));
+    assert_eq!(lend(BASE), Err(Error::InUse(Physical(BASE + PAGE), PageKind::Text)));
     assert_eq!([lend(FREE), lend(FREE + PAGE)], [Ok(()); 2]);
     let kinds = [BASE, FREE, FREE + 2 * PAGE, FREE + 3 * PAGE].map(|page| machine.page(page));
-    assert_eq!(kinds, [Page::Data, Page::LpiTable, Page::LpiTable, Page::Data]);
+    assert_eq!(kinds, [PageKind::Data, PageKind::LpiTable, PageKind::LpiTable, PageKind::Data]);
     machine.map(MODULE, FREE | 3);
     assert_eq!(
-        machine.memory.seal_code(MODULE, PAGE, 0, 0),
-        Err(Error::InUse(FREE, Page::LpiTable))
+        machine.seal_code(MODULE, PAGE, 0, 0),
+        Err(Error::InUse(Physical(FREE), PageKind::LpiTable))
     );
 }

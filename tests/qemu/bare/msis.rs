@@ -3,7 +3,7 @@
 //! Each control is `dma = "trust"`, with which the guest has the hardware itself.
 
 use xomvisor_abi::call::{Call, Status};
-use xomvisor_policy::its::{BASER, CBASER, CREADR, CTLR, CWRITER, VALID};
+use xomvisor_policy::its_registers::{BASER, CBASER, CREADR, CTLR, CWRITER, VALID};
 use xomvisor_tests::{LINEAR_MAP, Setup, assert_matches};
 
 use super::*;

@@ -1,7 +1,7 @@
 //! How violations are reported.
 
 use xomvisor_abi::call::Query;
-use xomvisor_policy::rate::RateLimit;
+use xomvisor_console::rate_limit::RateLimit;
 use xomvisor_tests::{Bare, Setup, assert_matches, symbol};
 
 #[test]

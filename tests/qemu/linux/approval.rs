@@ -11,7 +11,7 @@ use xomvisor::host::process::Run;
 use xomvisor::kernel_file;
 use xomvisor_abi::call::Query;
 use xomvisor_abi::manifest::{Head, MAX_AREA, SECTION};
-use xomvisor_memory::approval::identity;
+use xomvisor_module_linker::approval::identity;
 use xomvisor_tests::{NOP, approver, assert_matches, built, module, replace_instruction, xomvisor};
 
 use super::*;

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use object::elf;
 use xomvisor_abi::PAGE_SIZE;
 use xomvisor_abi::manifest::{AREAS, Area, FIRST_IMPORT, Kind, Patch, Place};
-use xomvisor_policy::patch::Field;
+use xomvisor_module_linker::relocation::Field;
 
 use crate::layout::{self, Layout};
 use crate::module::{Base, Module, Relocation};

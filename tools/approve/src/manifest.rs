@@ -6,7 +6,7 @@ use xomvisor_abi::PAGE_SIZE;
 use xomvisor_abi::manifest::{
     self, AREAS, BLOCK, Bytes32, Head, Patch, Place, SEALED_AREAS, Table,
 };
-use xomvisor_memory::approval::digest;
+use xomvisor_module_linker::approval::digest;
 
 use crate::linker::Linker;
 use crate::module::Module;

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use object::elf::{self, RelocationType};
 use xomvisor_abi::manifest::{AREAS, Area, FIRST_IMPORT, Kind, Place, SEALED_AREAS, When};
-use xomvisor_policy::patch::Field;
+use xomvisor_module_linker::relocation::Field;
 use xomvisor_support::spaces::Space;
 
 use crate::linker::{Linker, Site, Value};

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use xomvisor_abi::descriptor::FLAG_ONE_KEY;
 use xomvisor_abi::manifest::Bytes32;
-use xomvisor_guest_loader::approval;
 use xomvisor_guest_loader::image::Image;
+use xomvisor_guest_loader::module_trust;
 use xomvisor_support::kernel_file;
 
 use crate::Demands;
@@ -51,9 +51,9 @@ impl Target {
 
     fn read_image(image: &[u8]) -> Result<Option<(Self, Demands)>> {
         let Some(parts) = Image::parse(image)?.descriptor else { return Ok(None) };
-        let Some((approver, _)) = approval::read(image, &parts)? else { return Ok(None) };
+        let Some((approver, _)) = module_trust::read(image, &parts)? else { return Ok(None) };
         let demands =
-            Demands::new(parts.flags & FLAG_ONE_KEY != 0, approval::terms(image, &parts)?)?;
+            Demands::new(parts.flags & FLAG_ONE_KEY != 0, module_trust::terms(image, &parts)?)?;
         Ok(Some((Self { kernel: approver.kernel, key: approver.key, key_file: None }, demands)))
     }
 

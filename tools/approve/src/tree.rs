@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use bytemuck::Pod;
 use xomvisor_abi::manifest::{Bytes32, EPOCH_OFFSET, Terms};
-use xomvisor_memory::approval::digest;
+use xomvisor_module_linker::approval::digest;
 use xomvisor_support::files;
 
 use crate::fit::SIGNED_BRANCHES;

@@ -5,7 +5,7 @@ use std::fmt;
 use anyhow::Result;
 use xomvisor_abi::call::Cause;
 use xomvisor_abi::manifest::{Head, Place};
-use xomvisor_memory::approval::{Trust, explain};
+use xomvisor_module_linker::approval::{Trust, explain};
 
 use crate::layout::Layout;
 use crate::manifest::{chain, page_digests};

@@ -2,7 +2,7 @@
 
 use xomvisor_abi::manifest::EPOCH_OFFSET;
 use xomvisor_approve::{Demands, REVISION_FILE, Target, prepare_tree};
-use xomvisor_memory::approval::digest;
+use xomvisor_module_linker::approval::digest;
 use xomvisor_support::files;
 
 const OPTIONS: &str = "CONFIG_XOMVISOR=y\nCONFIG_XOMVISOR_MODULE_EPOCH=0\n";

@@ -3,10 +3,10 @@
 use anyhow::Result;
 use xomvisor_abi::manifest::{Bytes32, SECTION};
 use xomvisor_approve::{is_module, judge, stored};
-use xomvisor_guest_loader::approval::Wishes;
 use xomvisor_guest_loader::config::Config;
-use xomvisor_memory::Error;
-use xomvisor_memory::approval::Trust;
+use xomvisor_guest_loader::module_trust::Wishes;
+use xomvisor_module_linker::Error;
+use xomvisor_module_linker::approval::Trust;
 
 use crate::{Binary, Finding};
 

@@ -69,14 +69,12 @@ impl Toolchain {
         command.args(["--profile", "bare-metal", "--target-dir", "target/bare-metal"]);
         command.env("CARGO_TARGET_AARCH64_UNKNOWN_NONE_SOFTFLOAT_LINKER", llvm::program("ld.lld"));
         command.env("CARGO_ENCODED_RUSTFLAGS", rustc_flags().join(FLAG_SEPARATOR));
+        // For the `-Z` flags, here and below.
+        command.env("RUSTC_BOOTSTRAP", "1");
         if self == Self::Debian {
             let mut path = std::ffi::OsString::from("/usr/bin:");
             path.push(env::var_os("PATH").unwrap_or_default());
-            command
-                .env("PATH", path)
-                .env("RUSTC_BOOTSTRAP", "1")
-                .env_remove("CARGO")
-                .env_remove("LD_LIBRARY_PATH");
+            command.env("PATH", path).env_remove("CARGO").env_remove("LD_LIBRARY_PATH");
             command.args(["-Zbuild-std=core,alloc", "-Zbuild-std-features=compiler-builtins-mem"]);
         }
         command
@@ -91,6 +89,11 @@ fn rustc_flags() -> Vec<String> {
     }
     // The other back ends of `sha2` use the vector registers.
     flags.push("--cfg=sha2_backend=\"soft\"".into());
+    // The linker script tells boot-only functions by their names. So a name must include the function's
+    // type arguments, and no function may stand in for a like one that comes from elsewhere.
+    flags.push("-Csymbol-mangling-version=v0".into());
+    flags.push("-Zmerge-functions=disabled".into());
+    flags.push("-Zshare-generics=no".into());
     flags
 }
 

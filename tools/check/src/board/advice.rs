@@ -3,8 +3,8 @@
 use std::fmt;
 
 use xomvisor_guest_loader::config::Config;
-use xomvisor_guest_loader::console;
-use xomvisor_guest_loader::devices::{Devices, ITS, smmu};
+use xomvisor_guest_loader::devices::{Devices, ITS, dma_masters};
+use xomvisor_guest_loader::find_uart;
 use xomvisor_guest_loader::tree::{Node, Tree};
 
 use super::{Board, Device};
@@ -42,7 +42,7 @@ pub enum Cause {
 
 impl Cause {
     pub(super) fn of(node: &Node, devices: &Devices) -> Self {
-        let is_behind_ours = smmu::is_behind(&devices.smmus, node);
+        let is_behind_ours = dma_masters::is_behind(&devices.smmus, node);
         let names_iommu = node.bytes("iommus").is_some() || node.bytes("iommu-map").is_some();
         if !devices.hides(node) {
             Self::Neighbour
@@ -50,7 +50,7 @@ impl Cause {
             Self::Taken
         } else if devices.protects_flash(node) {
             Self::Flash
-        } else if node.is_one_of(&[smmu::SMMU, ITS]) {
+        } else if node.is_one_of(&[dma_masters::SMMU, ITS]) {
             Self::Unfit
         } else if is_behind_ours && !node.is_dma_coherent() {
             Self::Incoherent
@@ -114,7 +114,7 @@ pub(super) fn list(board: &Board, tree: &Tree, config: &Config) -> Vec<String> {
 
 fn for_console(board: &Board, tree: &Tree) -> Option<String> {
     let Some(console) = &board.console else {
-        let named = console::named(tree, &mut |node| Some(Device::of(node)));
+        let named = find_uart::named(tree, &mut |node| Some(Device::of(node)));
         let problem = named.map_or("the tree names no UART".into(), |uart| {
             format!("xomvisor cannot print on {uart}")
         });

@@ -5,13 +5,13 @@ mod stand_in;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use xomvisor_guest_loader::config::Config;
-use xomvisor_guest_loader::console;
 use xomvisor_guest_loader::devices::{self, Devices};
+use xomvisor_guest_loader::find_uart;
 use xomvisor_guest_loader::machine::{self, Machine};
-use xomvisor_guest_loader::map::Plan;
+use xomvisor_guest_loader::map_plan::Plan;
 use xomvisor_guest_loader::reserved::Reserved;
 use xomvisor_guest_loader::tree::{self, Node, Tree};
-use xomvisor_memory::{Map, Page};
+use xomvisor_memory::{Map, PageKind, Physical};
 
 pub use self::advice::Cause;
 use self::stand_in::StandIn;
@@ -96,9 +96,9 @@ pub fn examine(file: &[u8], settings: Option<&Config>) -> Result<Board> {
 }
 
 fn console_of(tree: &Tree) -> Option<Device> {
-    let registers = console::find(tree)?.registers;
+    let registers = find_uart::find(tree)?.registers;
     let is_it = |node: &Node| {
-        node.is_in(&console::MODELS)
+        node.is_in(&find_uart::MODELS)
             && node.is_enabled()
             && node.registers().next() == Some(registers)
     };
@@ -132,7 +132,8 @@ impl Board {
             redistributors: &stand_in::redistributors,
         };
         plan.lay_out(tree, &mut map)?;
-        let has_gic = self.sort(&root, devices, &|address| map.page(address) == Page::Hidden);
+        let has_gic =
+            self.sort(&root, devices, &|address| map.kind(Physical(address)) == PageKind::Hidden);
         self.advice = advice::list(self, tree, config);
         machine?;
         ensure!(

@@ -6,11 +6,11 @@ use anyhow::Result;
 use log::{LevelFilter, Log, Metadata, Record};
 use xomvisor_guest_loader::devices::Probe;
 use xomvisor_guest_loader::machine::{self, Machine};
-use xomvisor_guest_loader::map::{GIC_FRAME, Redistributor};
+use xomvisor_guest_loader::map_plan::{GIC_FRAME, Redistributor};
 use xomvisor_guest_loader::tree::Tree;
-use xomvisor_guest_loader::{Error, uefi};
-use xomvisor_memory::{Hardware, Ram, Region, Tlb};
-use xomvisor_policy::smmu::MAX_STREAM_BITS;
+use xomvisor_guest_loader::{Error, uefi_tree};
+use xomvisor_memory::{Hardware, Physical, Ram, Region, Tlb, Virtual};
+use xomvisor_policy::smmu_queues::MAX_STREAM_BITS;
 
 /// Hardware that lacks nothing, and that no guest runs on.
 pub struct StandIn;
@@ -35,7 +35,7 @@ impl Hardware for StandIn {
         &()
     }
 
-    fn translate(&self, _: u64) -> Option<u64> {
+    fn translate(&self, _: Virtual) -> Option<Physical> {
         None
     }
 
@@ -64,9 +64,9 @@ pub fn redistributors(
 
 /// What the loader makes of a tree without RAM once it has been given some, as UEFI gives it.
 pub fn machine(tree: &Tree, boot_cpu: u64) -> Result<Result<Machine, machine::Error>> {
-    let mut blob = vec![0; tree.content_size() + uefi::GROWTH];
-    let facts = uefi::Facts { ram: vec![Region::page_of(0)], ..Default::default() };
-    let size = uefi::write_tree(tree, facts, &mut blob)?;
+    let mut blob = vec![0; tree.content_size() + uefi_tree::GROWTH];
+    let facts = uefi_tree::Facts { ram: vec![Region::page_of(0)], ..Default::default() };
+    let size = uefi_tree::write_tree(tree, facts, &mut blob)?;
     let machine = Machine::read(&Tree::open(&mut blob[..size])?, boot_cpu);
     Ok(machine.map(|machine| Machine { ram: Vec::new(), ..machine }))
 }

@@ -1,0 +1,90 @@
+use xomvisor_guest_loader::layout::Layout;
+use xomvisor_guest_loader::machine::{self, MAX_REGIONS, Machine};
+use xomvisor_guest_loader::tree::Tree;
+use xomvisor_guest_loader::uefi_tree::{self, Facts};
+
+use crate::tree::guest_tree;
+use crate::{decompile, region, with_tree};
+
+fn ucs2(text: &str) -> Vec<u8> {
+    text.encode_utf16().flat_map(u16::to_le_bytes).collect()
+}
+
+fn copy(changes: &str, facts: Facts) -> Vec<u8> {
+    with_tree(changes, |tree, _| {
+        let mut out = vec![0; tree.content_size() + uefi_tree::GROWTH];
+        let size = uefi_tree::write_tree(tree, facts, &mut out).unwrap();
+        out[..size].to_vec()
+    })
+}
+
+fn machine(mut blob: Vec<u8>) -> Result<Machine, machine::Error> {
+    Machine::read(&Tree::open(&mut blob).unwrap(), 0)
+}
+
+#[test]
+fn load_options_are_a_command_line_only_if_someone_has_written_one() {
+    for (options, line) in [
+        ("quiet a=b\0junk", Some("quiet a=b\0")),
+        (r"fs0:\PACK.EFI quiet", Some("quiet\0")),
+        ("init=/a.efi b", Some("init=/a.efi b\0")),
+        ("BOOT_IMAGE=/pack quiet\n", Some("BOOT_IMAGE=/pack quiet\0")),
+        ("BOOT_IMAGE=/pack initrd=initrd", None),
+        ("pack.efi", None),
+        (" ", None),
+        ("", None),
+        ("\u{ac4e}\u{8108}quiet", None),
+    ] {
+        assert_eq!(uefi_tree::command_line(&ucs2(options)).as_deref(), line, "{options}");
+    }
+}
+
+#[test]
+fn ram_is_what_uefi_has_freed_and_not_what_the_tree_says() {
+    let ram = vec![region(0x9000, 0x1000), region(0x1000, 0x3000), region(0x4000, 0x1000)];
+    let found = machine(copy("", Facts { ram, ..Facts::default() })).unwrap();
+    assert_eq!(found.ram, [region(0x1000, 0x4000), region(0x9000, 0x1000)]);
+    assert_eq!(found.reserved, with_tree("", |tree, _| Machine::read(tree, 0).unwrap().reserved));
+}
+
+#[test]
+fn the_most_that_uefi_can_say_fits_and_too_many_banks_are_refused() {
+    let ram = (0..10 * MAX_REGIONS as u64).map(|bank| region(bank << 13, 0x1000)).collect();
+    let (bootargs, initrd) =
+        (uefi_tree::command_line(&ucs2(&"x".repeat(9000))), Some(region(1, 1)));
+    let facts = Facts { ram, bootargs, initrd, seed: &[7; 32], secure_boot: true };
+    let blob = copy("/ { /delete-node/ chosen; };", facts);
+    assert_eq!(machine(blob), Err(machine::Error::TooManyRegions));
+}
+
+#[test]
+fn chosen_gains_what_uefi_gives_and_the_guest_learns_nothing_of_uefi() {
+    let old = "/ { chosen { linux,initrd-start = <1>; linux,uefi-system-table = <1>; xomvisor,uefi-secure-boot; }; };";
+    let plain = decompile(&copy(old, Facts::default()));
+    for kept in ["from-chosen", "linux,initrd-start = <0x01>", "rng-seed", "module@", "uefi-seed;"]
+    {
+        assert!(plain.contains(kept), "{kept}");
+    }
+    assert!(!plain.contains("secure-boot"));
+
+    let (bootargs, initrd) = (Some("new\0".into()), Some(region(0x20, 0x10)));
+    let blob = copy(old, Facts { ram: vec![], bootargs, initrd, seed: &[1, 2], secure_boot: true });
+    let source = decompile(&blob);
+    for new in ["\"new\"", "initrd-end = <0x00 0x30>", "uefi-seed = [01 02]", "uefi-secure-boot;"] {
+        assert!(source.contains(new), "{new}");
+    }
+    assert!(!source.contains("from-chosen") && !source.contains("initrd-start = <0x01>"));
+    assert!(!decompile(&guest_tree(blob).unwrap()).contains("uefi"));
+}
+
+#[test]
+fn free_memory_is_every_byte_that_is_neither_claimed_nor_in_a_reserved_page() {
+    let machine = Machine {
+        ram: vec![region(0, 0x9000)],
+        reserved: vec![region(0x1800, 8)],
+        ..Machine::default()
+    };
+    let mut layout = Layout::new(&machine);
+    layout.claim("", region(0x4001, 2)).unwrap();
+    assert_eq!(layout.free(), [region(0, 0x1000), region(0x2000, 0x2001), region(0x4003, 0x4ffd)]);
+}

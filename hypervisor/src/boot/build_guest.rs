@@ -1,0 +1,183 @@
+//! Building the guest: its kernel, its keys, its view of memory and its device tree.
+
+use alloc::vec::Vec;
+use core::cell::RefCell;
+
+use spin::Once;
+use xomvisor_guest_loader::boot_files::BootFiles;
+use xomvisor_guest_loader::config::Config;
+use xomvisor_guest_loader::devices::Devices;
+use xomvisor_guest_loader::guest_tree::{self, Edits};
+use xomvisor_guest_loader::keys::KEYS_SIZE;
+use xomvisor_guest_loader::layout::Layout;
+use xomvisor_guest_loader::machine::Machine;
+use xomvisor_guest_loader::map_plan::Plan;
+use xomvisor_guest_loader::module_trust::Wishes;
+use xomvisor_guest_loader::reserved::Reserved;
+use xomvisor_guest_loader::tree::{Node, Tree};
+use xomvisor_guest_loader::{Error, image, uefi_tree};
+use xomvisor_memory::{GuestMemory, Map, MsiBudget, PageKind, Physical, Region};
+use xomvisor_module_linker::Linker;
+use xomvisor_module_linker::approval::Trust;
+use xomvisor_policy::workarounds::Workarounds;
+
+use super::probe::Probed;
+use super::{claims, entropy, find_redistributors, load_kernel, summary, take_memory, wipe};
+use crate::arch::features::{Features, Untouchable};
+use crate::arch::own_memory::ram;
+use crate::arch::{cache, pool};
+use crate::drivers::firmware;
+use crate::guest::{Board, Cpu, Guest, Start, State, WatchedLock};
+
+/// What the device tree and the pack ask for between them.
+pub struct Inputs<'a> {
+    /// Firmware's tree.
+    pub tree: &'a Tree<'a>,
+    /// Its `/chosen`.
+    pub chosen: Option<&'a Node<'a>>,
+    pub config: Config,
+    pub wishes: Wishes<'a>,
+    pub test_keys: Option<&'a [u8; KEYS_SIZE]>,
+    pub files: BootFiles<'a>,
+}
+
+/// The guest's view of the machine, and what finding the hardware has shown.
+struct View {
+    map: Map<Board>,
+    devices: Devices,
+    probed: Probed,
+    /// The numbers of the redistributors whose tables are guarded.
+    redistributors: Vec<u16>,
+}
+
+pub fn build(
+    machine: &Machine,
+    mut layout: Layout,
+    inputs: Inputs,
+) -> Result<(Guest, Start), Error<'static>> {
+    let Inputs { tree, chosen, config, wishes, test_keys, files } = inputs;
+    let features = Features::read();
+    claims::files(&mut layout, &files)?;
+    let is_by_uefi = chosen.is_some_and(|chosen| chosen.has(uefi_tree::SEED));
+    let is_wiped = config.wipe_free_memory.unwrap_or(is_by_uefi);
+    if is_wiped {
+        wipe::free_ram(&layout);
+    }
+
+    let placed = load_kernel::place(&mut layout, &files, features)?;
+    if config.require_protected && !placed.is_protected() {
+        return Err(image::Error::NotProtected.into());
+    }
+    let approval = placed.approval(wishes)?;
+    let window = placed.window();
+
+    let extra_pool = u64::from(config.extra_pool_kib) << 10;
+    let own = take_memory::take(&mut layout, &machine.cpus, extra_pool)?;
+    summary::machine(machine, &own.regions);
+    log::info!("guest: {placed}");
+    summary::grants(&config);
+
+    let mut guests_files = Vec::from_iter(files.initrd);
+    guests_files.push(placed.home());
+    let mut view = lay_out_view(tree, machine, &config, &guests_files, &own.regions)?;
+
+    let secrets = entropy::derive(chosen, test_keys, placed.is_protected(), is_wiped)?;
+    let keys = if features.pauth { secrets.keys } else { None };
+    let (entry, kernel) = placed.provision(keys).seal(&mut view.map)?;
+    view.probed.confine_devices(&view.map)?;
+
+    let edits = Edits {
+        files,
+        seeds: secrets.seeds,
+        devices: &view.devices,
+        hypervisor: &own.regions,
+        is_hidden: &|address| view.map.kind(Physical(address)) == PageKind::Hidden,
+    };
+    let guests_tree = write_guests_tree(tree, &edits, &mut layout)?;
+
+    let smmus = view.map.hardware.smmus.0;
+    let mut memory = GuestMemory::new(view.map);
+    let (trust, linker) = match approval {
+        // Without lockdown nothing can be sealed, and so nothing linked.
+        Some((trust, linkage)) if !config.skip_lockdown => {
+            (trust, Linker::require_approval(&mut memory, linkage))
+        }
+        _ => (Trust::default(), Linker::default()),
+    };
+    if config.deny_modules {
+        memory.admission.close();
+    } else if let Some(window) = window {
+        memory.admission.confine_code(window)?;
+    }
+
+    let state = State {
+        memory,
+        linker,
+        cpus: alloc::vec![Cpu::default(); own.cpus.len()],
+        msis: view.probed.msis,
+        msi_budget: MsiBudget::share_of(pool::free()),
+        auth_failures: 0,
+    };
+    let guest = Guest {
+        settings: config.settings(),
+        features,
+        untouchable: untouchable(&files),
+        workarounds: Workarounds::discover(firmware::discover),
+        firmware_calls: config.firmware_calls,
+        cpus: own.cpus,
+        smmus,
+        redistributors: view.redistributors,
+        kernel,
+        trust,
+        lock: Once::new(),
+        header: Once::new(),
+        state: WatchedLock::new(state),
+        log_limit: Default::default(),
+    };
+    Ok((guest, Start { entry, context: guests_tree.start(), vectors: 0 }))
+}
+
+/// Takes the SMMUs and each ITS, and decides what the guest and its devices can reach.
+fn lay_out_view(
+    tree: &Tree,
+    machine: &Machine,
+    config: &Config,
+    files: &[Region],
+    own: &[Region],
+) -> Result<View, Error<'static>> {
+    let mut probed = Probed::default();
+    let devices = Devices::choose(tree, config, &mut probed);
+    let reserved = Reserved::read(tree, &devices);
+    claims::map_ram(machine, &reserved.withheld)?;
+    let mut map = probed.blank_map(&devices, Features::read())?;
+
+    let numbers = RefCell::new(Vec::new());
+    let redistributors =
+        &|region, stride| find_redistributors::find(region, stride, &mut numbers.borrow_mut());
+    let plan = Plan { machine, devices: &devices, reserved: &reserved, files, own, redistributors };
+    plan.lay_out(tree, &mut map)?;
+    Ok(View { map, devices, probed, redistributors: numbers.into_inner() })
+}
+
+/// These are Linux's own words for firmware that traps a feature which the CPU announces.
+fn untouchable(files: &BootFiles) -> Untouchable {
+    Untouchable {
+        mpam: files.has_argument("arm64.nompam"),
+        sve: files.has_argument("arm64.nosve"),
+        sme: files.has_argument("arm64.nosme"),
+    }
+}
+
+fn write_guests_tree(
+    tree: &Tree,
+    edits: &Edits,
+    layout: &mut Layout,
+) -> Result<Region, Error<'static>> {
+    let size = guest_tree::size_bound(tree, edits) as u64;
+    let place = layout.allocate("the guest's device tree", size)?;
+    // SAFETY: `allocate` gives mapped RAM that nothing else occupies.
+    guest_tree::write(tree, edits, unsafe { ram(place) })?;
+    cache::flush(place);
+    log::debug!("the guest's device tree is at {place}");
+    Ok(place)
+}

@@ -1,0 +1,176 @@
+//! Starting as an EFI application. This ends where any other boot loader does: at `cold_entry`, with a tree.
+
+use alloc::string::String;
+use core::convert::Infallible;
+use core::fmt::{self, Write};
+use core::ptr;
+
+use uefi::boot::{self, AllocateType, MemoryAttribute, MemoryDescriptor, MemoryType};
+use uefi::mem::memory_map::MemoryMap;
+use uefi::proto::device_path::DevicePath;
+use uefi::proto::loaded_image::LoadedImage;
+use uefi::proto::rng::Rng;
+use uefi::proto::unsafe_protocol;
+use uefi::runtime::{self, VariableVendor};
+use uefi::{Guid, Handle, Status, StatusExt, cstr16, guid, system};
+use uefi_raw::protocol::media::LoadFile2Protocol;
+use uefi_raw::table::system::SystemTable;
+use xomvisor_abi::PAGE_SIZE;
+use xomvisor_guest_loader::tree::{self, Tree};
+use xomvisor_guest_loader::uefi_tree::{Facts, GROWTH, command_line, write_tree};
+use xomvisor_memory::Region;
+
+use super::own_map;
+use crate::arch::cache;
+use crate::arch::own_memory::{image, ram};
+use crate::drivers::firmware;
+
+const DEVICE_TREE: Guid = guid!("b1b621d5-f19c-41a5-830b-d9152c69aae0");
+/// The device path at which a boot loader offers Linux its initrd: a vendor's media node, and the end.
+const INITRD_PATH: [&[u8]; 3] = [
+    &[4, 3, 20, 0],
+    &guid!("5568e427-68fc-4f3d-ac74-ca555231cc68").to_bytes(),
+    &[0x7f, 0xff, 4, 0],
+];
+const NO_TREE: &str = "firmware gives no device tree, and xomvisor cannot use ACPI: turn the tree on in its settings (QEMU: -M virt,acpi=off)";
+const NO_MEMORY: &str = "firmware has too little free memory: add RAM";
+
+/// The crate's own would load the file into the pool, which is too small.
+#[unsafe_protocol(LoadFile2Protocol::GUID)]
+#[repr(transparent)]
+struct LoadFile2(LoadFile2Protocol);
+
+unsafe extern "C" {
+    fn cold_entry(tree: u64) -> !;
+}
+
+/// Returns only to say that there will be no boot.
+pub extern "efiapi" fn start(handle: Handle, table: *const SystemTable) -> Status {
+    // SAFETY: firmware has passed both. Nothing has been allocated yet.
+    unsafe {
+        boot::set_image_handle(handle);
+        uefi::table::set_system_table(table);
+        own_map::start_pool();
+    }
+    let Err(status) = take_over();
+    status
+}
+
+fn refuse(reason: impl fmt::Display) -> Status {
+    let _ = system::with_stdout(|out| writeln!(out, "[xomvisor] error: {reason}"));
+    Status::UNSUPPORTED
+}
+
+fn take_over() -> Result<Infallible, Status> {
+    if !own_map::at_el2() {
+        return Err(refuse(own_map::NOT_AT_EL2));
+    }
+    let original = firmware_tree().ok_or_else(|| refuse(NO_TREE))?;
+    let copy = allocate(original.len()).ok_or_else(|| refuse(NO_MEMORY))?;
+    let place = allocate(original.len() + GROWTH).ok_or_else(|| refuse(NO_MEMORY))?;
+    // SAFETY: `allocate` has given both to us.
+    let (copy, out) = unsafe { (ram(copy), ram(place)) };
+    copy.copy_from_slice(original);
+    let tree = Tree::open(copy).map_err(refuse)?;
+    tree.check().map_err(refuse)?;
+    // GRUB makes up an empty one where firmware has none.
+    if tree.root().child("cpus").is_none() {
+        return Err(refuse(NO_TREE));
+    }
+
+    let initrd = load_initrd().map_err(|_| refuse("the boot loader's initrd cannot be read"))?;
+    let bootargs = load_options();
+    let mut seed = [0; 32];
+    let seed = if fill_random(&mut seed).is_ok() { &seed[..] } else { &[] };
+    let secure_boot = is_secure_boot();
+
+    // SAFETY: every protocol has been closed, and nothing calls firmware from here on.
+    let map = unsafe { boot::exit_boot_services(None) };
+    let ram = map.entries().filter_map(as_ram).collect();
+    let facts = Facts { ram, bootargs, initrd, seed, secure_boot };
+    if write_tree(&tree, facts, out).is_err() {
+        firmware::power_off();
+    }
+    // Both are next read with the MMU off.
+    cache::flush(place);
+    cache::flush(image());
+    // SAFETY: the CPU is ours, and its map is an identity.
+    unsafe { cold_entry(place.start()) }
+}
+
+/// The command line that this program was started with.
+fn load_options() -> Option<String> {
+    let program = boot::open_protocol_exclusive::<LoadedImage>(boot::image_handle()).ok()?;
+    command_line(program.load_options_as_bytes()?)
+}
+
+fn is_secure_boot() -> bool {
+    let mut flag = [0];
+    match runtime::get_variable(cstr16!("SecureBoot"), &VariableVendor::GLOBAL_VARIABLE, &mut flag)
+    {
+        Ok((value, _)) => value == [1],
+        Err(_) => false,
+    }
+}
+
+fn firmware_tree() -> Option<&'static [u8]> {
+    let tree = system::with_config_table(|all| {
+        Some(all.iter().find(|it| it.guid == DEVICE_TREE)?.address)
+    })?;
+    // SAFETY: firmware says that a tree is there, and its header says how large.
+    let bytes = |size| unsafe { core::slice::from_raw_parts(tree.cast(), size) };
+    tree::total_size(bytes(tree::HEADER_SIZE)).ok().map(bytes)
+}
+
+fn allocate(size: usize) -> Option<Region> {
+    let pages = size.div_ceil(PAGE_SIZE as usize);
+    let start =
+        boot::allocate_pages(AllocateType::AnyPages, MemoryType::LOADER_DATA, pages).ok()?;
+    Region::new(start.addr().get() as u64, size as u64)
+}
+
+fn load_initrd() -> uefi::Result<Option<Region>> {
+    let bytes = INITRD_PATH.concat();
+    let mut path = <&DevicePath>::try_from(&bytes[..]).map_err(|_| Status::INVALID_PARAMETER)?;
+    let Ok(handle) = boot::locate_device_path::<LoadFile2>(&mut path) else { return Ok(None) };
+    let mut protocol = boot::open_protocol_exclusive::<LoadFile2>(handle)?;
+    let load_file = protocol.0.load_file;
+    let mut size = 0;
+    // SAFETY: the buffer is null, which asks for the size, or has that size.
+    let mut load = |size: &mut usize, buffer| unsafe {
+        load_file(&raw mut protocol.0, path.as_ffi_ptr().cast(), false.into(), size, buffer)
+    };
+    match load(&mut size, ptr::null_mut()) {
+        Status::BUFFER_TOO_SMALL if size != 0 => {}
+        Status::BUFFER_TOO_SMALL | Status::NOT_FOUND | Status::SUCCESS => return Ok(None),
+        status => return Err(status.into()),
+    }
+    let place = allocate(size).ok_or(Status::OUT_OF_RESOURCES)?;
+    load(&mut size, place.start() as *mut _).to_result()?;
+    Ok(Some(place.below(place.start().saturating_add(size as u64))))
+}
+
+fn fill_random(bytes: &mut [u8]) -> uefi::Result {
+    boot::open_protocol_exclusive::<Rng>(boot::get_handle_for_protocol::<Rng>()?)?
+        .get_rng(None, bytes)
+}
+
+/// The memory of an entry, if it is ordinary RAM that firmware has finished with.
+fn as_ram(entry: &MemoryDescriptor) -> Option<Region> {
+    use MemoryType as Type;
+    let is_free = matches!(
+        entry.ty,
+        Type::CONVENTIONAL
+            | Type::LOADER_CODE
+            | Type::LOADER_DATA
+            | Type::BOOT_SERVICES_CODE
+            | Type::BOOT_SERVICES_DATA
+            | Type::ACPI_RECLAIM
+    );
+    let is_special =
+        entry.att.intersects(MemoryAttribute::RUNTIME | MemoryAttribute::SPECIAL_PURPOSE);
+    if !is_free || is_special || !entry.att.contains(MemoryAttribute::WRITE_BACK) {
+        return None;
+    }
+    Region::new(entry.phys_start, entry.page_count.checked_mul(PAGE_SIZE)?)
+}

@@ -1,0 +1,81 @@
+//! The hypervisor's own calls, which `docs/guest-abi.md` describes.
+
+use core::sync::atomic::Ordering;
+
+use xomvisor_abi::call::{Call, LaterCall, Modules, Query, Status};
+use xomvisor_memory::{CodeToVerify, Virtual};
+
+use super::answer::Answer;
+use super::{auth_failure, dma, halt, link_calls, lockdown, seal_calls};
+use crate::arch::guest_registers::GuestRegisters;
+use crate::arch::pool;
+use crate::drivers::logger;
+use crate::guest::{Guest, lock_count, protections};
+
+pub fn serve(guest: &Guest, call: Call, [x1, x2, x3, x4]: [u64; 4]) -> Answer {
+    match call {
+        Call::Lockdown => lockdown::request(guest, Virtual(x1)).into(),
+        Call::Query => match Query::from_number(x1) {
+            Some(item) => Answer::new(Status::Ok, query(guest, item)),
+            None => Status::NotSupported.into(),
+        },
+        Call::ReadLog => Answer::new(Status::Ok, logger::journal().word(x1)),
+        Call::AuthFailure => auth_failure::count(guest, x1).into(),
+        Call::SealCode | Call::SealData if guest.settings.deny_modules => Status::Denied.into(),
+        Call::SealCode => {
+            let code = CodeToVerify {
+                address: Virtual(x1),
+                size: x2,
+                jump_table: Virtual(x3),
+                jump_count: x4,
+            };
+            seal_calls::seal_code(guest, code)
+        }
+        Call::SealData => {
+            seal_calls::change(guest, |mut code| code.seal_data(Virtual(x1), x2, Virtual(x3)))
+        }
+        Call::Unseal => seal_calls::change(guest, |mut code| code.unseal(Virtual(x1))),
+        Call::SetBranch => seal_calls::change(guest, |code| code.set_branch(Virtual(x1), x2 != 0)),
+        Call::ReadSealed => seal_calls::read(guest, |code| code.read_fixup(Virtual(x1))),
+        Call::CheckModule => link_calls::check(guest, Virtual(x1), x2),
+        Call::LinkModule => link_calls::start(guest, Virtual(x1)),
+        Call::LinkStep => link_calls::step(guest, x1),
+        Call::CloseModules => link_calls::close(guest),
+    }
+}
+
+/// The same, for the calls that came with descriptor version 3.
+pub fn serve_later(guest: &Guest, call: LaterCall, registers: &GuestRegisters) -> Answer {
+    let x1 = registers.x[1];
+    match call {
+        LaterCall::Halt => halt::request(guest, x1, registers.x[30]),
+        LaterCall::ReadCode => seal_calls::read(guest, |code| code.read_code(Virtual(x1))),
+        _ => Status::NotSupported.into(),
+    }
+}
+
+fn query(guest: &Guest, item: Query) -> u64 {
+    let module_rule = || guest.state.lock().memory.admission.rule();
+    match item {
+        Query::Protections => protections::in_force(guest, guest.lock.is_completed()),
+        Query::Violations => {
+            dma::report(guest);
+            guest.total(|count| &count.violations)
+        }
+        Query::AuthFailures => guest.state.lock().auth_failures.into(),
+        Query::ModulesDenied => (module_rule() == Modules::Deny).into(),
+        Query::Modules => module_rule() as u64,
+        Query::Locks => lock_count(),
+        Query::PoolUsed => pool::used(),
+        Query::ExitsCall => guest.total(|count| &count.calls),
+        Query::ExitsRegister => {
+            let mut total = guest.total(|count| &count.registers);
+            for cpu in &guest.cpus {
+                total = total.wrapping_add(cpu.local.short_exits.load(Ordering::Relaxed));
+            }
+            total
+        }
+        Query::ExitsAbort => guest.total(|count| &count.aborts),
+        Query::ExitsUserKeys => guest.total(|count| &count.user_keys),
+    }
+}

@@ -1,0 +1,56 @@
+//! The owner of all that is known of the guest's memory.
+
+use xomvisor_policy::register_lock::Mmu;
+
+use crate::pins::Pins;
+use crate::{
+    Admission, Error, Hardware, Kernel, Map, Physical, Registry, SealedCode, SealedKernel, Sealer,
+    Virtual, seal_kernel,
+};
+
+/// The guest's memory, before lockdown and after it.
+pub struct GuestMemory<H> {
+    /// The permissions of each page.
+    pub map: Map<H>,
+    /// The rules for modules.
+    pub admission: Admission,
+    after_lockdown: Option<AfterLockdown>,
+}
+
+struct AfterLockdown {
+    pins: Pins,
+    registry: Registry,
+}
+
+impl<H: Hardware> GuestMemory<H> {
+    /// Memory in which nothing is sealed yet.
+    pub fn new(map: Map<H>) -> Self {
+        Self { map, admission: Admission::default(), after_lockdown: None }
+    }
+
+    /// Seals the kernel, whose header `mmu` maps at `header`, and stops EL1 executing anything else.
+    pub fn lock_down(&mut self, image: Kernel, header: Virtual, mmu: Mmu) -> Result<(), Error> {
+        if self.after_lockdown.is_some() {
+            return Err(Error::Address(header));
+        }
+        let kernel = SealedKernel { image, header };
+        let pins = seal_kernel::seal(&mut self.map, &kernel, mmu)?;
+        self.after_lockdown = Some(AfterLockdown { pins, registry: Registry::new(kernel) });
+        Ok(())
+    }
+
+    /// All that is sealed. Before lockdown, nothing is.
+    pub fn sealed_code(&mut self) -> Result<SealedCode<'_, H>, Error> {
+        let AfterLockdown { pins, registry } =
+            self.after_lockdown.as_mut().ok_or(Error::NotSealed)?;
+        let pages = Sealer { map: &mut self.map, pins };
+        Ok(SealedCode { pages, registry, admission: &mut self.admission })
+    }
+
+    /// Stores `value` in a pinned page table on the guest's behalf, unless it would change a pinned
+    /// entry. What it maps will not be executable at EL1.
+    pub fn write_table(&mut self, address: Physical, value: u64) -> Result<(), Error> {
+        let after_lockdown = self.after_lockdown.as_ref().ok_or(Error::NotSealed)?;
+        after_lockdown.pins.write(&self.map.hardware, address, value)
+    }
+}

@@ -1,0 +1,162 @@
+//! The one record of all sealed code: the kernel's, and that of both kinds of module.
+//!
+//! It only remembers, and changes no permission. Every look-up in it is logarithmic.
+
+use xomvisor_abi::manifest::{Area, MAX_JUMPS, SEALED_AREAS};
+use xomvisor_policy::branch::{ENTRY_SIZE, Jump};
+
+use crate::sorted_list::SortedList;
+use crate::{Error, Module, SealedKernel, Virtual, VirtualRange};
+
+/// The most bytes in a module's jump table.
+const MAX_JUMP_TABLE: u64 = MAX_JUMPS as u64 * ENTRY_SIZE;
+
+/// All sealed code.
+pub struct Registry {
+    kernel: SealedKernel,
+    /// By name.
+    modules: SortedList<Virtual, Module>,
+    /// The name of the module that has an area, by the area's start. No two areas overlap.
+    owners: SortedList<Virtual, Virtual>,
+    /// For each module with copies of jump table entries: the address of the first, and its name. The
+    /// tables can overlap, since a module's text and its init text share one.
+    jump_tables: SortedList<(Virtual, Virtual), ()>,
+    /// Whether the lists' spare room is being kept for a module that is on its way in.
+    is_room_kept: bool,
+}
+
+impl Registry {
+    pub(crate) fn new(kernel: SealedKernel) -> Self {
+        Self {
+            kernel,
+            modules: SortedList::new(),
+            owners: SortedList::new(),
+            jump_tables: SortedList::new(),
+            is_room_kept: false,
+        }
+    }
+
+    /// The kernel.
+    pub fn kernel(&self) -> &SealedKernel {
+        &self.kernel
+    }
+
+    /// The module that has `address` in one of its sealed areas.
+    pub fn module_at(&self, address: Virtual) -> Option<&Module> {
+        let (_, name) = self.owners.down_from(address).next()?;
+        let module = self.modules.get(*name)?;
+        let is_inside = module.areas.iter().any(|area| area.holds(address));
+        if is_inside { Some(module) } else { None }
+    }
+
+    /// Keeps room for one more module, until [`Self::add`] or [`Self::give_up_room`].
+    pub fn keep_room(&mut self) -> Result<(), Error> {
+        self.modules.reserve(1)?;
+        self.owners.reserve(SEALED_AREAS)?;
+        self.jump_tables.reserve(1)?;
+        self.is_room_kept = true;
+        Ok(())
+    }
+
+    /// Undoes [`Self::keep_room`].
+    pub fn give_up_room(&mut self) {
+        self.is_room_kept = false;
+        self.trim();
+    }
+
+    /// Records a module whose code is sealed. It cannot fail, since [`Self::keep_room`] has come first.
+    pub fn add(&mut self, module: Module) {
+        let name = module.name();
+        for area in module.areas {
+            if !area.is_empty() {
+                self.owners.insert(area.start(), name);
+            }
+        }
+        if let Some(first_entry) = module.branches.first_entry() {
+            self.jump_tables.insert((first_entry, name), ());
+        }
+        self.modules.insert(name, module);
+        self.give_up_room();
+    }
+
+    /// Keeps the module called `name` from going, because another is being linked to it.
+    pub fn hold(&mut self, name: Virtual) {
+        if let Some(module) = self.modules.get_mut(name) {
+            module.users += 1;
+        }
+    }
+
+    /// Undoes one [`Self::hold`] of each of `names`.
+    pub fn let_go(&mut self, names: &[Virtual]) {
+        for name in names {
+            if let Some(module) = self.modules.get_mut(*name) {
+                module.users = module.users.saturating_sub(1);
+            }
+        }
+    }
+
+    pub(crate) fn module_called(&mut self, name: Virtual) -> Option<&mut Module> {
+        self.modules.get_mut(name)
+    }
+
+    /// The copy of the jump table entry at `entry`.
+    pub(crate) fn copied_jump(&self, entry: Virtual) -> Option<Jump> {
+        for ((first_entry, name), ()) in self.jump_tables.down_from((entry, Virtual(u64::MAX))) {
+            if entry.offset_from(*first_entry) >= MAX_JUMP_TABLE {
+                break;
+            }
+            if let Some(jump) = self.modules.get(*name)?.branches.copy_of(entry) {
+                return Some(jump);
+            }
+        }
+        None
+    }
+
+    /// Forgets the module called `name`, unless another is linked to it. `None` if there is no such module.
+    pub(crate) fn remove(&mut self, name: Virtual) -> Result<Option<Module>, Error> {
+        if self.modules.get(name).is_some_and(|module| module.users != 0) {
+            return Err(Error::Needed(name));
+        }
+        let Some(module) = self.modules.remove(name) else { return Ok(None) };
+        for area in module.areas {
+            self.forget_area(area);
+        }
+        if let Some(first_entry) = module.branches.first_entry() {
+            self.jump_tables.remove((first_entry, name));
+        }
+        self.let_go(&module.uses);
+        self.trim();
+        Ok(Some(module))
+    }
+
+    /// Forgets the init text that starts at `start`, and the init rodata with it. Returns both, in that order.
+    pub(crate) fn remove_init(&mut self, start: Virtual) -> Option<[VirtualRange; 2]> {
+        let module = self.modules.get_mut(*self.owners.get(start)?)?;
+        let text = module.area(Area::InitText);
+        if text.is_empty() || text.start() != start {
+            return None;
+        }
+        let rodata = module.area(Area::InitRodata);
+        module.areas[Area::InitText as usize] = VirtualRange::default();
+        module.areas[Area::InitRodata as usize] = VirtualRange::default();
+        self.forget_area(text);
+        self.forget_area(rodata);
+        self.trim();
+        Some([text, rodata])
+    }
+
+    fn forget_area(&mut self, area: VirtualRange) {
+        // An empty area has no entry, and another module's may start at its address.
+        if !area.is_empty() {
+            self.owners.remove(area.start());
+        }
+    }
+
+    fn trim(&mut self) {
+        if !self.is_room_kept {
+            self.modules.trim();
+            self.owners.trim();
+            self.jump_tables.trim();
+        }
+    }
+}
