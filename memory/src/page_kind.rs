@@ -13,8 +13,8 @@ register_bitfields![u64,
         AF OFFSET(10) NUMBITS(1) [],
         /// Bit 53 is FEAT_XNX's.
         XN OFFSET(53) NUMBITS(2) [Anyone = 0b00, El0Only = 0b01, Nobody = 0b10, El1Only = 0b11],
-        /// The [`PageKind`]. The low four bits are reserved for software. Hardware ignores the next four
-        /// as long as VTCR_EL2 leaves HWU59 to HWU62 clear, and there are no stage-2 permission overlays.
+        /// The [`PageKind`]. A CPU in Non-secure state ignores these bits while VTCR_EL2's AssuredOnly, HWU59
+        /// to HWU62 and S2POE are clear. Bits 60 to 62 are reserved for an SMMU, so none may walk these tables.
         KIND OFFSET(55) NUMBITS(8) [],
     ],
     Stage1 [

@@ -1,6 +1,6 @@
 //! The one record of all sealed code: the kernel's, and that of both kinds of module.
 //!
-//! It only remembers, and changes no permission. Every look-up in it is logarithmic.
+//! It only remembers, and changes no permission. Its look-ups are binary searches.
 
 use xomvisor_abi::manifest::{Area, MAX_JUMPS, SEALED_AREAS};
 use xomvisor_policy::branch::{ENTRY_SIZE, Jump};
@@ -51,11 +51,18 @@ impl Registry {
 
     /// Keeps room for one more module, until [`Self::add`] or [`Self::give_up_room`].
     pub fn keep_room(&mut self) -> Result<(), Error> {
-        self.modules.reserve(1)?;
-        self.owners.reserve(SEALED_AREAS)?;
-        self.jump_tables.reserve(1)?;
+        if let Err(error) = self.reserve() {
+            self.trim();
+            return Err(error);
+        }
         self.is_room_kept = true;
         Ok(())
+    }
+
+    fn reserve(&mut self) -> Result<(), Error> {
+        self.modules.reserve(1)?;
+        self.owners.reserve(SEALED_AREAS)?;
+        self.jump_tables.reserve(1)
     }
 
     /// Undoes [`Self::keep_room`].
@@ -99,7 +106,9 @@ impl Registry {
         self.modules.get_mut(name)
     }
 
-    /// The copy of the jump table entry at `entry`.
+    /// The copy of the jump table entry at `entry`. The table that starts nearest below it is tried first,
+    /// and is nearly always the one. Only a hostile guest has two modules copy one entry, and then either
+    /// copy is a branch that its module has declared.
     pub(crate) fn copied_jump(&self, entry: Virtual) -> Option<Jump> {
         for ((first_entry, name), ()) in self.jump_tables.down_from((entry, Virtual(u64::MAX))) {
             if entry.offset_from(*first_entry) >= MAX_JUMP_TABLE {

@@ -20,7 +20,7 @@ pub struct Mapping {
     pub readable: bool,
     /// Whether it may be written.
     pub writable: bool,
-    /// Whether EL0 and EL1 may execute it.
+    /// Whether EL0 and EL1 may execute it. In EL2's own map, the second is for EL2.
     pub executable: [bool; 2],
     /// At stage 2, MemAttr.
     pub memory_type: u64,
@@ -48,7 +48,7 @@ fn of_stage_2(descriptor: u64) -> (bool, bool, [bool; 2]) {
 }
 
 fn of_stage_1(descriptor: u64) -> (bool, bool, [bool; 2]) {
-    (true, descriptor >> 7 & 1 == 0, [false; 2])
+    (true, descriptor >> 7 & 1 == 0, [false, descriptor >> 54 & 1 == 0])
 }
 
 /// The machine's memory, with a copy of the hypervisor's image, where most tables lie.

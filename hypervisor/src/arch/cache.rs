@@ -41,15 +41,26 @@ pub fn invalidate_local_guest_tlb() {
     unsafe { asm!("isb", "tlbi vmalls12e1", "dsb nsh", "isb", options(nostack)) };
 }
 
+/// Runs a TLBI that reaches every CPU, and waits until none is using a translation that it has discarded.
+///
+/// On most recent cores another CPU's access by an old translation can still be under way after the first
+/// DSB (CVE-2025-10263), and could land in a page that has since been verified. A second broadcast of any
+/// kind, with its own DSB, completes it.
+macro_rules! broadcast {
+    ($tlbi:literal) => {
+        // SAFETY: discarding cached translations changes no memory.
+        unsafe { asm!($tlbi, "dsb ish", "tlbi vale2is, xzr", "dsb ish", "isb", options(nostack)) }
+    };
+}
+
 /// The guest's translations on all CPUs. An entry may combine both stages, and cannot then be found by its
 /// physical address. So whatever has changed, all entries that involve stage 1 are discarded.
 pub struct GuestTlb;
 
 impl Tlb for GuestTlb {
     fn invalidate(&self) {
-        // SAFETY: discarding cached translations changes no memory.
-        unsafe { asm!("dsb ishst", "tlbi vmalls12e1is", options(nostack)) };
-        complete_broadcast();
+        dsb(ISHST);
+        broadcast!("tlbi vmalls12e1is");
     }
 
     fn invalidate_frames(&self, frames: &[Frame]) {
@@ -61,20 +72,8 @@ impl Tlb for GuestTlb {
         }
         // Stage 2's own entries must be gone first, or a walk could combine one with stage 1 again.
         dsb(ISH);
-        // SAFETY: discarding cached translations changes no memory.
-        unsafe { asm!("tlbi vmalle1is", options(nostack)) };
-        complete_broadcast();
+        broadcast!("tlbi vmalle1is");
     }
-}
-
-/// Waits until no CPU is using a translation that has been invalidated.
-///
-/// On most recent cores another CPU's access by an old translation can still be under way after the first
-/// DSB (CVE-2025-10263), and could land in a page that has since been verified. A second broadcast of any
-/// kind, with its own DSB, completes it.
-fn complete_broadcast() {
-    // SAFETY: discarding cached translations changes no memory.
-    unsafe { asm!("dsb ish", "tlbi vale2is, xzr", "dsb ish", "isb", options(nostack)) };
 }
 
 /// The boot CPU's translations for EL2, while no other CPU has started.

@@ -162,7 +162,7 @@ impl Found {
 
         let [use_queues, translate] = self.identity.controls();
         self.control(CR0_AT, use_queues)?;
-        if !driver.command(CFGI_ALL) || !driver.command(TLBI_NSNH_ALL) {
+        if !driver.invalidate(CFGI_ALL) || !driver.invalidate(TLBI_NSNH_ALL) {
             return Err(Stuck);
         }
         self.control(IRQ_CTRL, EVENTQ_IRQEN)?;

@@ -52,8 +52,21 @@ fn after(index: u32, bits: u32) -> u32 {
 }
 
 impl Smmu {
-    /// Issues one command, and says whether it has taken effect.
-    pub fn command(&self, command: [u64; 2]) -> bool {
+    /// Has it forget something that it may have cached, and says whether that has taken effect.
+    ///
+    /// On NVIDIA's Tegra264 an entry can survive an invalidation that races with DMA, unless the command and
+    /// its SYNC are both repeated. No ID register shows that erratum, so every SMMU gets them twice.
+    pub fn invalidate(&self, command: [u64; 2]) -> bool {
+        for _ in 0..2 {
+            if !self.run(command) {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Issues one command, and says whether it has completed.
+    fn run(&self, command: [u64; 2]) -> bool {
         let mut position: u32 = self.registers.read(CMDQ_PROD);
         for values in [command, SYNC] {
             let words = &self.queues.commands[position as usize % (1 << QUEUE_BITS)];
@@ -108,7 +121,7 @@ impl Smmus {
     /// Has each carry out an invalidation.
     fn command_all(&self, command: [u64; 2]) {
         for smmu in self.0 {
-            if !smmu.command(command) {
+            if !smmu.invalidate(command) {
                 // To go on would leave a device able to write what is about to be sealed.
                 let base = smmu.registers.region().start();
                 log::error!("halting, because the SMMU at {base:#x} has stopped responding");
@@ -124,7 +137,8 @@ impl Tlb for Smmus {
     }
 
     fn invalidate_frames(&self, frames: &[Frame]) {
-        // The map is an identity, so a frame's address is also the one that devices use.
+        // The map is an identity, so a frame's address is also the one that devices use. No descriptor may
+        // have the contiguous hint, with which MMU-700 and MMU-S3 can invalidate too little by address.
         for frame in frames {
             self.command_all([TLBI_NH_VAA, frame.start().0]);
         }

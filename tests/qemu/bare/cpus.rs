@@ -78,7 +78,10 @@ fn below_each_stack_is_a_page_that_el2_does_not_map() {
         Vec::from_iter((0..size >> 12).filter(|page| own.at(start + (page << 12)).is_none()))
     };
     let [image, stacks] = regions_of(&guest, "xomvisor")[..] else { panic!("two regions") };
-    assert_eq!((holes(image).len(), holes(stacks)), (1, vec![0, 7]));
+    // The image starts with the boot-only code, which is unmapped too.
+    let boot_only =
+        holes(image).into_iter().zip(0..).take_while(|(page, next)| page == next).count();
+    assert_eq!((holes(image).len() - boot_only, holes(stacks)), (1, vec![0, 7]));
 }
 
 #[test]

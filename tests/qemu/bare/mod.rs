@@ -1,6 +1,7 @@
 //! Tests on the bare-metal guest, which can try anything and sees the exact fault.
 
 mod approval;
+mod boot_code;
 mod code;
 mod cpus;
 mod debug;
