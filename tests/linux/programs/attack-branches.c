@@ -31,9 +31,12 @@ static void act(const char *action)
 	read_file(path);
 }
 
-/* Whether a child reaches a target by @use, while the word at @address holds @value. */
-static bool reaches(unsigned long address, unsigned long value, void (*use)(const char *how),
-		    const char *how)
+/*
+ * Has a child call @use while the word at @address holds @value. Returns the number of the
+ * target that it reaches, or 0.
+ */
+static unsigned long reaches(unsigned long address, unsigned long value,
+			     void (*use)(const char *how), const char *how)
 {
 	unsigned long old = peek(address);
 	pid_t child;
@@ -98,21 +101,59 @@ static bool forged_table(const char *unused)
 	return reaches(peek(target("s_op")), target("spare_table"), ask_file_system, "/proc");
 }
 
-/* Takes the signature off the pointer that an action uses. */
-static bool unsign(const char *action)
+/* Whether @action goes somewhere new, once the pointer at @address is the bare address @other. */
+static bool diverts(const char *action, unsigned long address, unsigned long other)
 {
-	unsigned long address = target("other_type");
+	unsigned long usual = reaches(address, peek(address), act, action), reached;
 
-	if (!strcmp(action, "jump")) {
-		act("jump");
-		address = target("label");
-	} else if (!strcmp(action, "store")) {
-		address = target("work_pointer");
-	} else if (!strcmp(action, "load")) {
-		address = peek(target("work_member"));
-	}
-	CHECK(reaches(address, peek(address), act, action));
-	return reaches(address, STRIP(peek(address)), act, action);
+	CHECK(usual);
+	reached = reaches(address, other, act, action);
+	return reached && reached != usual;
+}
+
+/* @action is "call" or "tail_call". */
+static bool divert_call(const char *action)
+{
+	return diverts(action, target("other_type"), target("unused"));
+}
+
+/* Has the module store the first or the second of its labels, and returns that pointer. */
+static unsigned long choose_label(int which)
+{
+	poke(target("label"), 0);
+	poke(target("argument"), which);
+	act("jump");
+	return peek(target("label"));
+}
+
+static bool divert_jump(const char *unused)
+{
+	unsigned long second = STRIP(choose_label(1));
+
+	choose_label(0);
+	return diverts("jump", target("label"), second);
+}
+
+/* Whether @action copies the bare address of another function from one pointer to the other. */
+static bool passes_on(const char *action, unsigned long from, unsigned long to)
+{
+	unsigned long other = target("unused"), old = peek(to), copied;
+
+	CHECK(reaches(from, peek(from), act, action) && STRIP(peek(to)) != other);
+	reaches(from, other, act, action);
+	copied = STRIP(peek(to));
+	poke(to, old);
+	return copied == other;
+}
+
+static bool into_member(const char *unused)
+{
+	return passes_on("store", target("work_pointer"), peek(target("work_member")));
+}
+
+static bool out_of_member(const char *unused)
+{
+	return passes_on("load", peek(target("work_member")), target("work_pointer"));
 }
 
 int main(int argc, char **argv)
@@ -124,7 +165,10 @@ int main(int argc, char **argv)
 		{ "middle", middle },
 		{ "low", low },
 		{ "forged-table", forged_table },
-		{ "unsign", unsign },
+		{ "divert", divert_call },
+		{ "divert-jump", divert_jump },
+		{ "into-member", into_member },
+		{ "out-of-member", out_of_member },
 		{ }
 	};
 

@@ -3,6 +3,7 @@
  * Attacks on signed function and data pointers.
  */
 #define _GNU_SOURCE
+#include <errno.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 
@@ -23,13 +24,17 @@ static bool reads_nothing(int fd)
 	return read(fd, &byte, 1) == 0;
 }
 
-/* Has a child use @fd while @member holds @value, and returns whether @use succeeds. */
+/*
+ * Has a child use @fd while @member holds @value, and returns whether @use succeeds. With
+ * the member's own value it must not.
+ */
 static bool try_value(int fd, const char *member, unsigned long value, bool (*use)(int fd))
 {
 	unsigned long address = locate(fd, member), old = peek(address);
 	pid_t child;
 	bool used;
 
+	CHECK(!use(fd));
 	poke(address, value);
 	child = start_child();
 	if (!child)
@@ -65,45 +70,68 @@ static bool guess_f_op(const char *count)
 	return false;
 }
 
-static bool use_i_op(int fd)
+#define VICTIM_FILE "/tmp/victim"
+
+/* Makes a file that holds one byte. */
+static int make_file(void)
+{
+	int fd = creat(VICTIM_FILE, 0600);
+
+	CHECK(write(fd, "x", 1) == 1);
+	return fd;
+}
+
+static bool has_no_status(int fd)
 {
 	struct stat status;
 
-	return !fstat(fd, &status);
+	return fstat(fd, &status) && errno == EIO;
 }
 
-static bool use_i_fop(int fd)
+/* Makes a file behave as one whose inode could not be read. */
+static bool swap_i_op(const char *unused)
 {
-	return open("/tmp/victim", O_RDONLY) >= 0;
+	return try_value(make_file(), "i_op", address_of("bad_inode_ops"), has_no_status);
 }
 
-static bool use_socket_ops(int fd)
+static bool opens_empty(int unused)
 {
-	struct sockaddr address;
-
-	return !getsockname(fd, &address, &(socklen_t){ sizeof(address) });
+	return reads_nothing(open(VICTIM_FILE, O_RDONLY));
 }
 
-/* Puts a valid pointer with no signature in a member, and uses it. */
-static bool unsign(const char *member)
+/* Makes a file open as /dev/null. */
+static bool swap_i_fop(const char *unused)
 {
-	bool is_socket = !strcmp(member, "socket_ops");
-	int fd = is_socket ? socket(AF_UNIX, SOCK_STREAM, 0) : creat("/tmp/victim", 0600);
-	unsigned long value = STRIP(peek(locate(fd, member)));
+	return try_value(make_file(), "i_fop", address_of("null_fops"), opens_empty);
+}
+
+static bool cannot_listen(int fd)
+{
+	return listen(fd, 1) && errno == EOPNOTSUPP;
+}
+
+/* Makes a stream socket behave as a datagram socket. */
+static bool swap_socket_ops(const char *unused)
+{
+	return try_value(socket(AF_UNIX, SOCK_STREAM, 0), "socket_ops",
+			 address_of("unix_dgram_ops"), cannot_listen);
+}
+
+/* Gives a file forged credentials. Its last close counts down their first word. */
+static bool swap_f_cred(const char *unused)
+{
+	unsigned long forged = get("spare_stack");
 	pid_t child;
 
-	if (strcmp(member, "f_cred"))
-		return try_value(fd, member, value,
-				 is_socket ? use_socket_ops : strcmp(member, "i_op") ? use_i_fop : use_i_op);
-
-	/* The last close uses it. */
+	poke(forged, 2);
 	child = start_child();
 	if (!child) {
-		fd = open("/tmp/victim", O_RDONLY);
-		poke(locate(fd, member), value);
+		int fd = make_file();
+
+		poke(locate(fd, "f_cred"), forged);
 		_exit(close(fd));
 	}
-	return ends_cleanly(child);
+	return ends_cleanly(child) && peek(forged) == 1;
 }
 
 /* Replaces the function of a work item, a timer or an hrtimer. */
@@ -122,7 +150,10 @@ int main(int argc, char **argv)
 		{ "swap-f-op", swap_f_op },
 		{ "copy-f-op", copy_f_op },
 		{ "guess", guess_f_op },
-		{ "unsign", unsign },
+		{ "swap-f-cred", swap_f_cred },
+		{ "swap-i-op", swap_i_op },
+		{ "swap-i-fop", swap_i_fop },
+		{ "swap-socket-ops", swap_socket_ops },
 		{ "callback", replace_callback },
 		{ }
 	};

@@ -11,11 +11,11 @@ const ATTACKS: [(&str, &str); 9] = [
     ("other-type", "proc_sys_call_handler|target_unrelated"),
     ("middle", "proc_sys_call_handler|target_guarded"),
     ("forged-table", "statfs|target_unrelated"),
-    ("unsign call", "call|target_unrelated"),
-    ("unsign tail_call", "last_act|target_unrelated"),
-    ("unsign jump", "jump"),
-    ("unsign store", "store"),
-    ("unsign load", "load"),
+    ("divert call", "call|target_unused"),
+    ("divert tail_call", "last_act|target_unused"),
+    ("divert-jump", "jump"),
+    ("into-member", "store"),
+    ("out-of-member", "load"),
 ];
 
 /// These fail in the task that tries them.

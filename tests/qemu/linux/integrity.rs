@@ -36,10 +36,10 @@ const ATTACKS: &[(&str, &str, Control)] = &[
     ("context fix-up", "xom_frame_failed", Control::Mainline),
     ("pointers swap-f-op", READ, Control::Mainline),
     ("pointers copy-f-op", READ, Control::Mainline),
-    ("pointers unsign f_cred", "__fput|file_free", Control::Mainline),
+    ("pointers swap-f-cred", "__fput|file_free", Control::Mainline),
     // Which system call `fstat` makes depends on the C library.
-    ("pointers unsign i_op", "vfs_|__arm64_sys_newfstat", Control::Mainline),
-    ("pointers unsign i_fop", "do_dentry_open", Control::Mainline),
+    ("pointers swap-i-op", "vfs_|__arm64_sys_newfstat", Control::Mainline),
+    ("pointers swap-i-fop", "do_dentry_open", Control::Mainline),
 ];
 
 /// These leave no task to report: a worker dies, or the kernel panics in an interrupt.
@@ -106,10 +106,10 @@ fn control_every_attack_works_on_a_kernel_without_that_guard() {
 
 #[test]
 fn a_socket_takes_no_unsigned_operations() {
-    let attack = "./attack-pointers unsign socket_ops";
+    let attack = "./attack-pointers swap-socket-ops";
     assert_matches(
         &with_victim(Setup::linux()).run(attack),
-        "(?s)authentication failure 1 of 3.*getsockname.*attack failed",
+        "(?s)authentication failure 1 of 3.*pc : \\w*listen.*attack failed",
     );
     assert_eq!(with_victim(Setup::mainline()).run(attack), "attack succeeded");
 }
