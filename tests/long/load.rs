@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use xomvisor::host::process::{self, Run};
 use xomvisor::qemu::devices;
+use xomvisor_tests::selftests::PAUTH_PASSES;
 use xomvisor_tests::{Linux, Setup};
 
 const MINUTES: usize = 30;
@@ -22,38 +23,57 @@ const STRESSORS: [&str; 10] = [
     "msg sem-sysv poll",
 ];
 
-/// Each job's name, how often it must run, and its command. Those with no number run to the end.
-const JOBS: [(&str, Option<u32>, &str); 6] = [
-    (
-        "hotplug",
-        Some(500),
-        "cpu=/sys/devices/system/cpu/cpu$((n % 3 + 1))/online && echo 0 > $cpu && echo 1 > $cpu",
-    ),
-    (
-        "modules",
-        Some(1000),
-        "insmod probe.ko && echo 1 > $branch && grep -q 'on on' $branch && echo 0 > $branch && grep -q 'off off' $branch && rmmod probe",
-    ),
-    (
-        "network",
-        None,
-        "tftp -b 1400 -g -r payload -l /tmp/got 10.0.2.2 2>/tmp/tftp.log && cmp /tmp/got /tmp/payload && sleep 1",
-    ),
-    (
-        "disk",
-        None,
-        "cp /tmp/payload /mnt/$((n % 8)) && sync && echo 1 > /proc/sys/vm/drop_caches && cmp /tmp/payload /mnt/$((n % 8)) && sleep 1",
-    ),
-    ("keys", None, "(cd pauth && ./pac | grep -q Totals) && sleep 5"),
-    ("calls", None, "./bad-buffers && sleep 5"),
+/// Work that goes on beside the stressors.
+struct Job {
+    name: &'static str,
+    /// How often it must run. With no number, it runs to the end.
+    times: Option<u32>,
+    command: &'static str,
+    /// The seconds between two runs.
+    pause: u32,
+}
+
+const JOBS: [Job; 6] = [
+    Job {
+        name: "hotplug",
+        times: Some(500),
+        command: "cpu=/sys/devices/system/cpu/cpu$((n % 3 + 1))/online && echo 0 > $cpu && echo 1 > $cpu",
+        pause: 0,
+    },
+    Job {
+        name: "modules",
+        times: Some(1000),
+        command: "insmod probe.ko && echo 1 > $branch && grep -q 'on on' $branch && echo 0 > $branch && grep -q 'off off' $branch && rmmod probe",
+        pause: 0,
+    },
+    Job {
+        name: "network",
+        times: None,
+        command: "tftp -b 1400 -g -r payload -l /tmp/got 10.0.2.2 2>/tmp/tftp.log && cmp /tmp/got /tmp/payload",
+        pause: 1,
+    },
+    Job {
+        name: "disk",
+        times: None,
+        command: "cp /tmp/payload /mnt/$((n % 8)) && sync && echo 1 > /proc/sys/vm/drop_caches && cmp /tmp/payload /mnt/$((n % 8))",
+        pause: 1,
+    },
+    Job { name: "keys", times: None, command: PAUTH_PASSES, pause: 5 },
+    Job { name: "calls", times: None, command: "./bad-buffers", pause: 5 },
 ];
 
 fn start_jobs(linux: &mut Linux) {
     linux.run("branch=/sys/module/probe/parameters/branch; dmesg -n 5");
-    for (name, times, command) in JOBS {
-        let go_on =
-            times.map_or("[ ! -e /tmp/stop ]".into(), |times| format!("[ $n -lt {times} ]"));
-        linux.run(&format!("(n=0; while {go_on}; do {command} || break; n=$((n + 1)); done; {go_on} && n=failed; echo $n > /tmp/{name}.end) > /tmp/{name}.log 2>&1 &"));
+    for Job { name, times, command, pause } in JOBS {
+        let go_on = match times {
+            Some(times) => format!("[ $n -lt {times} ]"),
+            None => "[ ! -e /tmp/stop ]".into(),
+        };
+        // A failure is recorded at once, so that it counts even in the last round.
+        let round = format!("{command} || {{ n=failed; break; }}; n=$((n + 1)); sleep {pause}");
+        linux.run(&format!(
+            "(n=0; while {go_on}; do {round}; done; echo $n > /tmp/{name}.end) > /tmp/{name}.log 2>&1 &"
+        ));
     }
 }
 
@@ -88,7 +108,7 @@ fn half_an_hour_of_load_causes_no_violation_failure_leak_or_damage() {
         assert_eq!(linux.run("grep -sl failed /tmp/*.end && tail /tmp/*.log; true"), "");
     }
     linux.run("touch /tmp/stop; wait");
-    for (name, times, _) in JOBS {
+    for Job { name, times, .. } in JOBS {
         let done: u32 = linux.run(&format!("cat /tmp/{name}.end")).parse().expect(name);
         println!("{name}: {done} times in {:.0?}", start.elapsed());
         assert!(done >= times.unwrap_or(8), "{name}");

@@ -24,21 +24,15 @@ mod virtconfig;
 
 use std::io::Write;
 
-/// Compares a suite's result lines on an unprotected kernel and on a protected one. Some program must pass.
-fn assert_same_results(suite: &str, expected: &[String], protected: &[String]) {
-    let differences: Vec<_> =
-        expected.iter().zip(protected).filter(|(one, other)| one != other).take(20).collect();
-    assert!(differences.is_empty() && expected.len() == protected.len(), "{differences:#?}");
+use xomvisor_tests::selftests::{Summary, judge};
 
-    let passed = protected.iter().filter(|line| line.ends_with(": status 0")).count();
-    let is_failure = |line: &&String| {
-        line.contains(": not ok ") || line.contains(": status ") && !line.ends_with(" 0")
-    };
-    let (lines, failures) = (protected.len(), protected.iter().filter(is_failure));
-    let failures: Vec<_> = failures.collect();
-    let summary =
-        format!("{lines} equal lines, {passed} programs pass, and both have {failures:?}");
+/// Judges a suite's results on an unprotected kernel and on a protected one, and says what did not pass.
+fn assert_same_results(suite: &str, unprotected: &[String], protected: &[String]) {
+    let Summary { passed, skipped, known_failures } = judge(unprotected, protected).unwrap();
+    let line = format!(
+        "{suite}: {} programs pass. Both kernels skip {skipped:?}, and fail {known_failures:?}\n",
+        passed.len()
+    );
     // Past the test harness, which would hide it.
-    std::io::stderr().write_all(format!("{suite}: {summary}\n").as_bytes()).unwrap();
-    assert!(passed != 0, "{protected:#?}");
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
 }

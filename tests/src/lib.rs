@@ -7,6 +7,7 @@ mod debugger;
 mod edits;
 mod linux;
 mod secrets;
+pub mod selftests;
 mod stage2;
 pub mod sweep;
 mod vm;

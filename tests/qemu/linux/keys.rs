@@ -1,13 +1,20 @@
 //! The kernel's keys, and the user ABI beside them.
 
+use xomvisor_tests::selftests::PAUTH_PASSES;
 use xomvisor_tests::{Linux, Setup, Vm, assert_matches};
 
 #[test]
 fn linuxs_pauth_selftests_pass() {
     let mut linux = Linux::boot(Setup::linux());
-    let report = linux.run("cd pauth && ./pac");
-    assert_matches(&report, "Totals: pass:7 fail:0 xfail:0 xpass:0 skip:0 error:0");
+    linux.run(PAUTH_PASSES);
     linux.assert_clean();
+}
+
+#[test]
+fn control_pauth_selftests_that_are_skipped_do_not_pass() {
+    let (report, status) = Linux::boot(Setup::mainline().cpu("neoverse-n1")).attempt(PAUTH_PASSES);
+    assert_matches(&report, "Totals: pass:0 .* skip:7");
+    assert_eq!(status, Some(1));
 }
 
 #[test]
@@ -59,7 +66,7 @@ fn a_modules_read_of_the_setter_faults_and_the_system_lives_on() {
     assert_matches(&log, "(?s)violation: read of the key setter.*Internal error: Oops");
     assert!(!log.contains("probe: read") && status.is_some_and(|status| status > 128));
     assert_eq!(linux.status("violations"), 1);
-    linux.run("cd pauth && ./pac");
+    linux.run(PAUTH_PASSES);
 }
 
 #[test]

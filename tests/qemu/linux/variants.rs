@@ -3,6 +3,7 @@
 use std::process::Command;
 
 use xomvisor::host::process::Run;
+use xomvisor_tests::selftests::PAUTH_PASSES;
 use xomvisor_tests::{assert_matches, built, key_halves, xomvisor};
 
 use super::integrity::{assert_all_caught, assert_working, with_victim};
@@ -13,7 +14,8 @@ const LACKS_BRANCHES: &str = "this kernel does not authenticate its indirect bra
 fn assert_protected(kernel: &str, except: &[&str]) {
     assert_all_caught(kernel, except);
     let mut linux = with_victim(Setup::kernel(kernel));
-    linux.run("insmod linking.ko && ./user-keys && cd pauth && ./pac && cd ..");
+    linux.run("insmod linking.ko && ./user-keys");
+    linux.run(PAUTH_PASSES);
     assert_working(&mut linux);
     let (status, findings, _) = xomvisor(&["check", &format!("test/{kernel}/vmlinux")]);
     assert_eq!(status, 0, "{findings}");
