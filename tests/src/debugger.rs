@@ -28,19 +28,22 @@ impl Vm {
         String::from_utf8_lossy(&output.stdout).into_owned()
     }
 
-    /// The value of an expression, which must be the same on every CPU.
-    pub fn on_every_cpu(&self, expression: &str) -> u64 {
+    /// The value of an expression on each CPU, in no particular order.
+    pub fn values_of(&self, expression: &str) -> Vec<u64> {
         let text = self.debug(&[&format!("thread apply all p/x {expression}")]);
         let pattern = Regex::new(r"\$\d+ = 0x(\w+)").unwrap();
         let values: Vec<_> = pattern
             .captures_iter(&text)
             .map(|found| u64::from_str_radix(&found[1], 16).unwrap())
             .collect();
-        assert!(
-            values.len() == self.setup.smp as usize
-                && values.iter().all(|value| *value == values[0]),
-            "{text}"
-        );
+        assert_eq!(values.len(), self.setup.smp as usize, "{text}");
+        values
+    }
+
+    /// The value of an expression, which must be the same on every CPU.
+    pub fn on_every_cpu(&self, expression: &str) -> u64 {
+        let values = self.values_of(expression);
+        assert!(values.iter().all(|value| *value == values[0]), "{expression}: {values:x?}");
         values[0]
     }
 }

@@ -33,6 +33,8 @@ pub struct Stage2 {
     pub mappings: Vec<Mapping>,
     /// The address of each table.
     pub tables: Vec<u64>,
+    /// Where the descriptor of each mapping is, by the mapping's first address.
+    pub entries: HashMap<u64, u64>,
 }
 
 /// Gives a descriptor's `readable`, `writable` and `executable`.
@@ -133,14 +135,17 @@ impl Stage2 {
             let memory_type = descriptor >> 2 & 15;
             match (descriptor & 3, level) {
                 (0b11, 0..=2) => self.walk(memory, decode, output, level + 1, range),
-                (0b11, 3) | (0b01, 1 | 2) => self.mappings.push(Mapping {
-                    range,
-                    output,
-                    readable,
-                    writable,
-                    executable,
-                    memory_type,
-                }),
+                (0b11, 3) | (0b01, 1 | 2) => {
+                    self.entries.insert(start, entry);
+                    self.mappings.push(Mapping {
+                        range,
+                        output,
+                        readable,
+                        writable,
+                        executable,
+                        memory_type,
+                    });
+                }
                 _ => assert_eq!(descriptor, 0, "at {entry:#x}"),
             }
         }

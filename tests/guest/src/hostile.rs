@@ -49,6 +49,9 @@ const OFF: u64 = 1;
 /// How many CPUs run this, beside the visitor. The test sets it.
 #[unsafe(export_name = "hostile_cpus")]
 static CPUS: AtomicU64 = AtomicU64::new(0);
+/// Where the hypervisor has the stacks of the other CPUs, and how many pages they take. The test sets both.
+#[unsafe(export_name = "hostile_stacks")]
+static STACKS: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
 static LOCKED: AtomicBool = AtomicBool::new(false);
 
 /// What the test reads afterwards: the operations, the line that saw a wrong outcome, the faults, the seals and
@@ -164,8 +167,11 @@ impl Hostile {
 
     /// A physical page that no access may reach.
     fn secret_page(&mut self) -> u64 {
-        let hypervisor = self.hypervisor + self.below(400) * PAGE_SIZE;
-        self.pick([hypervisor, hypervisor, self.physical(at!(setter))])
+        let [stacks, pages] = STACKS.each_ref().map(|word| word.load(Ordering::Relaxed));
+        let number = self.random();
+        let hypervisor = self.hypervisor + number % 400 * PAGE_SIZE;
+        let stack = stacks + number % pages * PAGE_SIZE;
+        self.pick([hypervisor, stack, self.physical(at!(setter))])
     }
 
     /// A physical page that a descriptor may name. Zero is a device.
@@ -276,7 +282,9 @@ impl Hostile {
             _ => ([Call::Unseal as u64, address, 0, 0, 0], None),
         };
         let status = call(at!(call_hvc), words);
-        counter.into_iter().for_each(|counter| tally(counter, status == Ok(0)));
+        if let Some(counter) = counter {
+            tally(counter, status == Ok(0));
+        }
         forbid(status.is_err());
     }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use smccc::psci::{PSCI_AFFINITY_INFO_64, PSCI_CPU_OFF};
 use xomvisor_abi::call::{Call, Status};
 use xomvisor_memory::ADDRESS;
-use xomvisor_tests::{Mapping, Setup, Stage2};
+use xomvisor_tests::{LINEAR_MAP, Mapping, Setup, Stage2};
 
 use super::approval::{approving, manifest, store_all};
 use super::*;
@@ -50,16 +50,28 @@ fn translate(guest: &Bare, address: u64) -> Vec<u64> {
     path
 }
 
+/// The last word of each CPU's stack at EL2, by the CPU's own register and not by the guest's tree.
+fn stack_tops(guest: &Bare) -> Vec<u64> {
+    guest.values_of("$TPIDR_EL2 - 8")
+}
+
 /// Each promise of lockdown that the live tables break.
 fn broken_invariants(guest: &Bare) -> BTreeSet<&'static str> {
     let (stage2, mut broken) = (Stage2::read(guest), BTreeSet::new());
-    let mut demand = |holds: bool, promise| broken.extend((!holds).then_some(promise));
+    let mut demand = |holds: bool, promise| {
+        if !holds {
+            broken.insert(promise);
+        }
+    };
     let [start, text, setter, end] =
         ["text_start", "text_end", "setter", "rodata_end"].map(|name| guest.physical(symbol(name)));
-    let hypervisor = guest.summary_address("kept from the guest at");
-    let own =
-        (hypervisor..hypervisor + (1600 << 10)).step_by(PAGE as usize).chain(stage2.tables.clone());
-    demand(own.into_iter().all(|page| stage2.at(page).is_none()), "the hypervisor is hidden");
+    let is_hidden = |address: &u64| stage2.at(*address).is_none();
+    for (start, size) in regions_of(guest, "xomvisor") {
+        let is_mapped = stage2.overlapping(&(start..start + size)).next().is_some();
+        demand(!is_mapped, "the hypervisor is hidden");
+    }
+    demand(stage2.tables.iter().all(is_hidden), "stage 2's tables are hidden");
+    demand(stack_tops(guest).iter().all(is_hidden), "each CPU's stack is hidden");
     let only_runs = |page| {
         stage2
             .at(page)
@@ -89,10 +101,7 @@ fn broken_invariants(guest: &Bare) -> BTreeSet<&'static str> {
     }
 
     let devices = Stage2::read_for_devices(guest, SMMU_REGISTERS);
-    demand(
-        devices.tables.iter().all(|table| stage2.at(*table).is_none()),
-        "the SMMU's tables are hidden",
-    );
+    demand(devices.tables.iter().all(is_hidden), "the SMMU's tables are hidden");
     for device in &devices.mappings {
         demand(device.output == device.range.start, "the devices' map is an identity");
         let allowed = stage2
@@ -123,6 +132,9 @@ fn attack(guest: &mut Bare, operations: u64) -> [u64; 7] {
         guest.summary_address("kept from the guest at"),
         ARENA,
     ];
+    let (stacks, size) = regions_of(guest, "xomvisor")[1];
+    guest.store(symbol("hostile_stacks"), stacks);
+    guest.store(symbol("hostile_stacks") + 8, size / PAGE);
     let manifest = manifest();
     let first = [manifest.len() as u64, symbol("exports")].map(u64::to_le_bytes);
     store_all(guest, scratch(0), &[first.as_flattened(), &manifest].concat());
@@ -214,6 +226,28 @@ fn control_the_walk_finds_what_is_missing_without_lockdown() {
         "no device writes the kernel",
     ];
     assert_eq!(broken_invariants(&boot(5, "")), broken.into());
+}
+
+/// A debugger puts one page of a stack into stage 2, as a fault in the hypervisor might.
+#[test]
+fn control_the_walk_finds_a_stack_that_the_guest_can_read() {
+    let mut guest = boot(5, "");
+    assert_eq!(guest.lock_down(), 0);
+    // The highest of the stacks that are not in the hypervisor's image, and the guest's first page above it.
+    let (start, size) = regions_of(&guest, "xomvisor")[1];
+    let (neighbour, tops) = (start + size, stack_tops(&guest));
+    let top = tops.into_iter().filter(|top| (start..neighbour).contains(top)).max().unwrap();
+    assert_eq!(top / BLOCK, neighbour / BLOCK, "one table has the entries of both");
+    let entry = Stage2::read(&guest).entries[&neighbour];
+    assert_eq!(guest.call("load", &[LINEAR_MAP + top]).fault().esr, READ_DENIED);
+
+    let descriptor = u64::from_le_bytes(guest.read_physical(entry, 8).try_into().unwrap());
+    let pages = neighbour / PAGE - top / PAGE;
+    let write = format!("set {{long}} {:#x} = {:#x}", entry - 8 * pages, descriptor - PAGE * pages);
+    guest.debug(&["maintenance packet Qqemu.PhyMemMode:1", &write]);
+    guest.load(LINEAR_MAP + top);
+    let broken = ["the hypervisor is hidden", "each CPU's stack is hidden"];
+    assert_eq!(broken_invariants(&guest), broken.into());
 }
 
 #[test]
