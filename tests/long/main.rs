@@ -13,6 +13,7 @@ macro_rules! suites {
 mod boards;
 mod distro;
 mod hosts;
+mod indirection;
 mod load;
 mod reboots;
 mod released;

@@ -97,28 +97,25 @@ fn cache_maintenance_over_the_setter_is_no_violation() {
 #[test]
 fn every_page_that_the_guests_tree_reserves_is_hidden_and_its_neighbours_are_not() {
     before_and_after_lockdown(|guest| {
-        let source = guest_tree(guest);
-        let reg =
-            regex::Regex::new(r"xomvisor@\w+ \{\s+reg = <0x00 0x(\w+) 0x00 0x(\w+)>;\s+no-map;")
-                .unwrap();
-        let [start, size] = reg
-            .captures(&source)
-            .unwrap()
-            .extract()
-            .1
-            .map(|hex| u64::from_str_radix(hex, 16).unwrap());
-        assert_eq!(start, guest.summary_address("kept from the guest at"));
+        let regions = regions_of(guest, "xomvisor");
+        let [(image, _), _stacks] = regions[..] else { panic!("{regions:x?}") };
+        assert_eq!(image, guest.summary_address("kept from the guest at"));
+        assert_matches(&guest_tree(guest), r"xomvisor@\w+ \{\s+reg = <[^>]+>;\s+no-map;");
 
-        let (start, end) = (LINEAR_MAP + start, LINEAR_MAP + start + size);
-        for page in (start..end).step_by(4096) {
-            assert_eq!(guest.call("load", &[page]).abort(), (READ_DENIED, page));
-        }
-        assert_eq!(guest.call("store", &[end - 8, 0]).abort(), (WRITE_DENIED, end - 8));
-        let code = guest.map(2, start - LINEAR_MAP, false);
-        assert_eq!(guest.call_at(code, &[]).abort(), (FETCH_DENIED, code));
-        for neighbour in [start - 8, end] {
-            guest.store(neighbour, 7);
-            assert_eq!(guest.load(neighbour), 7);
+        for (start, size) in regions {
+            let (start, end) = (LINEAR_MAP + start, LINEAR_MAP + start + size);
+            for page in (start..end).step_by(4096) {
+                assert_eq!(guest.call("load", &[page]).abort(), (READ_DENIED, page));
+            }
+            assert_eq!(guest.call("store", &[end - 8, 0]).abort(), (WRITE_DENIED, end - 8));
+            let code = guest.map(2, start - LINEAR_MAP, false);
+            assert_eq!(guest.call_at(code, &[]).abort(), (FETCH_DENIED, code));
+            for neighbour in [start - 8, end] {
+                let old = guest.load(neighbour);
+                guest.store(neighbour, !old);
+                assert_eq!(guest.load(neighbour), !old);
+                guest.store(neighbour, old);
+            }
         }
     });
 }
@@ -138,15 +135,15 @@ fn vector_units_counters_and_timers_are_the_guests_with_no_exit() {
     });
 }
 
+/// `tests/long/indirection.rs` has those that are hidden, which only a later QEMU has.
 #[test]
-fn permission_indirection_is_hidden_and_other_features_are_not() {
+fn features_that_need_no_hiding_read_as_they_do_without_the_hypervisor() {
     let mut native = Bare::boot(Setup::bare().native());
     let mut guest = Bare::boot(Setup::bare());
     let read = |guest: &mut Bare, crm: u32, op2: u32| {
         guest.write_code(symbol("scratch"), &[0xd538_0000 | crm << 8 | op2 << 5, RET]);
         guest.call("scratch", &[]).value()
     };
-    assert_eq!(read(&mut guest, 7, 3), 0);
     for (crm, op2) in [(1, 0), (4, 4), (5, 0), (6, 0), (6, 1), (7, 0), (7, 7)] {
         // ID_PFR0_EL1 up to a register that is not allocated.
         assert_eq!(read(&mut guest, crm, op2), read(&mut native, crm, op2));
