@@ -16,7 +16,7 @@ const SKIPPED: &str = "status 4";
 const KNOWN_FAILURES: [(&str, &str, usize); 5] = [
     ("get_set_sud", "get_set_sud", 1),
     ("vmaccess", "attach", 1),
-    ("posix_timers", "not ok", 3),
+    ("posix_timers", "check_", 3),
     ("test_kmem", "test_percpu_basic", 1),
     ("test_memcontrol", "test_memcg_low", 1),
 ];
@@ -150,7 +150,7 @@ mod tests {
         for failure in [
             "vmaccess: not ok 1 global.vmaccess\nvmaccess: status 1",
             "vmaccess: status 139",
-            &("posix_timers: not ok 1 check\n".repeat(4) + "posix_timers: status 1"),
+            &("posix_timers: not ok 1 check_rearm\n".repeat(4) + "posix_timers: status 1"),
         ] {
             assert!(refusal(&format!("{GOOD}{failure}")).contains("fails on both"), "{failure}");
         }
