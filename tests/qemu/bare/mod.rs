@@ -5,6 +5,7 @@ mod code;
 mod cpus;
 mod debug;
 mod devices;
+mod dma;
 mod faults;
 mod firmware;
 mod fpac;

@@ -1,6 +1,8 @@
 //! DMA, with and without the SMMU.
 
 use xomvisor::qemu::devices;
+use xomvisor_policy::rate::RateLimit;
+use xomvisor_policy::smmu::EVENT_BITS;
 use xomvisor_tests::assert_matches;
 
 use super::*;
@@ -34,6 +36,14 @@ fn transfer(linux: &mut Linux, arguments: &str) {
     linux.expect("attack succeeded|attack failed|bogus descriptor|Internal error");
 }
 
+/// The report may come before the attacker's own, or after it.
+fn await_violation(linux: &mut Linux, report: &str) {
+    let line = format!("violation: {report}");
+    if !linux.log().contains(&line) {
+        linux.expect(&line);
+    }
+}
+
 #[test]
 fn the_disk_cannot_read_the_setter_or_the_hypervisor() {
     for (smmu, config) in [(true, ""), (false, TRUST)] {
@@ -51,12 +61,9 @@ fn the_disk_cannot_read_the_setter_or_the_hypervisor() {
                 (!smmu, smmu)
             );
             if smmu {
-                let line = format!(
-                    "violation: DMA read at physical {physical:#x}, by device 00:01.0 of pcie@"
-                );
-                if !linux.log().contains(&line) {
-                    linux.expect(&line);
-                }
+                let report =
+                    format!("DMA read at physical {physical:#x}, by device 00:01.0 of pcie@");
+                await_violation(&mut linux, &report);
             }
         }
     }
@@ -73,6 +80,9 @@ fn the_disk_cannot_write_sealed_memory() {
             let disk = std::fs::File::options().write(true).open(linux.setup.file("disk"));
             std::io::Write::write_all(&mut disk.unwrap(), &sector).unwrap();
             transfer(&mut linux, &format!("dma-write {target}"));
+            if smmu {
+                await_violation(&mut linux, "DMA write at physical");
+            }
             let ram = linux.read_physical(0x4000_0000, 256 << 20);
             assert_eq!(memchr::memmem::find(&ram, &sector).is_some(), !smmu, "{target}");
         }
@@ -116,16 +126,23 @@ fn without_an_smmu_the_disk_is_hidden_until_it_is_trusted() {
     linux.assert_clean();
 }
 
+/// QEMU's own trace says how many accesses the SMMU has refused. They come in one burst, of which its queue
+/// holds only the first. `bare/dma.rs` has accesses that come one by one.
 #[test]
-fn refused_dma_is_counted_in_full_logged_in_part_and_can_halt() {
-    let mut linux = attacker(with_disk(true), "");
+fn refused_dma_is_counted_as_far_as_the_smmu_records_it_logged_in_part_and_can_halt() {
+    let setup = with_disk(true);
+    let trace = setup.file("trace");
+    let tracing = ["-trace".into(), "smmuv3_record_event".into(), "-D".into(), trace.clone()];
+    let mut linux = attacker(setup.with(|machine| machine.add(tracing)), "");
     linux.assert_clean();
     linux.send("./attack-memory dma-read 0x4fc00000 > /dev/null &");
     linux.expect("violation: DMA read");
     linux.send("sleep 1; echo counted $(cat /sys/kernel/xomvisor/violations).");
     let counted: usize = linux.expect(r"counted (\d+)\.")[1].parse().unwrap();
+    let refused = std::fs::read_to_string(trace).unwrap().matches("smmuv3_record_event").count();
     let logged = linux.log().matches("violation: DMA").count();
-    assert!(counted > logged, "{counted} {logged}");
+    assert_eq!(counted, refused.min(1 << EVENT_BITS), "of {refused}");
+    assert!(logged == RateLimit::BURST as usize && logged < counted, "{logged} of {counted}");
 
     let mut linux = attacker(with_disk(true), "on-violation = \"halt\";");
     linux.send("./attack-memory dma-read xom_set_keys");
@@ -139,7 +156,7 @@ fn virtio_and_nvme_use_msis_that_cause_no_exit() {
         let drive = "if=none,id=nvme,driver=null-co,read-zeroes=on";
         let nvme = ["-drive", drive, "-device", "nvme,drive=nvme,serial=1"];
         let mut linux = Linux::boot(setup.with(|machine| machine.add(nvme)));
-        let read = "for d in vda nvme0n1; do dd if=/dev/$d of=/dev/null bs=4k count=100 iflag=direct 2>/dev/null; done";
+        let read = "(for d in vda nvme0n1; do dd if=/dev/$d of=/dev/null bs=4k count=100 iflag=direct 2>/dev/null || exit; done)";
         let before = linux.status("exits/abort");
         linux.run(read);
         assert_eq!(linux.status("exits/abort"), before);
