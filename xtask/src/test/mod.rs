@@ -40,7 +40,9 @@ pub fn run(options: &Options) -> bool {
         eprintln!("error: {error:#}");
         totals.failures.push("setting the tests up".into());
     }
-    totals.failures.iter().for_each(|name| println!("FAILED: {name}"));
+    for name in &totals.failures {
+        println!("FAILED: {name}");
+    }
     println!("tests: {totals}");
     totals.failures.is_empty()
 }
@@ -58,7 +60,7 @@ fn run_stages(options: &Options, totals: &mut Totals) -> Result<()> {
     }
     // Every test counts as skipped until it has run.
     totals.skipped = count_due(&suites, qemus.len());
-    ensure!(totals.skipped != 0, "no test has any of those words in its name");
+    check_filters(&options.filters, &suites)?;
 
     if options.filters.is_empty() {
         for (name, lint) in lint::ALL {
@@ -84,6 +86,15 @@ fn run_stages(options: &Options, totals: &mut Totals) -> Result<()> {
         Some(suite) => suite.run_again_in(&series::build()?, qemus.last(), totals),
         None => Ok(()),
     }
+}
+
+/// A mistyped name must not pass on the strength of the others.
+fn check_filters(filters: &[String], suites: &[Suite]) -> Result<()> {
+    for filter in filters {
+        let matches = |suite: &Suite| suite.tests.iter().any(|test| test.contains(filter));
+        ensure!(suites.iter().any(matches), "no test has `{filter}` in its name");
+    }
+    Ok(())
 }
 
 /// How many runs of a test there could be. A second QEMU is always due, so that its absence shows.

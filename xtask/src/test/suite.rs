@@ -244,6 +244,16 @@ mod tests {
     }
 
     #[test]
+    fn each_filter_must_match_some_test() {
+        let (name, program, package) = Default::default();
+        let suites = [Suite { name, tests: vec!["bare::keys".into()], program, package }];
+        let check =
+            |other: &str| crate::test::check_filters(&["keys".into(), other.into()], &suites);
+        assert!(check("bare::").is_ok());
+        assert_eq!(check("kyes").unwrap_err().to_string(), "no test has `kyes` in its name");
+    }
+
+    #[test]
     fn a_test_that_did_not_run_counts_as_skipped() {
         let mut totals = Totals { skipped: 4, ..Totals::default() };
         let output =
