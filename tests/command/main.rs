@@ -85,7 +85,12 @@ impl Desk {
 fn every_command_has_help_and_completions() {
     let desk = Desk::new();
     let completions = desk.run("xomvisor completions bash | tee script; bash -n script");
-    for command in ["run", "kernel build", "pack", "check", "demo", "doctor", "cc", "number"] {
+    for command in
+        ["run", "kernel build", "pack", "check", "approve", "demo", "doctor", "cc", "number"]
+    {
+        // Bash's script has a case for each command, which lists its options.
+        let case = command.replace(' ', r"__(subcmd__)?");
+        assert_matches(&completions, &format!(r"xomvisor__(subcmd__)?{case}\)\s+opts=.*--help"));
         assert_matches(
             &desk.run(&format!("xomvisor {command} --help")),
             &format!("Usage: xomvisor {command}"),

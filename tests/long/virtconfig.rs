@@ -61,6 +61,7 @@ fn virtconfig_builds_passes_the_audit_and_boots_with_its_modules() {
     let [approved, verified] =
         ["approved", "verify"].map(|rule| load_and_unload(out, rule, &names));
     assert_eq!(approved, verified);
+    assert!(approved.lines().count() < names.len() / 2, "too many will not unload:\n{approved}");
 }
 
 /// The default kernel takes only 64. Few run at once, because one emulating thread cannot keep up with the ticks
@@ -76,7 +77,10 @@ fn virtconfig_locks_down_on_256_cpus() {
     // QEMU's second region of redistributors starts at 123.
     for cpu in [16, 122, 123, 255] {
         let online = format!("/sys/devices/system/cpu/cpu{cpu}/online");
-        linux.run(&format!("for on in 1 0 1; do echo $on > {online}; done && taskset -c {cpu} ls"));
+        for on in [1, 0, 1] {
+            linux.run(&format!("echo {on} > {online}"));
+        }
+        linux.run(&format!("taskset -c {cpu} ls"));
     }
     assert_eq!(linux.run("cat /sys/devices/system/cpu/online"), "0-1,16,122-123,255");
     assert_eq!(linux.status("protections/checked_code"), 1);

@@ -63,6 +63,9 @@ fn with_gdb_the_machine_waits_for_a_debugger() {
     use std::io::Write;
     let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
     let desk = Desk::new();
+    // To attach stops any machine, so only QEMU's arguments show that this one has not started.
+    let dry_run = format!("XOMVISOR_CACHE=$PWD/cache xomvisor run --dry-run --gdb {port}");
+    assert_matches(&desk.run(&dry_run), r"\s-S\s");
     let mut console = desk.boot(&format!("xomvisor run --gdb {port}"));
     let connect = |_| {
         std::thread::sleep(Duration::from_millis(50));

@@ -75,7 +75,8 @@ fn secure_boot_starts_only_a_signed_pack_and_with_its_own_command_line() {
     desk.run(
         r"key=/usr/share/qemu-efi-aarch64/PkKek-1-snakeoil
         openssl rsa -in $key.key -passin pass:snakeoil -out key
-        sbsign --key key --cert $key.pem --output signed whole 2>remarks; ! grep -i warning remarks
+        sbsign --key key --cert $key.pem --output signed whole 2>remarks
+        if grep -i warning remarks; then exit 1; fi
         sed s/from=pack/from=evil/ signed > altered; cp /usr/share/AAVMF/AAVMF_VARS.snakeoil.fd variables",
     );
     let flash = "-drive if=pflash,format=raw,readonly=on,file=/usr/share/AAVMF/AAVMF_CODE.snakeoil.fd \

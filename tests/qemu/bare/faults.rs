@@ -18,6 +18,7 @@ fn lingering(setup: Setup) -> Setup {
 }
 
 fn assert_stops_and_wipes(guest: &mut Bare, call: Call, message: &str) {
+    assert!(has_keys(guest));
     guest.send(&format!(
         "0 0 {:x} {:x} {:x}",
         symbol("call_hvc"),
@@ -32,7 +33,6 @@ fn assert_stops_and_wipes(guest: &mut Bare, call: Call, message: &str) {
 fn a_panic_wipes_the_setter() {
     let setup = Setup::bare().edit_hypervisor(|code| replace_instruction(code, INVALIDATE, 0, UDF));
     let mut guest = Bare::boot(lingering(setup));
-    assert!(has_keys(&guest));
     assert_stops_and_wipes(&mut guest, Call::Lockdown, "error: internal fault");
 }
 
@@ -42,7 +42,6 @@ fn an_smmu_that_stops_answering_wipes_the_setter() {
     // With its command queue moved to where there is nothing, it stops at the next command.
     let misplace = format!("set {{int}} {:#x} = 0xffff", SMMU_REGISTERS + 0x94);
     guest.debug(&["maintenance packet Qqemu.PhyMemMode:1", &misplace]);
-    assert!(has_keys(&guest));
     assert_stops_and_wipes(&mut guest, Call::Lockdown, "error: halting, because the SMMU");
 }
 

@@ -43,7 +43,10 @@ fn the_guest_is_protected_and_firmwares_runtime_memory_is_out_of_its_reach() {
         assert_eq!(guest.call("load", &[LINEAR_MAP + table]).fault().esr, READ_DENIED);
     }
     // The control: the last word of each bank, next to firmware's.
-    banks.iter().for_each(|(start, size)| _ = guest.load(LINEAR_MAP + start + size - 8));
+    assert!(!banks.is_empty());
+    for (start, size) in banks {
+        guest.load(LINEAR_MAP + start + size - 8);
+    }
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! How violations are reported.
 
+use std::time::Instant;
+
 use xomvisor_abi::call::Query;
 use xomvisor_policy::rate::RateLimit;
 use xomvisor_tests::{Bare, Setup, assert_matches, symbol};
@@ -25,10 +27,14 @@ fn the_log_says_what_where_and_on_which_cpu() {
 #[test]
 fn a_flood_is_counted_in_full_and_logged_in_part() {
     let mut guest = Bare::boot(Setup::bare());
+    let start = Instant::now();
     guest.call("load_repeatedly", &[symbol("setter"), 5000]).value();
+    // The hypervisor counts whole seconds, so the first window may be up to one short.
+    let windows = 1 + (start.elapsed().as_secs() + 1) / RateLimit::WINDOW_SECONDS;
     assert_eq!(guest.query(Query::Violations), 5000);
-    let lines = guest.log().matches("violation: ").count();
-    assert!((RateLimit::BURST as usize..500).contains(&lines), "{lines} lines");
+    let (lines, burst) =
+        (guest.log().matches("violation: ").count() as u64, RateLimit::BURST.into());
+    assert!((burst..=burst * windows).contains(&lines), "{lines} lines in {windows} windows");
 }
 
 #[test]

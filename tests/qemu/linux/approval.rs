@@ -127,6 +127,7 @@ fn a_bad_module_is_refused_for_its_cause_alike_on_the_host_and_leaves_nothing_be
     assert_matches(&linux.attempt("insmod cut.ko").0, "Invalid ELF section header overflow");
     assert_eq!(held(&mut linux), before);
     linux.run("insmod probe.ko");
+    assert_ne!(held(&mut linux).1, before.1, "the control: a module that stays is seen");
     linux.assert_clean();
 }
 
@@ -278,7 +279,8 @@ fn an_approval_survives_installing_stripping_and_compression() {
     };
     make("modules");
     make("modules_install");
-    let script = "cp lib/modules/*/updates/linking.ko 0.ko && ! cmp -s 0.ko linking.ko
+    let script = "cp lib/modules/*/updates/linking.ko 0.ko
+        if cmp -s 0.ko linking.ko; then echo 'installing has not stripped it' >&2; exit 1; fi
         llvm-strip-22 --strip-unneeded linking.ko -o 1.ko
         xz --check=crc32 --stdout 0.ko > 2.ko.xz";
     Command::new("sh").current_dir(&folder).args(["-ec", script]).read().unwrap();

@@ -126,10 +126,10 @@ fn ordinary_uses_of_function_pointers_work() {
 #[test]
 fn what_signs_a_modules_pointers_from_writable_memory_does_so_only_under_verify() {
     use xomvisor_abi::call::Query;
-    let signs = |setup: Setup| {
+    let status_of_its_folder = |setup: Setup| {
         let mut linux = Linux::boot(setup.config(VERIFY));
         linux.attempt("insmod adversary.ko");
-        !linux.attempt("ls /sys/kernel/debug/adversary").0.contains("No such")
+        linux.attempt("test -d /sys/kernel/debug/adversary").1
     };
     // It is made to ask a question whose answer is never zero, and then no module gets an `init`.
     let ask = |item: Query| 0xd280_0001 | (item as u32) << 5;
@@ -137,7 +137,7 @@ fn what_signs_a_modules_pointers_from_writable_memory_does_so_only_under_verify(
         let question = (u32::MAX, ask(Query::Modules));
         xomvisor_tests::replace_instruction(code, question, 0, ask(Query::Protections));
     });
-    assert_eq!([signs(Setup::linux()), signs(denied)], [true, false]);
+    assert_eq!([Setup::linux(), denied].map(status_of_its_folder), [Some(0), Some(1)]);
 }
 
 #[test]

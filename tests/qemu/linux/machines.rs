@@ -172,11 +172,16 @@ fn linux_locks_down_on_32_cpus_and_each_comes_back_with_the_keys() {
     let mut linux = Linux::boot(Setup::linux().many_cpus(32));
     linux.run("insmod probe.ko");
     let signatures = "cat /sys/module/probe/parameters/signatures";
-    linux.run("for on in 0 1; do for cpu in /sys/devices/system/cpu/cpu[1-9]*; do echo $on > $cpu/online; done; done");
-    assert_eq!(
-        linux.run(&format!("taskset -c 31 {signatures}")),
-        linux.run(&format!("taskset -c 0 {signatures}"))
-    );
+    for (on, online) in [(0, "0"), (1, "0-31")] {
+        linux.run(&format!(
+            "for cpu in /sys/devices/system/cpu/cpu[1-9]*; do echo {on} > $cpu/online; done"
+        ));
+        assert_eq!(linux.run("cat /sys/devices/system/cpu/online"), online);
+    }
+    let first = linux.run(&format!("taskset -c 0 {signatures}"));
+    for cpu in 1..32 {
+        assert_eq!(linux.run(&format!("taskset -c {cpu} {signatures}")), first, "CPU {cpu}");
+    }
     assert_eq!(
         [linux.run("nproc"), linux.run("cat /sys/devices/system/cpu/kernel_max")],
         ["32", "63"]

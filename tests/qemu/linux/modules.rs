@@ -79,6 +79,7 @@ fn deny_refuses_a_module_before_the_kernel_acts_on_anything_that_it_names() {
     for (config, is_read) in [("modules = \"deny\";", false), (VERIFY, true)] {
         let (log, _) = Linux::boot(Setup::linux().config(config)).attempt("insmod calls-back.ko");
         assert_eq!(log.contains("names a callback that modules cannot use"), is_read, "{log}");
+        assert_eq!(log.contains("the hypervisor is set to deny modules"), !is_read, "{log}");
         assert!(!log.contains("apply_alternatives"), "it is never called: {log}");
     }
 }
