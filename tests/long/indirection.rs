@@ -61,7 +61,7 @@ fn permission_indirection_is_hidden_and_cannot_be_turned_on() {
     let mut control = boot(Setup::bare().native());
     assert!(has_indirection(&mut control), "this QEMU lacks FEAT_S1PIE");
     assert_eq!(run_text_elsewhere(&mut control).fault().esr, FETCH_DENIED);
-    assert_eq!(turn_indirection_on(&mut control), []);
+    assert_eq!(turn_indirection_on(&mut control), [0_u64; 0]);
     run_text_elsewhere(&mut control).value();
 
     let assert_refused = |guest: &mut Bare| {

@@ -4,6 +4,8 @@ use xomvisor_tests::{LINEAR_MAP, Setup, assert_matches};
 
 use super::*;
 
+const RAM: u64 = 0x4000_0000;
+
 /// The setter's page at its own address, in the linear map, and in a mapping of the test's.
 fn aliases(guest: &mut Bare) -> [u64; 3] {
     let physical = guest.physical(symbol("setter"));
@@ -111,6 +113,10 @@ fn every_page_that_the_guests_tree_reserves_is_hidden_and_its_neighbours_are_not
             let code = guest.map(2, start - LINEAR_MAP, false);
             assert_eq!(guest.call_at(code, &[]).abort(), (FETCH_DENIED, code));
             for neighbour in [start - 8, end] {
+                // The stacks may be the first thing in RAM.
+                if neighbour < LINEAR_MAP + RAM {
+                    continue;
+                }
                 let old = guest.load(neighbour);
                 guest.store(neighbour, !old);
                 assert_eq!(guest.load(neighbour), !old);
