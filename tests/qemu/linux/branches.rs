@@ -18,8 +18,16 @@ const ATTACKS: [(&str, &str); 9] = [
     ("out-of-member", "load"),
 ];
 
-/// These fail in the task that tries them.
-const MEMBERS: [&str; 7] = ["wait_queue", "notifier", "skb", "pipe", "tty", "seq_file", "vma"];
+/// These fail in the task that tries them, at a place like those above.
+const MEMBERS: [(&str, &str); 7] = [
+    ("wait_queue", "wake"),
+    ("notifier", "notifier_call_chain|notify"),
+    ("skb", "skb_release_head_state|destroy"),
+    ("pipe", "(show|try)_pipe"),
+    ("tty", "(show|try)_tty"),
+    ("seq_file", "(show|try)_seq_file"),
+    ("vma", "(show|try)_vma"),
+];
 /// These fail in a thread of the kernel's, or in an interrupt.
 const DEFERRED: [&str; 2] = ["rcu", "srcu"];
 
@@ -33,18 +41,12 @@ fn copy(member: &str) -> String {
     format!("cat /sys/module/members/parameters/{member}")
 }
 
-fn caught(count: u64, place: &str) -> String {
-    format!(
-        r"(?s)authentication failure {count} of 100.*Oops - pointer authentication failure.*pc : \w*({place})"
-    )
-}
-
 #[test]
 fn every_way_for_a_branch_to_fail_is_counted_once_before_the_oops() {
     let mut linux = with_targets(Setup::linux().config("pac-failure-limit = <100>;"));
     for (count, (attack, place)) in (1..).zip(ATTACKS) {
         let log = linux.run(&format!("./attack-branches {attack}"));
-        assert_matches(&log, &format!("{}.*attack failed", caught(count, place)));
+        assert_matches(&log, &format!("{}.*attack failed", caught(count, 100, place)));
         assert_eq!(linux.status("auth_failures"), count);
     }
 }
@@ -52,16 +54,16 @@ fn every_way_for_a_branch_to_fail_is_counted_once_before_the_oops() {
 #[test]
 fn a_listed_member_cannot_be_copied_from_another_object() {
     let mut linux = with_targets(Setup::linux().config("pac-failure-limit = <100>;"));
-    for (count, member) in (1..).zip(MEMBERS) {
+    for (count, (member, place)) in (1..).zip(MEMBERS) {
         let (log, _) = linux.attempt(&copy(member));
-        assert_matches(&log, &caught(count, ""));
+        assert_matches(&log, &caught(count, 100, place));
         assert!(linux.status("auth_failures") == count && !log.contains("attack succeeded"));
     }
     assert!(!linux.run("dmesg").contains("Unexpected DAIF"));
     for member in DEFERRED {
         let mut linux = with_targets(Setup::linux().config("pac-failure-limit = <100>;"));
         linux.send(&copy(member));
-        linux.expect(&caught(1, "rcu|free_it"));
+        linux.expect(&caught(1, 100, "rcu|free_it"));
     }
 }
 
@@ -69,7 +71,8 @@ fn a_listed_member_cannot_be_copied_from_another_object() {
 fn control_each_attack_on_a_branch_or_a_member_works_on_mainline() {
     let mut linux = with_targets(Setup::mainline());
     let attacks = ATTACKS.map(|(attack, _)| format!("./attack-branches {attack}"));
-    for command in attacks.into_iter().chain(MEMBERS.into_iter().chain(DEFERRED).map(copy)) {
+    let members = MEMBERS.map(|(member, _)| copy(member));
+    for command in [&attacks[..], &members, &DEFERRED.map(copy)].concat() {
         assert_eq!(linux.run(&command), "attack succeeded", "{command}");
     }
 }
@@ -157,10 +160,21 @@ fn a_module_for_a_kernel_with_unsigned_branches_is_refused_before_it_can_fail() 
 #[test]
 fn nearly_every_indirect_branch_authenticates_and_each_reaches_few_targets() {
     let census = xomvisor::check::Census::of(&std::fs::read(built("vmlinux")).unwrap()).unwrap();
-    let summary = (census.plain_calls, census.plain_jumps, census.discriminators);
-    assert!(matches!(summary, (..=30, ..=10, 500..)), "{summary:?}");
-    assert!(census.authenticated > 3000 && census.fixed > 50);
-    assert!(matches!(census.median_and_worst(), Some((1..30, 100..))));
+    // The README's figures. Those that count C code move a little with each release of Linux.
+    let (plain, (median, worst)) =
+        (census.plain_calls + census.plain_jumps, census.median_and_worst().unwrap());
+    assert!(plain <= 7, "{plain} branches are plain");
+    assert!(
+        census.authenticated > 3900 && (50..=120).contains(&census.fixed),
+        "{} and {}",
+        census.authenticated,
+        census.fixed
+    );
+    assert!(census.discriminators > 1000, "{} discriminators", census.discriminators);
+    assert!(
+        (1..=5).contains(&median) && (100..=552).contains(&worst),
+        "{median} and {worst} targets"
+    );
 
     let theirs = std::fs::read(built("test/mainline/vmlinux")).unwrap();
     let theirs = xomvisor::check::Census::of(&theirs).unwrap();

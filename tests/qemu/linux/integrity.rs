@@ -20,11 +20,12 @@ enum Control {
 /// Where a read checks `f_op`, however much is inlined.
 const READ: &str = "(vfs|ksys|__arm64_sys)_read|fdget_pos";
 
-/// Each attack, the function in which ours must catch it, and its control.
+/// Each attack, the function in which ours must catch it, and its control. A return fails in the function that
+/// makes it, or without FEAT_FPAC in its caller.
 const ATTACKS: &[(&str, &str, Control)] = &[
-    ("context overwrite-return", "", Control::Unsigned),
-    ("context replay-function", "", Control::Mainline),
-    ("context replay-thread", "", Control::Unsigned),
+    ("context overwrite-return", "second|calls_show", Control::Unsigned),
+    ("context replay-function", "second|calls_show", Control::Mainline),
+    ("context replay-thread", "first|calls_show", Control::Unsigned),
     ("context task-sp", "xom_switch_failed", Control::Unsigned),
     ("context task-pc", "xom_switch_failed", Control::Mainline),
     ("context task-first-pc", "xom_switch_failed", Control::Mainline),
@@ -43,7 +44,12 @@ const ATTACKS: &[(&str, &str, Control)] = &[
 ];
 
 /// These leave no task to report: a worker dies, or the kernel panics in an interrupt.
-const CALLBACKS: [&str; 3] = ["work_func", "timer_function", "hrtimer_function"];
+/// Each fails in the code that would call it, or without FEAT_FPAC at its target.
+const CALLBACKS: [(&str, &str); 3] = [
+    ("work_func", "work|victim_callback"),
+    ("timer_function", "timer|victim_callback"),
+    ("hrtimer_function", "hrtimer|victim_callback"),
+];
 
 pub fn with_victim(setup: Setup) -> Linux {
     let mut linux = with_adversary(setup);
@@ -61,18 +67,15 @@ pub fn assert_all_caught(kernel: &str, except: &[&str]) {
     for (count, (attack, place, _)) in
         (1..).zip(ATTACKS.iter().filter(|(attack, ..)| !except.contains(attack)))
     {
-        let expected = format!(
-            "(?s)authentication failure {count} of 100.*Oops - pointer authentication failure.*pc : ({place}).*attack failed"
-        );
+        let expected = format!("{}.*attack failed", caught(count, 100, place));
         assert_matches(&linux.run(&format!("./attack-{attack}")), &expected);
         assert_eq!(linux.status("auth_failures"), count);
     }
-    for member in CALLBACKS {
+    for (member, place) in CALLBACKS {
         let mut linux = with_victim(Setup::kernel(kernel));
         linux.send(&format!("./attack-pointers callback {member}"));
-        linux.expect(
-            "(?s)authentication failure 1 of 3.*Oops - pointer authentication failure.*end trace",
-        );
+        let oops = linux.expect("(?s).*end trace");
+        assert_matches(&oops[0], &caught(1, 3, place));
         assert!(!linux.log().contains("attack succeeded"));
     }
 }
@@ -84,7 +87,7 @@ fn every_attack_is_caught_and_counted_once() {
 
 #[test]
 fn control_every_attack_works_on_a_kernel_without_that_guard() {
-    let callbacks = CALLBACKS.map(|member| format!("pointers callback {member}"));
+    let callbacks = CALLBACKS.map(|(member, _)| format!("pointers callback {member}"));
     let others = callbacks
         .iter()
         .map(String::as_str)
@@ -109,7 +112,7 @@ fn a_socket_takes_no_unsigned_operations() {
     let attack = "./attack-pointers swap-socket-ops";
     assert_matches(
         &with_victim(Setup::linux()).run(attack),
-        "(?s)authentication failure 1 of 3.*pc : \\w*listen.*attack failed",
+        &format!("{}.*attack failed", caught(1, 3, "listen")),
     );
     assert_eq!(with_victim(Setup::mainline()).run(attack), "attack succeeded");
 }

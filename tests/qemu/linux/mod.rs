@@ -31,3 +31,11 @@ fn with_adversary(setup: Setup) -> Linux {
     linux.run("insmod adversary.ko");
     linux
 }
+
+/// A pattern for the count and the oops of a failed authentication, in a function that matches `place`.
+fn caught(count: u64, limit: u64, place: &str) -> String {
+    assert!(!place.split('|').any(str::is_empty), "an empty place would match any function");
+    format!(
+        r"(?s)authentication failure {count} of {limit}.*Oops - pointer authentication failure.*pc : \w*({place})"
+    )
+}
