@@ -1,5 +1,6 @@
 //! Attacks on indirect branches, and on the members that only the compiler binds.
 
+use xomvisor::check::Census;
 use xomvisor_tests::{assert_matches, built};
 
 use super::*;
@@ -159,24 +160,25 @@ fn a_module_for_a_kernel_with_unsigned_branches_is_refused_before_it_can_fail() 
 
 #[test]
 fn nearly_every_indirect_branch_authenticates_and_each_reaches_few_targets() {
-    let census = xomvisor::check::Census::of(&std::fs::read(built("vmlinux")).unwrap()).unwrap();
-    // The README's figures. Those that count C code move a little with each release of Linux.
-    let (plain, (median, worst)) =
-        (census.plain_calls + census.plain_jumps, census.median_and_worst().unwrap());
-    assert!(plain <= 7, "{plain} branches are plain");
-    assert!(
-        census.authenticated > 3900 && (50..=120).contains(&census.fixed),
-        "{} and {}",
-        census.authenticated,
-        census.fixed
-    );
-    assert!(census.discriminators > 1000, "{} discriminators", census.discriminators);
-    assert!(
-        (1..=5).contains(&median) && (100..=552).contains(&worst),
-        "{median} and {worst} targets"
-    );
+    let census = Census::of(&std::fs::read(built("vmlinux")).unwrap()).unwrap();
+    let Census { authenticated, fixed, discriminators, .. } = census;
+    let plain = census.plain_calls + census.plain_jumps;
+    let (median, worst) = census.median_and_worst().unwrap();
+    let figures = (plain, authenticated, fixed, discriminators, median, worst);
+    let release = std::fs::read_to_string(built("build/include/config/kernel.release")).unwrap();
+    if release.starts_with("6.12.") {
+        // The README's figures, with a little room for those that move with each release of Linux.
+        assert!(
+            matches!(figures, (..=7, 3900.., 50..=120, 1000.., 1..=5, 100..=552)),
+            "{figures:?}"
+        );
+    } else {
+        // No figures are published for another series.
+        assert!(matches!(figures, (..=40, 3001.., 51.., 500.., 1..30, 100..)), "{figures:?}");
+        assert!(census.plain_calls <= 30 && census.plain_jumps <= 10);
+    }
 
     let theirs = std::fs::read(built("test/mainline/vmlinux")).unwrap();
-    let theirs = xomvisor::check::Census::of(&theirs).unwrap();
+    let theirs = Census::of(&theirs).unwrap();
     assert!(theirs.plain_calls > 1000 && theirs.reach.is_empty(), "the control");
 }
