@@ -23,7 +23,7 @@ const ATTACKS: [(&str, &str); 9] = [
 const MEMBERS: [(&str, &str); 7] = [
     ("wait_queue", "wake"),
     ("notifier", "notifier_call_chain|notify"),
-    ("skb", "skb_release_head_state|destroy"),
+    ("skb", "skb_reason_drop|skb_release|(consume|kfree)_skb|destroy"),
     ("pipe", "(show|try)_pipe"),
     ("tty", "(show|try)_tty"),
     ("seq_file", "(show|try)_seq_file"),
