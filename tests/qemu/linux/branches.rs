@@ -1,5 +1,6 @@
 //! Attacks on indirect branches, and on the members that only the compiler binds.
 
+use xomvisor::check::Census;
 use xomvisor_tests::{assert_matches, built};
 
 use super::*;
@@ -11,15 +12,23 @@ const ATTACKS: [(&str, &str); 9] = [
     ("other-type", "proc_sys_call_handler|target_unrelated"),
     ("middle", "proc_sys_call_handler|target_guarded"),
     ("forged-table", "statfs|target_unrelated"),
-    ("unsign call", "call|target_unrelated"),
-    ("unsign tail_call", "last_act|target_unrelated"),
-    ("unsign jump", "jump"),
-    ("unsign store", "store"),
-    ("unsign load", "load"),
+    ("divert call", "call|target_unused"),
+    ("divert tail_call", "last_act|target_unused"),
+    ("divert-jump", "jump"),
+    ("into-member", "store"),
+    ("out-of-member", "load"),
 ];
 
-/// These fail in the task that tries them.
-const MEMBERS: [&str; 7] = ["wait_queue", "notifier", "skb", "pipe", "tty", "seq_file", "vma"];
+/// These fail in the task that tries them, at a place like those above.
+const MEMBERS: [(&str, &str); 7] = [
+    ("wait_queue", "wake"),
+    ("notifier", "notifier_call_chain|notify"),
+    ("skb", "skb_reason_drop|skb_release|(consume|kfree)_skb|destroy"),
+    ("pipe", "(show|try)_pipe"),
+    ("tty", "(show|try)_tty"),
+    ("seq_file", "(show|try)_seq_file"),
+    ("vma", "(show|try)_vma"),
+];
 /// These fail in a thread of the kernel's, or in an interrupt.
 const DEFERRED: [&str; 2] = ["rcu", "srcu"];
 
@@ -33,18 +42,12 @@ fn copy(member: &str) -> String {
     format!("cat /sys/module/members/parameters/{member}")
 }
 
-fn caught(count: u64, place: &str) -> String {
-    format!(
-        r"(?s)authentication failure {count} of 100.*Oops - pointer authentication failure.*pc : \w*({place})"
-    )
-}
-
 #[test]
 fn every_way_for_a_branch_to_fail_is_counted_once_before_the_oops() {
     let mut linux = with_targets(Setup::linux().config("pac-failure-limit = <100>;"));
     for (count, (attack, place)) in (1..).zip(ATTACKS) {
         let log = linux.run(&format!("./attack-branches {attack}"));
-        assert_matches(&log, &format!("{}.*attack failed", caught(count, place)));
+        assert_matches(&log, &format!("{}.*attack failed", caught(count, 100, place)));
         assert_eq!(linux.status("auth_failures"), count);
     }
 }
@@ -52,16 +55,16 @@ fn every_way_for_a_branch_to_fail_is_counted_once_before_the_oops() {
 #[test]
 fn a_listed_member_cannot_be_copied_from_another_object() {
     let mut linux = with_targets(Setup::linux().config("pac-failure-limit = <100>;"));
-    for (count, member) in (1..).zip(MEMBERS) {
+    for (count, (member, place)) in (1..).zip(MEMBERS) {
         let (log, _) = linux.attempt(&copy(member));
-        assert_matches(&log, &caught(count, ""));
+        assert_matches(&log, &caught(count, 100, place));
         assert!(linux.status("auth_failures") == count && !log.contains("attack succeeded"));
     }
     assert!(!linux.run("dmesg").contains("Unexpected DAIF"));
     for member in DEFERRED {
         let mut linux = with_targets(Setup::linux().config("pac-failure-limit = <100>;"));
         linux.send(&copy(member));
-        linux.expect(&caught(1, "rcu|free_it"));
+        linux.expect(&caught(1, 100, "rcu|free_it"));
     }
 }
 
@@ -69,7 +72,8 @@ fn a_listed_member_cannot_be_copied_from_another_object() {
 fn control_each_attack_on_a_branch_or_a_member_works_on_mainline() {
     let mut linux = with_targets(Setup::mainline());
     let attacks = ATTACKS.map(|(attack, _)| format!("./attack-branches {attack}"));
-    for command in attacks.into_iter().chain(MEMBERS.into_iter().chain(DEFERRED).map(copy)) {
+    let members = MEMBERS.map(|(member, _)| copy(member));
+    for command in [&attacks[..], &members, &DEFERRED.map(copy)].concat() {
         assert_eq!(linux.run(&command), "attack succeeded", "{command}");
     }
 }
@@ -126,10 +130,10 @@ fn ordinary_uses_of_function_pointers_work() {
 #[test]
 fn what_signs_a_modules_pointers_from_writable_memory_does_so_only_under_verify() {
     use xomvisor_abi::call::Query;
-    let signs = |setup: Setup| {
+    let status_of_its_folder = |setup: Setup| {
         let mut linux = Linux::boot(setup.config(VERIFY));
         linux.attempt("insmod adversary.ko");
-        !linux.attempt("ls /sys/kernel/debug/adversary").0.contains("No such")
+        linux.attempt("test -d /sys/kernel/debug/adversary").1
     };
     // It is made to ask a question whose answer is never zero, and then no module gets an `init`.
     let ask = |item: Query| 0xd280_0001 | (item as u32) << 5;
@@ -137,7 +141,7 @@ fn what_signs_a_modules_pointers_from_writable_memory_does_so_only_under_verify(
         let question = (u32::MAX, ask(Query::Modules));
         xomvisor_tests::replace_instruction(code, question, 0, ask(Query::Protections));
     });
-    assert_eq!([signs(Setup::linux()), signs(denied)], [true, false]);
+    assert_eq!([Setup::linux(), denied].map(status_of_its_folder), [Some(0), Some(1)]);
 }
 
 #[test]
@@ -156,13 +160,25 @@ fn a_module_for_a_kernel_with_unsigned_branches_is_refused_before_it_can_fail() 
 
 #[test]
 fn nearly_every_indirect_branch_authenticates_and_each_reaches_few_targets() {
-    let census = xomvisor::check::Census::of(&std::fs::read(built("vmlinux")).unwrap()).unwrap();
-    let summary = (census.plain_calls, census.plain_jumps, census.discriminators);
-    assert!(matches!(summary, (..=30, ..=10, 500..)), "{summary:?}");
-    assert!(census.authenticated > 3000 && census.fixed > 50);
-    assert!(matches!(census.median_and_worst(), Some((1..30, 100..))));
+    let census = Census::of(&std::fs::read(built("vmlinux")).unwrap()).unwrap();
+    let Census { authenticated, fixed, discriminators, .. } = census;
+    let plain = census.plain_calls + census.plain_jumps;
+    let (median, worst) = census.median_and_worst().unwrap();
+    let figures = (plain, authenticated, fixed, discriminators, median, worst);
+    let release = std::fs::read_to_string(built("build/include/config/kernel.release")).unwrap();
+    if release.starts_with("6.12.") {
+        // The README's figures, with a little room for those that move with each release of Linux.
+        assert!(
+            matches!(figures, (..=7, 3900.., 50..=120, 1000.., 1..=5, 100..=552)),
+            "{figures:?}"
+        );
+    } else {
+        // No figures are published for another series.
+        assert!(matches!(figures, (..=40, 3001.., 51.., 500.., 1..30, 100..)), "{figures:?}");
+        assert!(census.plain_calls <= 30 && census.plain_jumps <= 10);
+    }
 
     let theirs = std::fs::read(built("test/mainline/vmlinux")).unwrap();
-    let theirs = xomvisor::check::Census::of(&theirs).unwrap();
+    let theirs = Census::of(&theirs).unwrap();
     assert!(theirs.plain_calls > 1000 && theirs.reach.is_empty(), "the control");
 }
