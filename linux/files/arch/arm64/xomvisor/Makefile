@@ -6,7 +6,7 @@ obj-$(CONFIG_EFI)	+= no-efi-calls.o
 obj-$(CONFIG_XOMVISOR_CONTEXT) += first-stacks.o fix-ups.o mac.o new-task.o resume.o stacks.o
 obj-$(CONFIG_XOMVISOR_ACCESSORS) += statics.o
 obj-$(CONFIG_XOMVISOR_BRANCHES) += calls.o relocations.o sign-for-module.o
-obj-$(CONFIG_MODULES)	+= link.o link-step.o manifest.o module.o window.o
+obj-$(CONFIG_MODULES)	+= link.o link-step.o manifest.o module.o verdict.o window.o
 obj-$(CONFIG_SYSFS)	+= sysfs.o
 
 $(obj)/boot-record.o: $(addprefix include/generated/xomvisor-, approver.bin terms.bin)

@@ -187,7 +187,10 @@ bool xom_is_linked_at_el2(const struct load_info *info, unsigned int section)
 {
 	enum mod_mem_type type = info->sechdrs[section].sh_entsize >> SH_ENTSIZE_TYPE_SHIFT;
 
-	for (int area = 0; area < XOM_AREA_DATA && info->xom_manifest; area++)
+	if (!xom_is_approved(info))
+		return false;
+
+	for (int area = 0; area < XOM_AREA_DATA; area++)
 		if (type == xom_memory_types[area])
 			return true;
 	return false;

@@ -3,81 +3,12 @@
  * Which modules load, and how one is sealed if it need not be approved. Skipping any of
  * this gains an adversary nothing: code that is not sealed does not execute.
  */
-#define pr_fmt(fmt) "xomvisor: " fmt
-
 #include <linux/jump_label.h>
 #include <linux/moduleloader.h>
 #include <linux/sysctl.h>
 
 #include "module.h"
 #include "series.h"
-
-static const struct {
-	int error;
-	const char *text;
-} causes[] = {
-	[XOM_CAUSE_DAMAGED]	= { ENOEXEC, "its manifest is cut short or damaged" },
-	[XOM_CAUSE_VERSION]	= { ENOEXEC, "its manifest is of a later version" },
-	[XOM_CAUSE_KEY]		= { EKEYREJECTED, "the key that approved it is not trusted" },
-	[XOM_CAUSE_KERNEL]	= { EKEYREJECTED, "it was approved for another kernel" },
-	[XOM_CAUSE_REVOKED]	= { EKEYREVOKED, "the device tree revokes it" },
-	[XOM_CAUSE_ALTERED]	= { EKEYREJECTED, "it has been altered since it was approved" },
-	[XOM_CAUSE_OVERSIZED]	= { EFBIG, "it is too large" },
-	[XOM_CAUSE_IMPORT]	= { EINVAL, "one of its imports is not the export of that name" },
-	[XOM_CAUSE_REACH]	= { ERANGE, "it lies too far from something that it refers to" },
-	[XOM_CAUSE_BUSY]	= { EBUSY, "another module is being linked" },
-	[XOM_CAUSE_ADDRESS]	= { EADDRINUSE, "it was put at an address that it may not have" },
-	[XOM_CAUSE_EPOCH]	= { EKEYEXPIRED, "its approval is from an earlier epoch, and void" },
-};
-
-int xom_module_verdict(const char *name, long status, unsigned long detail)
-{
-	switch (status) {
-	case XOM_OK:
-		return 0;
-	case XOM_NOT_SEALED:
-		pr_err("%s: modules cannot be loaded until init runs\n", name);
-		return -EAGAIN;
-	case XOM_DENIED:
-		pr_err("%s: the hypervisor is set to deny modules\n", name);
-		return -EPERM;
-	case XOM_NO_MEMORY:
-		pr_err("%s: the hypervisor's pool is exhausted: raise extra-pool-kib\n", name);
-		return -ENOMEM;
-	case XOM_UNAPPROVED:
-		if (detail && detail < ARRAY_SIZE(causes)) {
-			pr_err("%s: refused: %s\n", name, causes[detail].text);
-			return -causes[detail].error;
-		}
-		fallthrough;
-	default:
-		pr_err("%s: the hypervisor cannot seal it (%ld)\n", name, status);
-		return -EINVAL;
-	}
-}
-
-/* %pS cannot name a place in a module that is not formed yet. */
-int xom_report_instruction(const struct module *mod, unsigned long address)
-{
-	const char *name = "";
-	unsigned long start = 0;
-
-#ifdef CONFIG_KALLSYMS
-	const struct mod_kallsyms *table = rcu_dereference_raw(mod->kallsyms);
-
-	for (unsigned int i = 0; i < table->num_symtab; i++) {
-		const Elf_Sym *it = &table->symtab[i];
-
-		if (ELF_ST_TYPE(it->st_info) == STT_FUNC && address - it->st_value < it->st_size) {
-			name = table->strtab + it->st_name;
-			start = it->st_value;
-		}
-	}
-#endif
-	pr_err("%s: forbidden instruction %08x at %s+%#lx: run xomvisor check on the module\n",
-	       mod->name, *(u32 *)address, name, start ? address - start : address % PAGE_SIZE);
-	return -EPERM;
-}
 
 /* The compiler takes a table of signed pointers for writable, since it needs relocating. */
 static void make_tables_constant(struct load_info *info)
@@ -118,7 +49,11 @@ late_initcall(close_if_disabled);
 int xom_proc_modules_disabled(const struct ctl_table *table, int write, void *buffer,
 			      size_t *length, loff_t *position)
 {
-	return proc_dointvec_minmax(table, write, buffer, length, position) ?: close_if_disabled();
+	int error = proc_dointvec_minmax(table, write, buffer, length, position);
+
+	if (error)
+		return error;
+	return close_if_disabled();
 }
 
 static int to_errno(struct module *mod, const struct arm_smccc_res *res)
@@ -161,10 +96,21 @@ static int seal_code(struct module *mod, enum mod_mem_type code)
 /* Runs once the jump table is sorted, and before any of the module's code. */
 int xom_seal_module(struct module *mod, const struct load_info *info)
 {
+	int error;
+
 	if (xom_is_approved(info))
 		return 0;
-	return seal_code(mod, MOD_TEXT) ?: seal_data(mod, MOD_RODATA, MOD_TEXT) ?:
-	       seal_code(mod, MOD_INIT_TEXT) ?: seal_data(mod, MOD_INIT_RODATA, MOD_INIT_TEXT);
+
+	error = seal_code(mod, MOD_TEXT);
+	if (error)
+		return error;
+	error = seal_data(mod, MOD_RODATA, MOD_TEXT);
+	if (error)
+		return error;
+	error = seal_code(mod, MOD_INIT_TEXT);
+	if (error)
+		return error;
+	return seal_data(mod, MOD_INIT_RODATA, MOD_INIT_TEXT);
 }
 
 int xom_seal_module_after_init(struct module *mod)

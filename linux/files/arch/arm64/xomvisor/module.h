@@ -32,12 +32,16 @@ struct xom_manifest {
 
 static_assert(sizeof(struct xom_manifest) == XOM_HEAD_SIZE);
 
-/* Linux's name for each area but the per-CPU one. */
-extern const enum mod_mem_type xom_memory_types[XOM_AREA_PER_CPU];
+/* verdict.c */
 
 /* Says why the hypervisor has refused a module, if it has, and returns an error number. */
 int xom_module_verdict(const char *name, long status, unsigned long detail);
 int xom_report_instruction(const struct module *mod, unsigned long address);
+
+/* manifest.c */
+
+/* Linux's name for each area but the per-CPU one. */
+extern const enum mod_mem_type xom_memory_types[XOM_AREA_PER_CPU];
 
 int xom_read_manifest(struct load_info *info);
 
