@@ -61,8 +61,9 @@ static void find_imports(const struct module *mod, struct xom_request *request)
 		struct find_symbol_arg found = { .name = next + 1, .gplok = true };
 
 		next = memchr(found.name, 0, end - found.name);
-		if (!next++)
+		if (!next)
 			return;
+		next++;
 		if (find_symbol(&found) && is_held(mod, found.owner))
 			request->imports[i] = found.sym;
 	}
@@ -102,7 +103,10 @@ int xom_link_module(struct module *mod, const struct load_info *info)
 		xom_find_exports(mod, info->hdr, info->sechdrs);
 
 	/* Once their entries are pinned, these can only be set to what they are. */
-	error = xom_protect_rodata(mod) ?: module_enable_text_rox(mod);
+	error = xom_protect_rodata(mod);
+	if (error)
+		return error;
+	error = module_enable_text_rox(mod);
 	if (error)
 		return error;
 

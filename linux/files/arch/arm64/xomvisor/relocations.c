@@ -42,9 +42,11 @@ static void __init sign_in_kernel(void *place, u64 schema, const Elf64_Rela *rel
 	if (ELF64_R_TYPE(rela->r_info) != R_AUTH_RELATIVE)
 		pointer = NULL;
 	else if (is_data(schema))
-		pointer = __builtin_ptrauth_sign_unauthenticated(pointer, __XOM_PTRAUTH_DB, modifier);
+		pointer = __builtin_ptrauth_sign_unauthenticated(pointer, __XOM_PTRAUTH_DB,
+								 modifier);
 	else
-		pointer = __builtin_ptrauth_sign_unauthenticated(pointer, __XOM_PTRAUTH_IA, modifier);
+		pointer = __builtin_ptrauth_sign_unauthenticated(pointer, __XOM_PTRAUTH_IA,
+								 modifier);
 	put_unaligned(pointer, (void **)place);
 }
 
@@ -87,7 +89,8 @@ void __init xom_sign_per_cpu_statics(void)
 static void sign_in_module(void *place, u64 schema, u64 address)
 {
 	if (address)
-		address = xom_sign_for_module(address, modifier_for(place, schema), is_data(schema));
+		address = xom_sign_for_module(address, modifier_for(place, schema),
+					      is_data(schema));
 	put_unaligned(address, (u64 *)place);
 }
 
@@ -105,7 +108,8 @@ static int sign_section(struct module *mod, const Elf64_Shdr *sections, const El
 
 		if (ELF64_R_TYPE(rela->r_info) != XOM_R_AUTH_ABS64)
 			continue;
-		if (section->sh_size < sizeof(u64) || rela->r_offset > section->sh_size - sizeof(u64))
+		if (section->sh_size < sizeof(u64) ||
+		    rela->r_offset > section->sh_size - sizeof(u64))
 			return -ENOEXEC;
 
 		schema = get_unaligned((u64 *)place);
@@ -124,20 +128,24 @@ static int sign_section(struct module *mod, const Elf64_Shdr *sections, const El
 int xom_sign_module(struct module *mod, const Elf64_Ehdr *header, const Elf64_Shdr *sections)
 {
 	const char *names = (void *)header + sections[header->e_shstrndx].sh_offset;
-	int error = 0;
 
 	xom_find_exports(mod, header, sections);
-	for (const Elf64_Shdr *it = sections; it < sections + header->e_shnum && !error; it++) {
+	for (const Elf64_Shdr *it = sections; it < sections + header->e_shnum; it++) {
 		bool per_cpu;
+		int error;
 
 		if (it->sh_type != SHT_RELA || it->sh_info >= header->e_shnum ||
 		    it->sh_link >= header->e_shnum)
 			continue;
 
 		per_cpu = !strcmp(names + sections[it->sh_info].sh_name, ".data..percpu");
-		if (per_cpu || sections[it->sh_info].sh_flags & SHF_ALLOC)
-			error = sign_section(mod, sections, it, per_cpu);
+		if (!per_cpu && !(sections[it->sh_info].sh_flags & SHF_ALLOC))
+			continue;
+
+		error = sign_section(mod, sections, it, per_cpu);
+		if (error)
+			return error;
 	}
-	return error;
+	return 0;
 }
 #endif

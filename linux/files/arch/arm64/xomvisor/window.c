@@ -26,7 +26,10 @@
 static unsigned long xom_window_used;
 static DEFINE_SPINLOCK(window_lock);
 
-/* With KASLR, a module's address is as hard to guess as the kernel's, but gives that nearly away. */
+/*
+ * With KASLR, a module's address is as hard to guess as the kernel's. But one who knows it
+ * nearly knows the kernel's too.
+ */
 static unsigned long __init random_gap(unsigned long limit)
 {
 	return kaslr_enabled() ? get_random_u32_below(limit / PAGE_SIZE) * PAGE_SIZE : 0;
