@@ -4,6 +4,7 @@ mod chart;
 mod counts;
 mod footprint;
 mod guest;
+mod key_call;
 mod kvm;
 mod modifiers;
 mod modules;

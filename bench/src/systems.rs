@@ -10,6 +10,8 @@ use xomvisor::build::{Project, kconfig};
 use xomvisor::host::files;
 use xomvisor::host::process::Run;
 
+use crate::key_call;
+
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub enum Cpu {
     #[serde(rename = "max")]
@@ -81,7 +83,7 @@ impl System {
 }
 
 /// Each kernel, its fragments from `linux/config/`, and whether `bench/config/` has one of its name.
-const KERNELS: [(&str, &[&str], bool); 8] = [
+const KERNELS: [(&str, &[&str], bool); 7] = [
     ("none", &["core", "devices"], true),
     ("fewer-frames", &["core", "devices"], true),
     ("mainline", &["core", "devices", "mainline"], false),
@@ -89,7 +91,6 @@ const KERNELS: [(&str, &[&str], bool); 8] = [
     ("scs", KCFI, true),
     ("three-keys", &["core", "devices", "protected", "three-keys"], false),
     ("full", DEFAULT, false),
-    ("key-call", DEFAULT, true),
 ];
 
 /// The default kernel.
@@ -106,12 +107,10 @@ pub fn build_kernels(project: &Project, out: &Path) -> Result<()> {
             recipe.options.extend(kconfig::read(&own)?);
             recipe.name = format!("{}+{name}", recipe.name);
         }
-        if has_own && fragments == DEFAULT {
-            start_from(&full_kernel(project)?, &recipe.name)?;
-        }
         Kernel::build(project, &recipe)?.install(&out.join(name))?;
     }
-    Ok(())
+    let vmlinux = out.join(FULL.kernel).join("vmlinux");
+    key_call::write_image(&vmlinux, &out.join(KEY_CALL.kernel).join("Image"))
 }
 
 /// Makes a build tree a copy of another's, so that only what differs is compiled.
