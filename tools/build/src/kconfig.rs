@@ -25,14 +25,18 @@ pub enum Base {
 impl Base {
     /// A file, or else a target.
     pub fn parse(name: &Path) -> Result<Self> {
-        let is_target = |name: &&str| {
-            (name.ends_with("defconfig") || *name == "virtconfig") && !name.contains('/')
-        };
-        match name.to_str().filter(is_target).filter(|_| !name.exists()) {
-            Some(target) => Ok(Self::Target(target.into())),
-            None => read(name).map(Self::File),
+        if let Some(target) = name.to_str()
+            && is_target(target)
+            && !name.exists()
+        {
+            return Ok(Self::Target(target.into()));
         }
+        read(name).map(Self::File)
     }
+}
+
+fn is_target(name: &str) -> bool {
+    (name.ends_with("defconfig") || name == "virtconfig") && !name.contains('/')
 }
 
 /// Reads a file. A line that is neither a setting nor a comment is an error.
@@ -44,15 +48,17 @@ fn parse(text: &str) -> Result<Options> {
     let mut options = Options::new();
     for (number, line) in (1..).zip(text.lines().map(str::trim)) {
         let words: Vec<_> = line.trim_start_matches('#').split_whitespace().collect();
-        let setting = match words[..] {
-            [option, "is", "not", "set"] if option.starts_with("CONFIG_") => Some((option, "n")),
-            _ if line.is_empty() || line.starts_with('#') => continue,
-            _ => line.split_once('=').map(|(option, value)| (option.trim(), value.trim())),
-        };
-        match setting.filter(|(option, _)| option.starts_with("CONFIG_")) {
-            Some((option, value)) => options.insert(option.into(), value.into()),
-            None => bail!("line {number}, `{line}`, must be CONFIG_NAME=value or a comment"),
-        };
+        if let [option, "is", "not", "set"] = words[..]
+            && option.starts_with("CONFIG_")
+        {
+            options.insert(option.into(), "n".into());
+        } else if let Some((option, value)) = line.split_once('=')
+            && option.starts_with("CONFIG_")
+        {
+            options.insert(option.trim().into(), value.trim().into());
+        } else if !line.is_empty() && !line.starts_with('#') {
+            bail!("line {number}, `{line}`, must be CONFIG_NAME=value or a comment");
+        }
     }
     Ok(options)
 }
@@ -62,10 +68,13 @@ fn parse(text: &str) -> Result<Options> {
 pub fn errata(tree: &Path) -> Result<Options> {
     let mut options = Options::new();
     for file in ["arch/arm64/Kconfig", "drivers/clocksource/Kconfig"] {
-        let text = files::read_text(&tree.join(file))?;
-        let names = text.lines().filter_map(|line| line.strip_prefix("config "));
-        let errata = names.filter(|name| name.contains("ERRATUM"));
-        options.extend(errata.map(|name| (format!("CONFIG_{name}"), "y".into())));
+        for line in files::read_text(&tree.join(file))?.lines() {
+            if let Some(name) = line.strip_prefix("config ")
+                && name.contains("ERRATUM")
+            {
+                options.insert(format!("CONFIG_{name}"), "y".into());
+            }
+        }
     }
     Ok(options)
 }
@@ -80,9 +89,12 @@ pub fn check(wanted: &Options, actual: &Options) -> Result<()> {
     let got = |option: &str| actual.get(option).map_or("n", String::as_str);
     if wanted.get("CONFIG_XOMVISOR").is_some_and(|value| value != got("CONFIG_XOMVISOR")) {
         let excluded = parse(include_str!("../../../linux/config/protected.config"))?;
-        let conflicts =
-            excluded.iter().filter(|(option, value)| *value == "n" && got(option) != "n");
-        let conflicts: Vec<_> = conflicts.map(|(option, _)| option.as_str()).collect();
+        let mut conflicts = Vec::new();
+        for (option, value) in &excluded {
+            if value == "n" && got(option) != "n" {
+                conflicts.push(option.as_str());
+            }
+        }
         if !conflicts.is_empty() {
             bail!(
                 "a protected kernel cannot have {}: turn that off, and whatever selects it",
@@ -90,10 +102,12 @@ pub fn check(wanted: &Options, actual: &Options) -> Result<()> {
             );
         }
     }
-    let lost = wanted.iter().filter(|(option, value)| got(option) != *value);
-    let lost: Vec<_> = lost
-        .map(|(option, value)| format!("{option}={value} came out as {}", got(option)))
-        .collect();
+    let mut lost = Vec::new();
+    for (option, value) in wanted {
+        if got(option) != value {
+            lost.push(format!("{option}={value} came out as {}", got(option)));
+        }
+    }
     if !lost.is_empty() {
         bail!(
             "{}: an option is unknown, lacks one that it depends on, or conflicts with another",

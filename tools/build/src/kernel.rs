@@ -80,8 +80,13 @@ impl Recipe {
         for name in names {
             options.extend(kconfig::read(&project.fragment(name))?);
         }
-        let (origin, base, compiler) = Default::default();
-        Ok(Self { name: names.join("+"), origin, base, options, compiler })
+        Ok(Self {
+            name: names.join("+"),
+            origin: Origin::default(),
+            base: Base::default(),
+            options,
+            compiler: Compiler::default(),
+        })
     }
 
     /// The same kernel from another compiler, in a build tree of its own.
@@ -106,9 +111,12 @@ impl Recipe {
 
     /// The public half of the key that it names for its modules. Empty if the build tree is to make one.
     fn module_key(&self) -> Result<Vec<u8>> {
-        let file = self.options.get(KEY_OPTION).map(|name| Path::new(name.trim_matches('"')));
-        let key = file.filter(|file| file.is_absolute()).map(xomvisor_approve::Key::read_public);
-        Ok(key.transpose()?.map(Vec::from).unwrap_or_default())
+        let Some(name) = self.options.get(KEY_OPTION) else { return Ok(Vec::new()) };
+        let file = Path::new(name.trim_matches('"'));
+        if !file.is_absolute() {
+            return Ok(Vec::new());
+        }
+        Ok(xomvisor_approve::Key::read_public(file)?.into())
     }
 
     /// Whether it is for xomvisor.
@@ -167,8 +175,10 @@ impl Kernel {
             if recipe.is_protected() { xomvisor_cc::revision().to_string() } else { String::new() };
         let mut key = source.key.clone().with(recipe.to_text()).with(compiler).with(revision);
         if recipe.is_protected() {
-            let sources = xomvisor_approve::SOURCES.iter().chain(xomvisor_approve::FIT_SOURCES);
-            key = sources.fold(key, Key::with).with(recipe.module_key()?);
+            for code in xomvisor_approve::SOURCES.iter().chain(xomvisor_approve::FIT_SOURCES) {
+                key = key.with(code);
+            }
+            key = key.with(recipe.module_key()?);
         }
         let objects = source.entry().path.join(&recipe.name);
         let kernel = Self { objects, source, compiler: recipe.compiler, key };
@@ -258,12 +268,12 @@ impl Kernel {
                 .read()
                 .map(drop)
         })?;
-        let modules = files::list(&folder)?
-            .into_iter()
-            .filter(|file| file.extension().is_some_and(|extension| extension == "ko"));
-        modules
-            .into_iter()
-            .try_for_each(|module| files::copy(&folder.join(&module), &out.join(&module)))
+        for file in files::list(&folder)? {
+            if file.extension().is_some_and(|extension| extension == "ko") {
+                files::copy(&folder.join(&file), &out.join(&file))?;
+            }
+        }
+        Ok(())
     }
 
     /// `make`, set up for this kernel.
@@ -294,7 +304,8 @@ impl Kernel {
         base.entry(BRANCHES.into()).or_insert("y".into());
         // Of two answers to one choice, the later wins.
         base.retain(|option, _| !options.contains_key(option));
-        files::update(&wanted, [&base, options].map(kconfig::to_text).concat().as_bytes())?;
+        let text = kconfig::to_text(&base) + &kconfig::to_text(options);
+        files::update(&wanted, text.as_bytes())?;
         self.make().env("KCONFIG_ALLCONFIG", &wanted).arg(target).read()?;
 
         kconfig::check(options, &self.options()?)

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use regex::Regex;
 use sha2::{Digest, Sha256};
 use xomvisor_support::spaces::Space;
@@ -21,7 +21,7 @@ pub struct Member {
     /// `IA` or `DB`.
     key: String,
     /// The file that defines the struct.
-    header: PathBuf,
+    pub(crate) header: PathBuf,
     /// Matches the names by which objects of the struct go where Coccinelle cannot see their type.
     /// Without it, only the compiler binds the member.
     pub(crate) hint: Option<String>,
@@ -37,6 +37,26 @@ pub enum Binding {
 }
 
 impl Member {
+    /// Reads a line of the list.
+    fn parse(line: &str) -> Option<Self> {
+        let (member, key, header, hint) = match line.split_whitespace().collect::<Vec<_>>()[..] {
+            [member, key, header] => (member, key, header, None),
+            [member, key, header, hint] => (member, key, header, Some(hint.into())),
+            _ => return None,
+        };
+        if key != "IA" && key != "DB" {
+            return None;
+        }
+        let (owner, name) = member.split_once('.')?;
+        Some(Self {
+            owner: owner.into(),
+            name: name.into(),
+            key: key.into(),
+            header: header.into(),
+            hint,
+        })
+    }
+
     /// Its constant. It comes from its name, so that changing the list changes no other member's.
     fn constant(&self) -> u16 {
         let digest = Sha256::digest(format!("{}.{}", self.owner, self.name));
@@ -53,19 +73,22 @@ impl Member {
         let declaration = Regex::new(&format!(
             r"(?m)(?:^|;)\s*(\w[^;/\n]*(?:[ \t*]{name}|\(\*(?:__private )?{name}\) ?\([^;]*\)));"
         ))?;
-        let found = body.and_then(|body| {
-            let found = declaration.captures_at(header, body.start())?.get(1)?;
-            (found.end() < body.end()).then(|| (found.range(), body.end()))
-        });
-        found.with_context(|| {
-            format!("{} has no struct {owner} with a pointer {name}", self.header.display())
-        })
+        if let Some(body) = body
+            && let Some(captures) = declaration.captures_at(header, body.start())
+            && let Some(found) = captures.get(1)
+            && found.end() < body.end()
+        {
+            return Ok((found.range(), body.end()));
+        }
+        bail!("{} has no struct {owner} with a pointer {name}", self.header.display())
     }
 
     /// Its header, with the declaration changed.
     fn declare(&self, header: &str, binding: Binding) -> Result<String> {
-        let (Self { owner, name, key, .. }, constant) = (self, self.constant());
-        let ((place, end), mut header) = (self.find(header)?, header.to_owned());
+        let Self { owner, name, key, .. } = self;
+        let constant = self.constant();
+        let (place, end) = self.find(header)?;
+        let mut header = header.to_owned();
         let declaration = header[place.clone()].to_owned();
         if binding == Binding::Accessors {
             // Being wrapped in a struct, it allows no direct access.
@@ -96,27 +119,20 @@ pub fn read(project: &Path) -> Result<Vec<Member>> {
 /// Reads the list, and checks that no two members share a constant.
 pub fn parse_list(list: &str) -> Result<Vec<Member>> {
     let mut members = BTreeMap::new();
-    for line in
-        list.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'))
-    {
-        let fields: Vec<_> = line.split_whitespace().collect();
-        let (&[member, key @ ("IA" | "DB"), header, ref hint @ ..], Some((owner, name)), ..5) =
-            (&fields[..], fields[0].split_once('.'), fields.len())
-        else {
+    for line in list.lines().map(str::trim) {
+        if line.is_empty() || line.starts_with('#') {
+            continue;
+        }
+        let Some(member) = Member::parse(line) else {
             bail!(
                 "`{line}` in the list of protected pointers must be STRUCT.MEMBER, IA or DB, a header and perhaps a hint"
             );
         };
-        let entry = Member {
-            owner: owner.into(),
-            name: name.into(),
-            key: key.into(),
-            header: header.into(),
-            hint: hint.first().map(|hint| String::from(*hint)),
-        };
-        if let Some(other) = members.insert(entry.constant(), entry) {
+        if let Some(other) = members.insert(member.constant(), member.clone()) {
             bail!(
-                "{member} would share its constant with {}.{}: list each member once, or rename one",
+                "{}.{} would share its constant with {}.{}: list each member once, or rename one",
+                member.owner,
+                member.name,
                 other.owner,
                 other.name
             );
@@ -148,10 +164,8 @@ mod tests {
         let line = |number: u32| format!("object.member{number} IA a.h .\n");
         let error = parse_list(&(0..2000).map(line).collect::<String>()).unwrap_err().to_string();
         assert!(error.contains("would share its constant with object.member"), "{error}");
-        assert!(
-            parse_list(&[line(1), line(1)].concat()).is_err()
-                && parse_list("a.b IB a.h .").is_err()
-        );
+        assert!(parse_list(&[line(1), line(1)].concat()).is_err());
+        assert!(parse_list("a.b IB a.h .").is_err());
     }
 
     #[test]

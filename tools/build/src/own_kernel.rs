@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, bail, ensure};
 use xomvisor_approve::KEY_OPTION;
 
 use crate::host::cache::Key;
@@ -53,25 +53,33 @@ impl Request {
 
     fn kernel(&self, project: &Project, module_key: Option<&Path>) -> Result<Kernel> {
         let recipe = self.recipe(project, module_key)?;
-        let wanted = [
-            (true, packages::KERNEL),
-            (recipe.origin == Origin::Debian, packages::KERNEL_SOURCE),
-            (recipe.base != Base::Nothing, packages::LARGE_KERNEL),
-            (self.compiler == Compiler::Clang, packages::CLANG),
-            (self.compiler == Compiler::Gcc, packages::CROSS_GCC),
-        ];
-        packages::ensure(&wanted.map(|(applies, needs)| if applies { needs } else { &[] }))?;
+        let mut needs = vec![packages::KERNEL];
+        if recipe.origin == Origin::Debian {
+            needs.push(packages::KERNEL_SOURCE);
+        }
+        if recipe.base != Base::Nothing {
+            needs.push(packages::LARGE_KERNEL);
+        }
+        needs.push(match self.compiler {
+            Compiler::Clang => packages::CLANG,
+            Compiler::Gcc => packages::CROSS_GCC,
+        });
+        packages::ensure(&needs)?;
         files::make_folder(&self.out)?;
         let kernel = Kernel::build(project, &recipe)?;
         if !kernel.has(kernel::BRANCHES)? {
             remark(format_args!("{LACKS_BRANCHES}"));
         }
-        kernel.install(&self.out).map(|()| kernel)
+        kernel.install(&self.out)?;
+        Ok(kernel)
     }
 
     fn recipe(&self, project: &Project, module_key: Option<&Path>) -> Result<Recipe> {
         let out = std::path::absolute(&self.out)?;
-        let origin = self.source.as_deref().map_or(Ok(Origin::Debian), Origin::folder)?;
+        let origin = match &self.source {
+            Some(path) => Origin::folder(path)?,
+            None => Origin::Debian,
+        };
         if let Origin::Folder(tree) = &origin {
             let existing = out.ancestors().find_map(|folder| folder.canonicalize().ok());
             ensure!(
@@ -80,7 +88,10 @@ impl Request {
                 out.display()
             );
         }
-        let base = self.base.as_deref().map_or(Ok(Base::Nothing), Base::parse)?;
+        let base = match &self.base {
+            Some(name) => Base::parse(name)?,
+            None => Base::Nothing,
+        };
         let fragments = if base == Base::Nothing { kernel::DEFAULT } else { &["protected"] };
         let mut recipe = Recipe { origin, base, ..Recipe::named(project, fragments)? };
         for fragment in &self.fragments {
@@ -105,16 +116,17 @@ impl Request {
 /// The option's value for a key that stays where it is, so that no copy of it is left in the cache.
 fn key_option(file: &Path) -> Result<String> {
     xomvisor_approve::Key::read_public(file)?;
-    let path = file.canonicalize().ok().filter(|path| path.is_file());
-    let is_plain = |name: &&str| !name.contains(['"', '\\', '$', '#', '\n']);
-    let name = path.as_deref().and_then(Path::to_str).filter(is_plain);
-    let advice = || {
-        format!(
-            "Kconfig cannot name {}: use a plain file, with no quote, $ or # in its path",
-            file.display()
-        )
-    };
-    Ok(format!("\"{}\"", name.with_context(advice)?))
+    if let Ok(path) = file.canonicalize()
+        && path.is_file()
+        && let Some(name) = path.to_str()
+        && !name.contains(['"', '\\', '$', '#', '\n'])
+    {
+        return Ok(format!("\"{name}\""));
+    }
+    bail!(
+        "Kconfig cannot name {}: use a plain file, with no quote, $ or # in its path",
+        file.display()
+    )
 }
 
 /// A file of the user's, or else the project's fragment of that name.

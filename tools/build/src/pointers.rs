@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::{Context, Result, ensure};
 use regex::bytes::Regex;
@@ -14,14 +14,36 @@ use crate::members::{self, Binding};
 
 pub use crate::members::{Member, parse_list};
 
-/// The expressions that tell whether a file is worth Coccinelle's time: for an access to `member` through
-/// a name that its hint matches, and for any access.
-fn patterns(member: &Member) -> Result<(Regex, Regex)> {
-    let access = format!(r"(->|\.)\s*{}\b", member.name);
-    Ok((
-        Regex::new(&format!(r"({})(\w|\[[^\]]*\]|\([^()]*\)|\))*\s*{access}", hint(member)))?,
-        Regex::new(&access)?,
-    ))
+/// Tells whether a file is worth Coccinelle's time, for one member.
+struct Search<'a> {
+    member: &'a Member,
+    /// Any access to a member of that name.
+    access: Regex,
+    /// An access through a name that the member's hint matches.
+    hinted: Regex,
+    /// What declares an object of its struct.
+    declaration: String,
+}
+
+impl<'a> Search<'a> {
+    fn new(member: &'a Member) -> Result<Self> {
+        let access = format!(r"(->|\.)\s*{}\b", member.name);
+        let hinted = format!(r"({})(\w|\[[^\]]*\]|\([^()]*\)|\))*\s*{access}", hint(member));
+        Ok(Self {
+            member,
+            access: Regex::new(&access)?,
+            hinted: Regex::new(&hinted)?,
+            declaration: format!("struct {} ", member.owner),
+        })
+    }
+
+    fn may_be_used_in(&self, file: &[u8]) -> bool {
+        if !self.access.is_match(file) {
+            return false;
+        }
+        self.hinted.is_match(file)
+            || memchr::memmem::find(file, self.declaration.as_bytes()).is_some()
+    }
 }
 
 fn hint(member: &Member) -> &str {
@@ -57,49 +79,37 @@ impl Rewriter {
         stage: &Path,
     ) -> Result<()> {
         announce("Rewriting accesses to protected pointers with Coccinelle");
-        let patterns = self.members.iter().map(patterns).collect::<Result<Vec<_>>>()?;
-        let rewrite_one = |name: &Path| {
-            let original = read(name);
-            let uses = |(member, (hinted, access)): &(&Member, &(Regex, Regex))| {
-                access.is_match(&original)
-                    && (hinted.is_match(&original)
-                        || memchr::memmem::find(
-                            &original,
-                            format!("struct {} ", member.owner).as_bytes(),
-                        )
-                        .is_some())
-            };
-            let (used, accesses): (Vec<_>, Vec<_>) = self
-                .members
-                .iter()
-                .zip(&patterns)
-                .filter(uses)
-                .map(|(member, (_, access))| (member, access))
-                .unzip();
-            if used.is_empty() {
-                return Ok(());
+        let searches = self.members.iter().map(Search::new).collect::<Result<Vec<_>>>()?;
+        let next = AtomicUsize::new(0);
+        let work = || -> Result<()> {
+            while let Some(name) = names.get(next.fetch_add(1, Ordering::Relaxed)) {
+                let original = read(name);
+                let rewritten = self
+                    .rewrite_file(&original, &searches)
+                    .with_context(|| format!("cannot rewrite {}", name.display()))?;
+                if rewritten != original {
+                    files::update(&stage.join(name), &rewritten)?;
+                }
             }
-            let wanted = |piece: &[u8]| accesses.iter().any(|access| access.is_match(piece));
-            let rewritten = in_pieces(&original, wanted, |excerpt| self.apply(&used, excerpt))
-                .with_context(|| format!("cannot rewrite {}", name.display()))?;
-            if rewritten == original {
-                Ok(())
-            } else {
-                files::update(&stage.join(name), &rewritten)
-            }
+            Ok(())
         };
-        let queue = Mutex::new(names.iter());
-        let next = || queue.lock().ok()?.next();
         std::thread::scope(|scope| {
-            let workers: Vec<_> = (0..process::jobs())
-                .map(|_| {
-                    scope.spawn(|| std::iter::from_fn(next).try_for_each(|name| rewrite_one(name)))
-                })
-                .collect();
-            workers.into_iter().try_for_each(|worker| {
-                worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-            })
+            let workers: Vec<_> = (0..process::jobs()).map(|_| scope.spawn(work)).collect();
+            for worker in workers {
+                worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+            }
+            Ok(())
         })
+    }
+
+    fn rewrite_file(&self, file: &[u8], searches: &[Search]) -> Result<Vec<u8>> {
+        let used: Vec<_> = searches.iter().filter(|search| search.may_be_used_in(file)).collect();
+        if used.is_empty() {
+            return Ok(file.to_vec());
+        }
+        let members: Vec<_> = used.iter().map(|search| search.member).collect();
+        let has_access = |piece: &[u8]| used.iter().any(|search| search.access.is_match(piece));
+        in_pieces(file, has_access, |excerpt| self.apply(&members, excerpt))
     }
 
     /// Wraps the members' declarations, in `stage`.
@@ -109,13 +119,15 @@ impl Rewriter {
 
     /// Runs the semantic patch for some members over some source, or finds the result in the cache.
     fn apply(&self, members: &[&Member], source: &[u8]) -> Result<Vec<u8>> {
-        let instance = |member: &&Member| {
-            self.find
+        let mut patch = String::new();
+        for member in members {
+            patch += &self
+                .find
                 .replace("STRUCT", &member.owner)
                 .replace("MEMBER", &member.name)
-                .replace("HINT", hint(member))
-        };
-        let patch: String = members.iter().map(instance).chain([self.accessors.clone()]).collect();
+                .replace("HINT", hint(member));
+        }
+        patch += &self.accessors;
         let cached = cache::folder()?
             .join("coccinelle")
             .join(Key::default().with(&patch).with(source).to_string());
@@ -150,16 +162,42 @@ fn in_pieces(
     edit: impl FnOnce(&[u8]) -> Result<Vec<u8>>,
 ) -> Result<Vec<u8>> {
     const CUT: &str = "\n/* xomvisor: cut */\n";
-    let mut pieces = vec![Vec::new()];
-    for line in file.split_inclusive(|byte| *byte == b'\n') {
-        pieces.last_mut().into_iter().for_each(|piece| piece.extend(line));
-        pieces.extend((line == b"}\n" || line == b"};\n").then(Vec::new));
-    }
-    let mut chosen: Vec<_> = pieces.iter_mut().filter(|piece| wanted(piece)).collect();
-    let edited =
-        edit(&chosen.iter().map(|piece| &piece[..]).collect::<Vec<_>>().join(CUT.as_bytes()))?;
+    let mut pieces = definitions(file);
+    let chosen: Vec<_> = pieces.iter_mut().filter(|piece| wanted(piece)).collect();
+    let excerpts: Vec<_> = chosen.iter().map(|piece| piece.as_slice()).collect();
+    let edited = edit(&excerpts.join(CUT.as_bytes()))?;
     let edited: Vec<_> = Regex::new(&regex::escape(CUT))?.split(&edited).map(Vec::from).collect();
     ensure!(edited.len() == chosen.len(), "Coccinelle has lost its place");
-    chosen.iter_mut().zip(edited).for_each(|(piece, edited)| **piece = edited);
+    for (piece, edited) in chosen.into_iter().zip(edited) {
+        *piece = edited;
+    }
     Ok(pieces.concat())
+}
+
+/// Cuts a file after each line that ends a top-level definition.
+fn definitions(file: &[u8]) -> Vec<Vec<u8>> {
+    let mut pieces = Vec::new();
+    let mut piece = Vec::new();
+    for line in file.split_inclusive(|byte| *byte == b'\n') {
+        piece.extend(line);
+        if line == b"}\n" || line == b"};\n" {
+            pieces.push(std::mem::take(&mut piece));
+        }
+    }
+    pieces.push(piece);
+    pieces
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_wanted_definitions_are_edited() {
+        let file = b"a {\n}\nb {\n};\nc {\n}\nrest";
+        let wanted = |piece: &[u8]| !piece.starts_with(b"b");
+        let edit =
+            |excerpt: &[u8]| Ok(String::from_utf8_lossy(excerpt).replace(" {", "() {").into());
+        assert_eq!(in_pieces(file, wanted, edit).unwrap(), b"a() {\n}\nb {\n};\nc() {\n}\nrest");
+    }
 }
