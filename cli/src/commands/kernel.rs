@@ -7,7 +7,9 @@ use anyhow::Result;
 use xomvisor::approve::{EPOCH_OPTION, STRICT_OPTION, Target};
 use xomvisor::build::kernel::Compiler;
 use xomvisor::build::own_kernel::Request;
+use xomvisor::build::patch_series;
 use xomvisor::build::series::Series;
+use xomvisor::build::source::Origin;
 use xomvisor::host::{files, remark};
 use xomvisor::installation;
 
@@ -15,6 +17,7 @@ use xomvisor::installation;
 #[derive(clap::Subcommand)]
 pub enum Options {
     Build(Build),
+    Patches(Patches),
 }
 
 /// Build a protected Linux, in the cache.
@@ -55,6 +58,23 @@ pub struct Build {
     out: PathBuf,
 }
 
+/// Write the changes to Linux as a series of patches, for your own tools to apply and build.
+#[derive(clap::Args)]
+#[command(
+    after_help = "The output folder gets the patches for `git am`, and their list for quilt. Building the result takes this command on PATH."
+)]
+pub struct Patches {
+    /// The series, from Debian's source: 6.12 or 7.3. [default: 6.12]
+    #[arg(long, value_name = "SERIES", conflicts_with = "source")]
+    linux: Option<Series>,
+    /// Your own tree of one of those series, or a tar archive of it. It is only read, and the patches fit it exactly.
+    #[arg(long, value_name = "DIR|FILE")]
+    source: Option<PathBuf>,
+    /// The output folder. It must hold nothing else.
+    #[arg(long, short, value_name = "DIR", default_value = "xomvisor-patches")]
+    out: PathBuf,
+}
+
 impl Build {
     /// The options that the flags for approval stand for.
     fn approval_fragment(&self) -> String {
@@ -75,10 +95,32 @@ fn raised_epoch(out: &Path) -> Option<i32> {
     // A kernel that does not say how it was built is from before there were epochs.
     demands.build?;
     let epoch = i32::from_le_bytes(*target.kernel.last_chunk()?);
-    (epoch > 0).then_some(epoch)
+    if epoch > 0 { Some(epoch) } else { None }
 }
 
-pub fn run(Options::Build(mut options): Options) -> Result<ExitCode> {
+pub fn run(options: Options) -> Result<ExitCode> {
+    match options {
+        Options::Build(options) => build(options)?,
+        Options::Patches(options) => write_patches(options)?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn write_patches(Patches { linux, source, out }: Patches) -> Result<()> {
+    let origin = match source {
+        Some(path) => Origin::folder(&path)?,
+        None => Origin::debian(linux.unwrap_or(Series::DEFAULT))?,
+    };
+    let names = patch_series::write(&installation::project()?.root, &origin, &out)?;
+
+    let out = std::path::absolute(out)?;
+    remark(format_args!("Wrote {} patches. In Linux's source:", names.len()));
+    remark(format_args!("Apply them:     git am {}/*.patch", out.display()));
+    remark("Then read:      Documentation/arch/arm64/xomvisor.rst");
+    Ok(())
+}
+
+fn build(mut options: Build) -> Result<()> {
     // To fall back to an earlier epoch would make good again all that was voided.
     if options.module_epoch.is_none()
         && let Some(epoch) = raised_epoch(&options.out)
@@ -96,8 +138,10 @@ pub fn run(Options::Build(mut options): Options) -> Result<ExitCode> {
         files::update(&file, asked.as_bytes())?;
         fragments.push(file);
     }
-    let other = linux.filter(|series| *series != Series::DEFAULT);
-    let source = other.map(Series::tarball).transpose()?.or(source);
+    let source = match linux {
+        Some(series) if series != Series::DEFAULT => Some(series.tarball()?),
+        _ => source,
+    };
     let request = Request { source, base, fragments, compiler, out };
     let (project, module_key) = (installation::project()?, module_key.as_deref());
     if deb {
@@ -113,7 +157,7 @@ pub fn run(Options::Build(mut options): Options) -> Result<ExitCode> {
     let (out, flag) = (request.out.display(), compiler.make_argument());
     remark(format_args!("Boot it:        xomvisor run --kernel {out}/Image"));
     remark(format_args!("Build a module: make -C {out}/build ARCH=arm64 {flag} M=/path/to/module"));
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }
 
 #[cfg(test)]

@@ -3,8 +3,10 @@
 
 pub mod attacks;
 pub mod bare_metal;
+mod changes;
 pub mod distro;
 mod efi;
+mod git;
 pub mod host;
 pub mod initramfs;
 pub mod installation;
@@ -15,6 +17,7 @@ pub mod members;
 pub mod own_kernel;
 pub mod pack;
 mod patch;
+pub mod patch_series;
 pub mod pointers;
 pub mod series;
 pub mod source;

@@ -17,7 +17,7 @@ use crate::members::{self, Member};
 pub struct Series(&'static str);
 
 impl Series {
-    /// The one in Debian's stable releases. The common patches and the fragments use its names.
+    /// The one in Debian's stable releases. The fragments use its names for options.
     pub const DEFAULT: Self = Self("6.12");
     /// The one in Debian's backports.
     pub const NEWEST: Self = Self("7.3");
@@ -27,14 +27,13 @@ impl Series {
     /// That of a source tree.
     pub fn of(tree: &Path) -> Result<Self> {
         let makefile = files::read_text(&tree.join("Makefile")).unwrap_or_default();
-        let number = |name: &str| {
-            makefile
-                .lines()
-                .find_map(|line| Some(line.strip_prefix(name)?.trim().strip_prefix('=')?.trim()))
+        let (Some(major), Some(minor)) =
+            (variable(&makefile, "VERSION"), variable(&makefile, "PATCHLEVEL"))
+        else {
+            bail!(
+                "it is not the top of a Linux source tree: pass the folder that has Linux's Makefile"
+            );
         };
-        let (major, minor) = number("VERSION").zip(number("PATCHLEVEL")).context(
-            "it is not the top of a Linux source tree: pass the folder that has Linux's Makefile",
-        )?;
         format!("{major}.{minor}").parse()
     }
 
@@ -46,23 +45,29 @@ impl Series {
         }
         let package = format!("linux-source-{self}");
         let file = format!("usr/src/{package}.tar.xz");
-        match Path::new("/").join(&file) {
-            installed if installed.exists() => Ok(installed),
-            _ => debian::unpack(Archive::Newest, &package, &[&package], false)
-                .map(|root| root.join(file))
-                .with_context(|| format!("cannot get Linux {self}: name a tree with --source")),
+        let installed = Path::new("/").join(&file);
+        if installed.exists() {
+            return Ok(installed);
         }
+        let root = debian::unpack(Archive::Newest, &package, &[&package], false)
+            .with_context(|| format!("cannot get Linux {self}: name a tree with --source"))?;
+        Ok(root.join(file))
     }
 
     /// The patches, in order: those for all series, and then its own.
     pub fn patches(self, project: &Path) -> Result<Vec<PathBuf>> {
-        let common = project.join("linux/patches");
-        let names = files::list(&common)?;
-        let own = self.folder(project).join("hooks.patch");
-        Ok(names.iter().map(|name| common.join(name)).chain([own]).collect())
+        let mut patches = Vec::new();
+        for folder in [project.join("linux/patches"), self.folder(project)] {
+            for name in files::list(&folder)? {
+                if name.extension().is_some_and(|extension| extension == "patch") {
+                    patches.push(folder.join(name));
+                }
+            }
+        }
+        Ok(patches)
     }
 
-    /// What it calls the files and options of the default series.
+    /// What it calls the options of the default series.
     pub fn names(self, project: &Path) -> Result<Names> {
         Names::parse(&self.list(project, "renamed")?)
     }
@@ -82,6 +87,18 @@ impl Series {
     fn folder(self, project: &Path) -> PathBuf {
         project.join("linux/series").join(self.0)
     }
+}
+
+/// The value that a makefile gives to a variable.
+fn variable<'a>(makefile: &'a str, name: &str) -> Option<&'a str> {
+    for line in makefile.lines() {
+        if let Some((left, value)) = line.split_once('=')
+            && left.trim_end() == name
+        {
+            return Some(value.trim());
+        }
+    }
+    None
 }
 
 impl FromStr for Series {
@@ -108,31 +125,40 @@ pub struct Names(BTreeMap<String, Option<String>>);
 
 impl Names {
     fn parse(list: &str) -> Result<Self> {
-        let lines = list.lines().filter(|line| !line.is_empty() && !line.starts_with('#'));
-        let entry = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
-            [old, new] => Ok((old.into(), Some(new.into()))),
-            [option] if option.starts_with("CONFIG_") => Ok((option.into(), None)),
-            _ => bail!("`{line}` must be an old name and a new one, or an option that is gone"),
-        };
-        lines.map(entry).collect::<Result<_>>().map(Self)
+        let mut names = BTreeMap::new();
+        for line in list.lines() {
+            if line.is_empty() || line.starts_with('#') {
+                continue;
+            }
+            match line.split_whitespace().collect::<Vec<_>>()[..] {
+                [old, new] => names.insert(old.into(), Some(new.into())),
+                [option] if option.starts_with("CONFIG_") => names.insert(option.into(), None),
+                _ => bail!("`{line}` must be an old name and a new one, or an option that is gone"),
+            };
+        }
+        Ok(Self(names))
     }
 
-    /// Where a file is.
+    /// Where a file is, if the list says that it has moved.
+    #[deprecated = "the lists name no files, since each patch names them as its series does"]
     pub fn file(&self, old: &Path) -> PathBuf {
-        let new = old.to_str().and_then(|old| self.0.get(old)?.as_ref());
-        new.map_or(old.into(), Into::into)
+        match self.0.get(old.to_string_lossy().as_ref()) {
+            Some(Some(new)) => new.into(),
+            _ => old.into(),
+        }
     }
 
     /// The same settings. One that turns off what is now always on is an error.
     pub fn options(&self, old: &Options) -> Result<Options> {
         let mut options = Options::new();
         for (option, value) in old {
-            match self.0.get(option) {
-                None => options.insert(option.clone(), value.clone()),
-                Some(Some(new)) => options.insert(new.clone(), value.clone()),
-                Some(None) if value == "y" => None,
+            let name = match self.0.get(option) {
+                None => option,
+                Some(Some(new)) => new,
+                Some(None) if value == "y" => continue,
                 Some(None) => bail!("{option} is always on in this series: remove that line"),
             };
+            options.insert(name.clone(), value.clone());
         }
         Ok(options)
     }
@@ -150,9 +176,8 @@ mod tests {
     }
 
     #[test]
-    fn files_and_options_follow_their_names() {
-        let names = Names::parse("# Why.\na/x.S\tb/x.S\nCONFIG_A CONFIG_B\nCONFIG_C\n").unwrap();
-        assert_eq!(["a/x.S", "y"].map(|it| names.file(it.as_ref())), ["b/x.S", "y"].map(Path::new));
+    fn options_follow_their_names() {
+        let names = Names::parse("# Why.\nCONFIG_A CONFIG_B\nCONFIG_C\n").unwrap();
         let options = |list: &[(&str, &str)]| -> Options {
             list.iter().map(|(name, value)| (format!("CONFIG_{name}"), (*value).into())).collect()
         };
@@ -160,6 +185,7 @@ mod tests {
             names.options(&options(&[("A", "n"), ("C", "y"), ("D", "m")])).unwrap(),
             options(&[("B", "n"), ("D", "m")])
         );
-        assert!(names.options(&options(&[("C", "n")])).is_err() && Names::parse("a/x.S").is_err());
+        assert!(names.options(&options(&[("C", "n")])).is_err());
+        assert!(Names::parse("a/x.S").is_err());
     }
 }

@@ -9,19 +9,24 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use xomvisor_support::spaces::Space;
 
+use crate::changes::{self, Changes};
 use crate::host::cache::{Entry, Key};
 use crate::host::process::Run;
 use crate::host::{announce, files, packages};
 use crate::kernel::BRANCHES;
-use crate::members::{self, Binding};
-use crate::patch;
+use crate::members::Binding;
 use crate::pointers::Rewriter;
-use crate::series::{Names, Series};
+use crate::series::Series;
 
 /// What a build in a user's tree leaves there, and is not worth copying.
 const BUILD_PRODUCTS: [&str; 6] = ["o", "a", "ko", "cmd", "mod", "dtb"];
+
+/// What Kbuild looks for, to tell whether a tree has been built in.
+const SIGNS_OF_A_BUILD: [&str; 3] = [".config", "include/config", "arch/arm64/include/generated"];
+
+/// The folders whose C is no part of an arm64 kernel, but for `arch/arm64`.
+const OTHER_CODE: [&str; 5] = ["arch", "Documentation", "scripts", "tools", "usr"];
 
 /// Where the source comes from.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -66,26 +71,20 @@ impl Origin {
 /// The files of a user's tree that a build may need.
 fn sources_in(folder: &Path) -> Result<Vec<PathBuf>> {
     let mut names = files::list(folder)?;
-    names.retain(|name| {
-        !name.starts_with(".git")
-            && !name
-                .extension()
-                .is_some_and(|extension| BUILD_PRODUCTS.iter().any(|product| extension == *product))
-    });
+    names.retain(|name| !name.starts_with(".git") && !has_extension(name, &BUILD_PRODUCTS));
     Ok(names)
 }
 
-/// Stands for all of the project's changes to Linux, wherever and whenever they are applied.
-fn revision(project: &Path) -> Result<String> {
-    let mut key = Key::default()
-        .with(include_str!("members.rs"))
-        .with(include_str!("pointers.rs"))
-        .with(format!("{:?}", Space::ALL.map(Space::tops)))
-        .with(files::read(&project.join("linux/protected-pointers"))?);
-    for folder in ["linux/files", "linux/patches", "linux/series", "linux/cocci"] {
-        key = key.with_folder(&project.join(folder))?;
+fn has_extension(file: &Path, extensions: &[&str]) -> bool {
+    extensions.iter().any(|extension| file.extension() == Some(extension.as_ref()))
+}
+
+/// Stands for the name, size and time of each of those files.
+fn stamp_of_sources(folder: &Path, mut key: Key) -> Result<Key> {
+    for file in sources_in(folder)? {
+        key = key.with(file.as_os_str().as_encoded_bytes()).with_stamp_of(&folder.join(&file))?;
     }
-    Ok(key.to_string())
+    Ok(key)
 }
 
 /// A prepared tree. Nothing else changes it while this value lives.
@@ -104,27 +103,35 @@ impl Source {
 
     /// The same, for either way of binding the listed members. Each has a copy of its own.
     pub fn prepare_for(binding: Binding, project: &Path, from: &Origin) -> Result<Self> {
+        let source = Self::unchanged(binding, project, from)?;
+        source.entry.step("change", &source.key, || source.change(project))?;
+        Ok(source)
+    }
+
+    /// A copy to which the changes may not have been applied yet. Only [`Self::original`] can be relied on.
+    pub(crate) fn unchanged(binding: Binding, project: &Path, from: &Origin) -> Result<Self> {
         let from = from.path()?;
+        // A folder keeps its copy while it is edited. Each version of an archive gets a new one.
         let (name, origin) = if from.is_dir() {
             let name = Key::default().with(from.as_os_str().as_encoded_bytes());
-            let stamp = |key: Key, file: &PathBuf| {
-                key.with(file.as_os_str().as_encoded_bytes()).with_stamp_of(&from.join(file))
-            };
-            (name.clone(), sources_in(&from)?.iter().try_fold(name, stamp)?)
+            (name.clone(), stamp_of_sources(&from, name)?)
         } else {
             let stamp = Key::default().with_stamp_of(&from)?;
             (stamp.clone(), stamp)
         };
         let suffix = if binding == Binding::Accessors { "-accessors" } else { "" };
         let entry = Entry::open(&format!("linux-{name}{suffix}"))?;
-        let revision = revision(project)?;
-        let key = origin.clone().with(suffix).with(&revision);
+        let key = origin.clone().with(suffix).with(changes::revision(project)?);
         let source = Self { entry, binding, key };
         source.entry.step("unpack", &origin, || {
-            if from.is_dir() { source.mirror(&from) } else { source.unpack(&from) }?;
-            source.series().map(drop).with_context(|| from.display().to_string())
+            if from.is_dir() {
+                source.mirror(&from)?;
+            } else {
+                source.unpack(&from)?;
+            }
+            source.series().with_context(|| from.display().to_string())?;
+            Ok(())
         })?;
-        source.entry.step("change", &source.key, || source.change(project, &revision))?;
         Ok(source)
     }
 
@@ -150,9 +157,8 @@ impl Source {
 
     fn unpack(&self, archive: &Path) -> Result<()> {
         announce(format!("Unpacking {}", archive.display()));
-        [self.tree(), self.originals()]
-            .iter()
-            .try_for_each(|folder| files::remove_folder(folder))?;
+        files::remove_folder(&self.tree())?;
+        files::remove_folder(&self.originals())?;
         files::make_folder(&self.tree())?;
         Command::new("tar")
             .args([
@@ -184,15 +190,15 @@ impl Source {
                 _ => files::copy(&from, &self.tree().join(name))?,
             }
         }
-        let kept: BTreeSet<_> = names.into_iter().chain(files::list(&self.originals())?).collect();
-        for gone in files::list(&self.tree())?.iter().filter(|name| !kept.contains(*name)) {
-            fs::remove_file(self.tree().join(gone))?;
+        let mut kept = BTreeSet::from_iter(names);
+        kept.extend(files::list(&self.originals())?);
+        for name in files::list(&self.tree())? {
+            if !kept.contains(&name) {
+                fs::remove_file(self.tree().join(name))?;
+            }
         }
         // Kbuild refuses a separate build tree for source that has been built in.
-        if [".config", "include/config", "arch/arm64/include/generated"]
-            .iter()
-            .any(|name| self.tree().join(name).exists())
-        {
+        if SIGNS_OF_A_BUILD.iter().any(|name| self.tree().join(name).exists()) {
             Command::new("make")
                 .current_dir(self.tree())
                 .args(["ARCH=arm64", "mrproper"])
@@ -201,80 +207,72 @@ impl Source {
         Ok(())
     }
 
-    fn original(&self, file: &Path) -> Vec<u8> {
+    /// A file as it was before any change. It is empty if there was none.
+    pub(crate) fn original(&self, file: &Path) -> Vec<u8> {
         fs::read(self.originals().join(file))
             .or_else(|_| fs::read(self.tree().join(file)))
             .unwrap_or_default()
     }
 
-    fn change(&self, project: &Path, revision: &str) -> Result<()> {
+    fn change(&self, project: &Path) -> Result<()> {
         announce("Applying xomvisor's changes to Linux");
-        let stage = tempfile::tempdir()?;
-        files::copy_all(&project.join("linux/files"), stage.path())?;
-        files::update(&stage.path().join(xomvisor_approve::REVISION_FILE), revision.as_bytes())?;
-        let series = self.series()?;
-        let names = series.names(project)?;
-        for patch in series.patches(project)? {
-            let name = patch.file_name().unwrap_or_default().display();
-            self.apply(&patch, &names, stage.path())
-                .with_context(|| format!("{name} does not fit this kernel source"))?;
+        let changes = Changes::new(project, self.series()?, &|file| self.original(file))?;
+        match self.binding {
+            Binding::Compiler => changes.bind_members()?,
+            Binding::Accessors => self.add_accessors(project, &changes.tree())?,
         }
-        let read =
-            |file: &Path| fs::read(stage.path().join(file)).unwrap_or_else(|_| self.original(file));
-        if self.binding == Binding::Accessors {
-            ensure!(
-                series == Series::DEFAULT,
-                "Linux {series} signs pointers only with {BRANCHES}, which takes Clang: use that, or \
-                 Linux {}, or the fragment returns-only",
-                Series::DEFAULT
-            );
-            packages::ensure(&[packages::ACCESSORS])?;
-            let rewriter = Rewriter::new(project)?;
-            rewriter.rewrite(&self.c_files()?, &read, stage.path())?;
-            rewriter.declare(&read, stage.path())?;
-        } else {
-            members::declare(&series.members(project)?, self.binding, &read, stage.path())?;
-        }
+        self.lay_over(&changes.tree())
+    }
 
-        for file in
-            files::list(&self.originals())?.iter().filter(|file| !stage.path().join(file).exists())
-        {
-            match &self.original(file)[..] {
-                [] => fs::remove_file(self.tree().join(file)).unwrap_or(()),
-                original => files::update(&self.tree().join(file), original)?,
+    /// Has Coccinelle rewrite each access to a listed member, and puts the files that change in `stage`.
+    fn add_accessors(&self, project: &Path, stage: &Path) -> Result<()> {
+        let series = self.series()?;
+        ensure!(
+            series == Series::DEFAULT,
+            "Linux {series} signs pointers only with {BRANCHES}, which takes Clang: use that, or \
+             Linux {}, or the fragment returns-only",
+            Series::DEFAULT
+        );
+        packages::ensure(&[packages::ACCESSORS])?;
+        let read = |file: &Path| fs::read(stage.join(file)).unwrap_or_else(|_| self.original(file));
+        let rewriter = Rewriter::new(project)?;
+        rewriter.rewrite(&self.c_files()?, &read, stage)?;
+        rewriter.declare(&read, stage)
+    }
+
+    /// Makes the tree differ from the original by the files in `stage`, and by no others.
+    fn lay_over(&self, stage: &Path) -> Result<()> {
+        for file in files::list(&self.originals())? {
+            if !stage.join(&file).exists() {
+                self.restore(&file)?;
             }
-            fs::remove_file(self.originals().join(file))?;
         }
-        for file in files::list(stage.path())? {
+        for file in files::list(stage)? {
             files::update(&self.originals().join(&file), &self.original(&file))?;
-            files::update(&self.tree().join(&file), &files::read(&stage.path().join(&file))?)?;
+            files::update(&self.tree().join(&file), &files::read(&stage.join(&file))?)?;
         }
         Ok(())
+    }
+
+    /// Takes back the change to a file.
+    fn restore(&self, file: &Path) -> Result<()> {
+        let (original, changed) = (self.original(file), self.tree().join(file));
+        if !original.is_empty() {
+            files::update(&changed, &original)?;
+        } else if changed.exists() {
+            fs::remove_file(changed)?;
+        }
+        Ok(fs::remove_file(self.originals().join(file))?)
     }
 
     /// The C that can be part of an arm64 kernel.
     fn c_files(&self) -> Result<Vec<PathBuf>> {
-        let elsewhere = ["arch", "Documentation", "scripts", "tools", "usr"];
         let mut names = files::list(&self.tree())?;
         names.retain(|name| {
-            let wanted = name.starts_with("arch/arm64")
-                || !elsewhere.iter().any(|folder| name.starts_with(folder));
-            wanted
-                && !self.tree().join(name).is_symlink()
-                && name.extension().is_some_and(|extension| extension == "c" || extension == "h")
+            let is_for_arm64 = name.starts_with("arch/arm64")
+                || !OTHER_CODE.iter().any(|folder| name.starts_with(folder));
+            is_for_arm64 && has_extension(name, &["c", "h"]) && !self.tree().join(name).is_symlink()
         });
         Ok(names)
-    }
-
-    fn apply(&self, patch: &Path, names: &Names, stage: &Path) -> Result<()> {
-        for hunk in patch::parse(&files::read_text(patch)?)? {
-            let file = names.file(&hunk.file);
-            let text = fs::read(stage.join(&file)).unwrap_or_else(|_| self.original(&file));
-            let changed =
-                String::from_utf8(text).map_err(Into::into).and_then(|it| hunk.apply(&it));
-            let changed = changed.with_context(|| file.display().to_string())?;
-            files::update(&stage.join(&file), changed.as_bytes())?;
-        }
-        Ok(())
     }
 }

@@ -60,6 +60,7 @@ pub const KERNEL: &[Need] = needs![
     "bison" => "bison",
     "bc" => "bc",
     "perl" => "perl",
+    "git" => "git",
     "libc6-dev" => "/usr/include/stdio.h",
 ];
 

@@ -12,8 +12,7 @@
 #include <asm/assembler.h>
 #include <asm/memory.h>
 #include <asm/ptrace.h>
-
-#include "context.S"
+#include <asm/xomvisor-saved-state.S>
 
 /* struct exception_table_entry */
 #define ENTRY_INSN	0

@@ -6,8 +6,7 @@
 #include <asm/asm-offsets.h>
 #include <asm/assembler.h>
 #include <asm/memory.h>
-
-#include "context.S"
+#include <asm/xomvisor-saved-state.S>
 
 /*
  * Adds one of the seven terms of a word to 16 bits of \sum. The word's high half is in

@@ -6,8 +6,7 @@
 #include <asm/asm-offsets.h>
 #include <asm/assembler.h>
 #include <asm/memory.h>
-
-#include "context.S"
+#include <asm/xomvisor-saved-state.S>
 
 /* In struct cpu_context. */
 #define SAVED_X19	0

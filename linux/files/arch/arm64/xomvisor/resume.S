@@ -7,8 +7,7 @@
 #include <asm/asm-offsets.h>
 #include <asm/assembler.h>
 #include <asm/memory.h>
-
-#include "context.S"
+#include <asm/xomvisor-saved-state.S>
 
 	.section ".entry.text", "ax"
 

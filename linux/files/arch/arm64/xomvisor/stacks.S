@@ -8,8 +8,7 @@
 #include <asm/asm-offsets.h>
 #include <asm/assembler.h>
 #include <asm/memory.h>
-
-#include "context.S"
+#include <asm/xomvisor-saved-state.S>
 
 	.text
 

@@ -7,12 +7,14 @@
  * without FEAT_FPAC. But it computes the valid signature of whatever the adversary has
  * left in memory, so each check is in code where an exception is fatal.
  */
+#ifndef __ASM_XOMVISOR_SAVED_STATE_S
+#define __ASM_XOMVISOR_SAVED_STATE_S
+
 #include <linux/version.h>
 #include <asm/xomvisor-abi.h>
+#include <asm/xomvisor-fatal.S>
 #include <asm/xomvisor-pac.h>
-
-#include "fatal.S"
-#include "triage.S"
+#include <asm/xomvisor-triage.S>
 
 /* EL1 exceptions have no system call to restart. */
 #define S_XOM_MAC		(S_PSTATE + 8)
@@ -222,3 +224,4 @@
 	.endm
 
 #endif /* CONFIG_XOMVISOR_CONTEXT */
+#endif /* __ASM_XOMVISOR_SAVED_STATE_S */

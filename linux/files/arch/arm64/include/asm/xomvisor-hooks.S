@@ -3,13 +3,15 @@
  * The macros that the kernel's assembly files include: the descriptor, and key
  * switching.
  */
+#ifndef __ASM_XOMVISOR_HOOKS_S
+#define __ASM_XOMVISOR_HOOKS_S
+
+#include <linux/xomvisor.h>
 #include <asm/alternative.h>
 #include <asm/asm-offsets.h>
 #include <asm/sysreg.h>
-#include <linux/xomvisor.h>
 #include <asm/xomvisor-abi.h>
-
-#include "fatal.S"
+#include <asm/xomvisor-fatal.S>
 
 #ifdef CONFIG_XOMVISOR
 
@@ -22,9 +24,6 @@
 #else
 #define XOM_DESC_FLAGS		XOM_DESC_FLAG_APPROVER
 #endif
-
-/* No part of the ABI: see hypervisor/src/entry/key_call.S. */
-#define XOM_HVC_BENCH_KEYS	3
 
 	.macro	xom_declared, instruction:vararg
 	xom_declare .Lsite\@, XOM_SITE_INSTRUCTION
@@ -55,7 +54,10 @@
 	.org	.Lxom_desc + XOM_DESC_SIZE
 	.endm
 
-/* On a CPU that starts or resumes, before its MMU is on. No C may run until it has keys and a stack. */
+/*
+ * On a CPU that starts or resumes, before its MMU is on. No C may run until it has
+ * keys and a stack.
+ */
 	.macro	xom_cpu_arrives
 	msr	daifset, #0xf
 	xom_fatal_begin
@@ -98,11 +100,7 @@
 
 /* On entry from EL0. Clobbers LR. The caller supplies the ISB. */
 	.macro	xom_keys_enter
-#ifdef CONFIG_XOMVISOR_BENCH_KEY_CALL
-	hvc	#XOM_HVC_BENCH_KEYS
-#else
 	bl	xom_set_keys
-#endif
 	.endm
 
 /* On return to EL0. No code that signs or authenticates may follow. */
@@ -150,3 +148,4 @@ alternative_else_nop_endif
 	.endr
 
 #endif /* CONFIG_XOMVISOR */
+#endif /* __ASM_XOMVISOR_HOOKS_S */

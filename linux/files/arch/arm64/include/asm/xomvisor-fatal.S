@@ -11,8 +11,8 @@
  * A fatal exception stores nothing and calls nothing. The CPU may have a task's keys,
  * and no stack.
  */
-#ifndef XOMVISOR_FATAL_S
-#define XOMVISOR_FATAL_S
+#ifndef __ASM_XOMVISOR_FATAL_S
+#define __ASM_XOMVISOR_FATAL_S
 
 #include <asm/xomvisor-abi.h>
 
@@ -80,4 +80,4 @@
 	.endr
 
 #endif /* CONFIG_XOMVISOR */
-#endif /* XOMVISOR_FATAL_S */
+#endif /* __ASM_XOMVISOR_FATAL_S */

@@ -18,6 +18,9 @@
  * interrupt that comes before the check is over. It has EL2 count the failure, and
  * wipes the result, before those registers or ELR_EL1 are stored.
  */
+#ifndef __ASM_XOMVISOR_TRIAGE_S
+#define __ASM_XOMVISOR_TRIAGE_S
+
 #include <asm/esr.h>
 #include <asm/xomvisor-abi.h>
 #include <asm/xomvisor-pac.h>
@@ -165,3 +168,4 @@ SYM_CODE_END(xom_failure)
 	.endm
 
 #endif /* CONFIG_XOMVISOR */
+#endif /* __ASM_XOMVISOR_TRIAGE_S */
