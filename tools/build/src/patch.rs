@@ -212,12 +212,18 @@ impl Hunk {
                 _ => ranges.push(start..end),
             }
         }
-        let piece = |range: Range<usize>| Self {
-            heading: self.heading_at(range.start).into(),
-            lines: self.lines[range].to_vec(),
-            context,
-        };
-        ranges.into_iter().map(piece).collect()
+        ranges.into_iter().map(|range| self.piece(range, context)).collect()
+    }
+
+    fn piece(&self, mut range: Range<usize>, context: usize) -> Self {
+        // Empty lines and braces are all over a function, and so do not tell one place in it from another.
+        while !has_word(&self.lines[range.clone()])
+            && matches!(self.lines.get(range.end), Some(Line::Kept(_)))
+        {
+            range.end += 1;
+        }
+        let heading = self.heading_at(range.start).into();
+        Self { heading, lines: self.lines[range].to_vec(), context }
     }
 
     /// The heading for a piece that starts at one of its lines.
@@ -271,6 +277,11 @@ impl Line {
             Self::Added(_) => None,
         }
     }
+}
+
+/// Whether those of `lines` that the file must have hold a letter or a digit.
+fn has_word(lines: &[Line]) -> bool {
+    lines.iter().filter_map(Line::old).any(|line| line.contains(char::is_alphanumeric))
 }
 
 /// Whether git would take a line for the start of a function.
@@ -342,6 +353,15 @@ mod tests {
         assert!(fit("g() 3 4 5 f() 3 4 5 . 7 8").is_ok());
         assert!(fit("g() 3 4 5 f() 3 4 55 . 7 8").unwrap_err().contains("it lacks these lines"));
         assert!(fit("f() 3 4 5 . 3 4 5 . 7 8").unwrap_err().contains("more than once"));
+    }
+
+    #[test]
+    fn punctuation_alone_does_not_place_a_piece() {
+        let hunk = "@@ -1,6 +1,7 @@ f()\n 1\n 2\n }\n+x\n {\n 3\n 4\n";
+        let patch = Patch::parse(&format!("{HEADER}{hunk}")).unwrap();
+        let fits = |words: &str| patch.fit(|_| Ok(words.replace(' ', "\n"))).is_ok();
+        assert!(fits("f() } { 3"));
+        assert!(!fits("f() 1 2 } new { 3 4 } { 5"));
     }
 
     #[test]
