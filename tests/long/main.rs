@@ -14,6 +14,7 @@ mod boards;
 mod distro;
 mod hosts;
 mod load;
+mod plain_make;
 mod reboots;
 mod released;
 mod reloads;

@@ -6,6 +6,7 @@ mod fit;
 mod inputs;
 mod install;
 mod pack;
+mod patches;
 mod run;
 mod uefi;
 

@@ -12,6 +12,7 @@ mod integrity;
 mod keys;
 mod machines;
 mod modules;
+mod patch_series;
 mod sealing;
 mod secrets;
 mod sweep;
