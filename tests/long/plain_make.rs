@@ -16,6 +16,10 @@ use xomvisor_tests::{Linux, PatchedLinux, Setup, assert_matches, built, reposito
 #[test]
 fn plain_make_of_the_default_series_boots_and_takes_a_module_of_kernel_builds_tree() {
     let linux = PatchedLinux::new(Series::DEFAULT);
+    let mut diff = Command::new("diff");
+    diff.args(["--recursive", "--brief", "--no-dereference", "--exclude=.git"]);
+    diff.arg(built("build/source/")).arg(linux.tree()).read().unwrap();
+
     let mut options = kconfig::read(&built("build/.config")).unwrap();
     let key = Target::open(&built("build")).unwrap().key_file.unwrap();
     options.insert(KEY_OPTION.into(), format!("\"{}\"", key.display()));

@@ -1,7 +1,7 @@
 //! Debian's source of Linux, patched as a packager would do it.
 
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -20,26 +20,48 @@ pub struct PatchedLinux {
 impl PatchedLinux {
     /// Unpacks and patches it. The test fails if git has anything to complain of.
     pub fn new(series: Series) -> Self {
-        // It is too large for a /tmp that is in memory.
+        let linux = Self::with_patches(series);
+        linux.tar(series).read().unwrap();
+        linux.apply();
+        linux
+    }
+
+    /// The same with only the files that the patches touch, which takes seconds and not minutes.
+    pub fn only_changed_files(series: Series) -> Self {
+        let linux = Self::with_patches(series);
+        let mut tar = linux.tar(series);
+        tar.args(["--wildcards", "--no-wildcards-match-slash"]);
+        tar.args(linux.files_to_patch().iter().map(|name| format!("*/{name}"))).read().unwrap();
+        linux.apply();
+        linux
+    }
+
+    fn with_patches(series: Series) -> Self {
+        // The source is too large for a /tmp that is in memory.
         let linux = Self { folder: tempfile::tempdir_in(built("test")).unwrap() };
         let mut command = Command::new(built("bin/xomvisor"));
         command.args(["kernel", "patches", "--linux", &series.to_string(), "--out"]);
         command.arg(linux.file("patches")).read().unwrap();
-
         files::make_folder(&linux.tree()).unwrap();
+        linux
+    }
+
+    /// The command that unpacks Debian's source into the tree.
+    fn tar(&self, series: Series) -> Command {
         let mut tar = Command::new("tar");
         tar.args(["--extract", "--strip-components=1", "--no-same-owner", "--file"]);
-        tar.arg(Origin::debian(series).unwrap().path().unwrap());
-        tar.current_dir(linux.tree()).read().unwrap();
+        tar.arg(Origin::debian(series).unwrap().path().unwrap()).current_dir(self.tree());
+        tar
+    }
 
+    fn apply(&self) {
         // To commit the other 90,000 files would take a minute, and `git am` does not look at them.
-        linux.git().arg("init").read().unwrap();
-        linux.git().args(["add", "--force"]).args(linux.files_to_patch()).read().unwrap();
-        linux.git().args(["commit", "--message", "Linux"]).read().unwrap();
-        let applied = linux.git().arg("am").args(linux.patches()).output().unwrap();
+        self.git().arg("init").read().unwrap();
+        self.git().args(["add", "--force"]).args(self.files_to_patch()).read().unwrap();
+        self.git().args(["commit", "--message", "Linux"]).read().unwrap();
+        let applied = self.git().arg("am").args(self.patches()).output().unwrap();
         let errors = String::from_utf8_lossy(&applied.stderr);
         assert!(applied.status.success() && errors.is_empty(), "{errors}");
-        linux
     }
 
     /// The top of the source.
@@ -59,15 +81,13 @@ impl PatchedLinux {
         list.lines().map(|name| folder.join(name)).collect()
     }
 
-    /// The files that the patches name, and that the tree has.
-    fn files_to_patch(&self) -> BTreeSet<PathBuf> {
+    /// The files of Linux's own that the patches change.
+    fn files_to_patch(&self) -> BTreeSet<String> {
         let mut names = BTreeSet::new();
         for patch in self.patches() {
             for line in files::read_text(&patch).unwrap().lines() {
-                if let Some(name) = line.strip_prefix("--- a/").map(Path::new)
-                    && self.tree().join(name).exists()
-                {
-                    names.insert(name.to_owned());
+                if let Some(name) = line.strip_prefix("--- a/") {
+                    names.insert(name.into());
                 }
             }
         }
