@@ -7,6 +7,9 @@ use anyhow::{Context, Result, bail};
 
 use crate::host::files;
 
+/// The option for authenticating every indirect branch.
+pub const BRANCHES: &str = "CONFIG_XOMVISOR_BRANCHES";
+
 /// Each option's value, or `n`.
 pub type Options = BTreeMap<String, String>;
 

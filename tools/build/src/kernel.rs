@@ -15,11 +15,10 @@ use crate::kconfig::{self, Base, Options};
 use crate::members::Binding;
 use crate::source::{Origin, Source};
 
+pub use crate::kconfig::BRANCHES;
+
 /// About how many lines `make` prints for each option that is on. It only scales the progress bar.
 const STEPS_PER_OPTION: f64 = 2.4;
-
-/// The option for authenticating every indirect branch.
-pub const BRANCHES: &str = "CONFIG_XOMVISOR_BRANCHES";
 
 /// The fragments of the default kernel.
 pub const DEFAULT: &[&str] = &["core", "devices", "protected"];

@@ -14,7 +14,7 @@ use crate::changes::{self, Changes};
 use crate::host::cache::{Entry, Key};
 use crate::host::process::Run;
 use crate::host::{announce, files, packages};
-use crate::kernel::BRANCHES;
+use crate::kconfig::BRANCHES;
 use crate::members::Binding;
 use crate::pointers::Rewriter;
 use crate::series::Series;
