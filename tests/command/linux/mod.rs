@@ -8,6 +8,7 @@ mod install;
 mod pack;
 mod run;
 mod uefi;
+mod walk_through;
 
 use super::*;
 
