@@ -4,6 +4,7 @@
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
 mod commands;
+mod man;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -17,6 +18,13 @@ const TROUBLE: u8 = 2;
 const CLOSED_PIPE: u8 = 128 + 13;
 
 /// Builds, checks and runs Linux kernels whose pointer authentication keys are in execute-only memory.
+///
+/// xomvisor is a small AArch64 hypervisor that protects one Linux kernel from an adversary who can read
+/// and write the kernel's memory. The kernel signs its return addresses and function pointers, and the
+/// hypervisor keeps the keys unreadable and the kernel's code unchanged.
+///
+/// This command runs on the host. It builds such a kernel, checks kernels and modules, and boots them
+/// under QEMU or packs them for a boot loader.
 #[derive(Parser)]
 #[command(
     version,
@@ -40,12 +48,20 @@ enum Cli {
         /// The shell.
         shell: clap_complete::Shell,
     },
+    /// Print the man page, in roff.
+    #[command(after_help = "To read it: xomvisor man | man -l -")]
+    Man,
 }
 
 fn complete(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "xomvisor", &mut script);
     io::stdout().write_all(&script)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn print_man_page() -> anyhow::Result<ExitCode> {
+    io::stdout().write_all(man::page(Cli::command())?.as_bytes())?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -62,6 +78,7 @@ fn main() -> ExitCode {
         Cli::Cc(options) => commands::cc::run(options),
         Cli::Number(options) => commands::number::run(options),
         Cli::Completions { shell } => complete(shell),
+        Cli::Man => print_man_page(),
     };
     outcome.unwrap_or_else(|error| {
         let is_closed_pipe = |cause: &io::Error| cause.kind() == io::ErrorKind::BrokenPipe;

@@ -19,6 +19,8 @@ const COMPLETIONS: [(&str, &str); 3] = [
     ("fish", "share/fish/vendor_completions.d/xomvisor.fish"),
 ];
 
+const MAN_PAGE: &str = "share/man/man1/xomvisor.1";
+
 /// Writes both to `to`, from what is in `out/`.
 pub fn package(to: &Path) -> Result<()> {
     announce(format!("Packaging into {}", to.display()));
@@ -64,6 +66,7 @@ fn lay_out(prefix: &Path) -> Result<()> {
         let script = Command::new(&command).args(["completions", shell]).read()?;
         files::update(&prefix.join(file), script.as_bytes())?;
     }
+    write_man_page(&command, &prefix.join(MAN_PAGE))?;
     let docs = prefix.join("share/doc/xomvisor");
     for file in ["README.md", "LICENSE-MIT", "LICENSE-APACHE", "linux/COPYING"] {
         files::copy(&project().join(file), &docs.join(file))?;
@@ -79,6 +82,12 @@ fn lay_out(prefix: &Path) -> Result<()> {
         linux.trim().replace('\t', " ")
     );
     files::update(&docs.join("copyright"), notice.as_bytes())
+}
+
+/// Leaves it compressed, as `file` with `.gz` added, which is how Debian installs man pages.
+fn write_man_page(command: &Path, file: &Path) -> Result<()> {
+    files::update(file, Command::new(command).arg("man").read()?.as_bytes())?;
+    Command::new("gzip").args(["--best", "--no-name"]).arg(file).read().map(drop)
 }
 
 fn control() -> Result<String> {

@@ -5,6 +5,7 @@ mod config;
 mod fit;
 mod inputs;
 mod install;
+mod man_page;
 mod pack;
 mod run;
 mod uefi;
