@@ -5,10 +5,12 @@ mod config;
 mod fit;
 mod inputs;
 mod install;
+mod man_page;
 mod pack;
 mod patches;
 mod run;
 mod uefi;
+mod walk_through;
 
 use super::*;
 
