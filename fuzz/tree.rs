@@ -52,7 +52,7 @@ fn boot(tree: &Tree) {
     let _ = chosen.as_ref().map(|chosen| entropy.add_seeds(chosen));
     let seeds = entropy.derive().ok().map(|(_, seeds)| seeds);
     let edits = Edits {
-        modules,
+        files: modules,
         seeds,
         devices,
         hypervisor: &[page],

@@ -103,8 +103,8 @@ fn describe(record: Patch, place: Virtual, symbols: &Symbols) -> Result<ToSign, 
     let modifier = match kind {
         Kind::Code | Kind::Data => constant,
         Kind::BoundCode | Kind::BoundData => {
-            let object = place.0.wrapping_sub(offset_in_object);
-            constant << OBJECT_BITS | object % (1 << OBJECT_BITS)
+            let object = place.0.wrapping_sub(offset_in_object) % (1 << OBJECT_BITS);
+            constant << OBJECT_BITS | object
         }
         _ => return Err(Cause::Damaged.into()),
     };

@@ -1,8 +1,8 @@
 //! DMA, with and without the SMMU.
 
 use xomvisor::qemu::devices;
-use xomvisor_policy::rate::RateLimit;
-use xomvisor_policy::smmu::EVENT_BITS;
+use xomvisor_console::rate_limit::RateLimit;
+use xomvisor_policy::smmu_queues::EVENT_BITS;
 use xomvisor_tests::assert_matches;
 
 use super::*;

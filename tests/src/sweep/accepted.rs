@@ -3,9 +3,9 @@
 //! A routine's arguments have been in writable memory. So an interrupt that comes before it can
 //! mask any gives the adversary nothing new, even if the routine goes on to sign them.
 
+use super::finding::Finding;
 use super::instruction::Set;
 use super::machine::Exception;
-use super::report::Finding;
 use super::trial::Harm;
 
 /// A landing pad, a read of DAIF, and the instruction that masks it.

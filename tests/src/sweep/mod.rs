@@ -6,6 +6,7 @@ mod accepted;
 mod bait;
 mod calibration;
 mod campaign;
+mod finding;
 mod instruction;
 mod kernel;
 mod machine;
@@ -30,9 +31,10 @@ use self::targets::Targets;
 use self::trial::Stage;
 use crate::Setup;
 
+pub use self::finding::Finding;
 pub use self::kernel::Place;
 pub use self::machine::Exception;
-pub use self::report::{Finding, Report};
+pub use self::report::Report;
 pub use self::trial::{Harm, Outcome};
 
 const PAGE: u64 = 4096;

@@ -5,7 +5,7 @@ use std::fmt;
 use std::io::Write;
 
 use super::accepted;
-use super::instruction::{Set, members};
+use super::finding::Finding;
 use super::kernel::{Kernel, Place};
 use super::machine::Exception;
 use super::trial::{Breach, Harm, Outcome};
@@ -16,36 +16,6 @@ pub struct Attempt {
     /// The instruction whose input from memory it has changed.
     pub forged: Option<u64>,
     pub exception: Option<(u64, Exception)>,
-}
-
-/// A harm, and how it came about.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Finding {
-    /// The exception, if it took one, and its place.
-    pub exception: Option<(Place, Exception)>,
-    /// The instruction whose input from memory was changed, if it took that.
-    pub forged: Option<Place>,
-    /// What came of it.
-    pub harm: Harm,
-    /// The registers in which the adversary's values began, with a bit for each.
-    pub through: Set,
-}
-
-impl fmt::Display for Finding {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{:?}", self.harm)?;
-        if self.through != 0 {
-            let names: Vec<_> = members(self.through).map(|number| format!("x{number}")).collect();
-            write!(f, " through {}", names.join(" "))?;
-        }
-        if let Some(place) = &self.forged {
-            write!(f, ", forged at {place}")?;
-        }
-        if let Some((place, exception)) = &self.exception {
-            write!(f, ", {exception:?} at {place}")?;
-        }
-        Ok(())
-    }
 }
 
 /// The result of a sweep.
