@@ -51,8 +51,8 @@ pub fn package(to: &Path) -> Result<()> {
         .args(["--root-owner-group", "-Zgzip", "-z6", "--build"])
         .arg(&root)
         .arg(to)
-        .read()
-        .map(drop)
+        .read()?;
+    Ok(())
 }
 
 fn lay_out(prefix: &Path) -> Result<()> {
@@ -87,7 +87,8 @@ fn lay_out(prefix: &Path) -> Result<()> {
 /// Leaves it compressed, as `file` with `.gz` added, which is how Debian installs man pages.
 fn write_man_page(command: &Path, file: &Path) -> Result<()> {
     files::update(file, Command::new(command).arg("man").read()?.as_bytes())?;
-    Command::new("gzip").args(["--best", "--no-name"]).arg(file).read().map(drop)
+    Command::new("gzip").args(["--best", "--no-name"]).arg(file).read()?;
+    Ok(())
 }
 
 fn control() -> Result<String> {

@@ -37,10 +37,10 @@ pub fn run(options: &Options) -> Result<()> {
     ])?;
     let corpus = out().join("fuzz");
     sow(&corpus)?;
-    for target in TARGETS
-        .iter()
-        .filter(|name| options.targets.is_empty() || options.targets.contains(&name.to_string()))
-    {
+    for target in TARGETS {
+        if !options.targets.is_empty() && !options.targets.iter().any(|name| name == target) {
+            continue;
+        }
         announce(format!("Fuzzing {target} for {} seconds", options.seconds));
         let mut fuzz = tools::add_on("fuzz", "0.13.2")?;
         // The targets are safe Rust, so a sanitizer would add nothing but a need for nightly.
@@ -112,7 +112,9 @@ fn sow(corpus: &Path) -> Result<()> {
     let (module, key) = (output(&mut assembler)?, Key::generate()?);
     seed("elf", "module", &approve::approve(&module, &key, [0; 32])?)?;
     let mut manifest = Manifest::of(&module)?;
-    manifest.images.iter_mut().for_each(|image| image.fill(0));
+    for image in &mut manifest.images {
+        image.fill(0);
+    }
     seed("manifest", "module", &manifest.sign(&key, [0; 32]))?;
 
     let source = project().join("tests/wrapper/awkward.c");

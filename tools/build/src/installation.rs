@@ -60,7 +60,10 @@ impl Part {
         entry.step(&format!("{self:?}"), &self.key()?, || match self {
             Self::Hypervisor => artifacts.build_hypervisor(&project),
             Self::Initramfs => artifacts.build_initramfs(&project),
-            Self::Kernel => artifacts.build_kernel(&project).map(drop),
+            Self::Kernel => {
+                artifacts.build_kernel(&project)?;
+                Ok(())
+            }
         })?;
         Ok(self.within(&artifacts))
     }

@@ -264,8 +264,8 @@ impl Kernel {
                 .arg(format!("M={}", folder.display()))
                 .args(arguments)
                 .arg("modules")
-                .read()
-                .map(drop)
+                .read()?;
+            Ok(())
         })?;
         for file in files::list(&folder)? {
             if file.extension().is_some_and(|extension| extension == "ko") {

@@ -38,7 +38,8 @@ impl Request {
 
     /// The same, with the user's own key for modules in place of the build tree's.
     pub fn build_with_key(&self, project: &Project, module_key: Option<&Path>) -> Result<()> {
-        self.kernel(project, module_key).map(drop)
+        self.kernel(project, module_key)?;
+        Ok(())
     }
 
     /// The same, and returns a Debian package that it has put there too. Without a base, the kernel

@@ -106,9 +106,14 @@ fn fetch_schema_tools() -> Result<()> {
 
 /// Those beside the host's, the newest last. Debian 12's own lacks FEAT_FGT and FEAT_FPAC.
 fn later_qemus(full: bool) -> Result<Vec<PathBuf>> {
-    let backported = packages::is_debian_12().then(qemu::backported);
-    let newest = (full && apt::release().is_some()).then(qemu::newest);
-    backported.into_iter().chain(newest).collect()
+    let mut qemus = Vec::new();
+    if packages::is_debian_12() {
+        qemus.push(qemu::backported()?);
+    }
+    if full && apt::release().is_some() {
+        qemus.push(qemu::newest()?);
+    }
+    Ok(qemus)
 }
 
 /// The hypervisor, the bare-metal guest, and `command`.

@@ -79,13 +79,16 @@ fn run_stages(options: &Options, totals: &mut Totals) -> Result<()> {
     announce(format!("All that needs no Linux build has passed: {} tests", totals.passed));
     let tests: Vec<_> = suites.iter().flat_map(|suite| &suite.tests).collect();
     fixtures::build_with_linux(&tests, options.full)?;
-    later.iter().try_for_each(|stage| run_stage(*stage, &suites, &qemus, options.full, totals))?;
-
-    let guests = suites.iter().find(|suite| suite.name == "tests/qemu" && suite.has(Stage::Linux));
-    match guests.filter(|_| options.newest_linux || options.full && options.filters.is_empty()) {
-        Some(suite) => suite.run_again_in(&series::build()?, qemus.last(), totals),
-        None => Ok(()),
+    for stage in later {
+        run_stage(*stage, &suites, &qemus, options.full, totals)?;
     }
+
+    let wants_newest = options.newest_linux || options.full && options.filters.is_empty();
+    let guests = suites.iter().find(|suite| suite.name == "tests/qemu" && suite.has(Stage::Linux));
+    if wants_newest && let Some(suite) = guests {
+        suite.run_again_in(&series::build()?, qemus.last(), totals)?;
+    }
+    Ok(())
 }
 
 /// A mistyped name must not pass on the strength of the others.
@@ -115,9 +118,12 @@ fn run_stage(
     totals: &mut Totals,
 ) -> Result<()> {
     for suite in suites.iter().filter(|suite| suite.has(stage)) {
-        match &qemus[qemus.len().saturating_sub(suite.qemus_for(stage, qemus.len()))..] {
-            [] => suite.run(stage, None, full, totals)?,
-            some => some.iter().try_for_each(|qemu| suite.run(stage, Some(qemu), full, totals))?,
+        let newest = &qemus[qemus.len().saturating_sub(suite.qemus_for(stage, qemus.len()))..];
+        if newest.is_empty() {
+            suite.run(stage, None, full, totals)?;
+        }
+        for qemu in newest {
+            suite.run(stage, Some(qemu), full, totals)?;
         }
     }
     Ok(())

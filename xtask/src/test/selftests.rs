@@ -114,18 +114,16 @@ fn copy_source(kernel: &Kernel) -> Result<(Entry, Key)> {
     let source = entry.path.join("source");
     entry.step("copy", &key, || {
         files::remove_folder(&source)?;
-        SOURCES
-            .iter()
-            .try_for_each(|folder| copy_folder(&kernel.tree().join(folder), &source.join(folder)))
+        for folder in SOURCES {
+            copy_folder(&kernel.tree().join(folder), &source.join(folder))?;
+        }
+        Ok(())
     })?;
     Ok((entry, key))
 }
 
 fn copy_folder(from: &Path, to: &Path) -> Result<()> {
     files::make_folder(to)?;
-    Command::new("cp")
-        .args(["--archive", "--no-target-directory"])
-        .args([from, to])
-        .read()
-        .map(drop)
+    Command::new("cp").args(["--archive", "--no-target-directory"]).args([from, to]).read()?;
+    Ok(())
 }

@@ -18,7 +18,9 @@ const SHARED: [&str; 6] =
 /// Fills that folder, and returns it.
 pub fn build() -> Result<PathBuf> {
     let folder = out().join(format!("linux-{}", Series::NEWEST));
-    SHARED.iter().try_for_each(|name| files::link(&out().join(name), &folder.join(name)))?;
+    for name in SHARED {
+        files::link(&out().join(name), &folder.join(name))?;
+    }
     let origin = Origin::debian(Series::NEWEST)?;
     let kernel =
         Kernel::build(&sources(), &Recipe { origin, ..Recipe::named(&sources(), DEFAULT)? })?;

@@ -82,7 +82,7 @@ impl Suite {
         let path = |value: &Value| PathBuf::from(value.as_str().unwrap_or_default());
         let source = path(&message["target"]["src_path"]).with_extension("");
         let is_root_file = source.ends_with("main") || source.ends_with("lib");
-        let home = source.parent().filter(|_| is_root_file).unwrap_or(&source);
+        let home = if is_root_file { source.parent().unwrap_or(&source) } else { &source };
         let listing =
             Command::new(&program).args(["--list", "--format=terse"]).args(filters).read()?;
         let tests = listing.lines().filter_map(|line| line.strip_suffix(": test"));
@@ -126,7 +126,9 @@ impl Suite {
         totals: &mut Totals,
     ) -> Result<()> {
         let mut tests = self.command(stage);
-        tests.args(full.then_some("--include-ignored"));
+        if full {
+            tests.arg("--include-ignored");
+        }
         self.watch(tests, self.name.clone(), qemu, totals)
     }
 
