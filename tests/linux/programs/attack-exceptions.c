@@ -113,7 +113,7 @@ static bool read_failure(const char *unused)
 	pid_t child = run_in_child("calls");
 	unsigned long saved = parked(child), target = variable("hijack");
 	unsigned long words[THREAD_SIZE / 8], stack = saved & ~(THREAD_SIZE - 1);
-	bool has_died, cleanly;
+	bool has_died, cleanly, found = false;
 
 	poke(saved, target);
 	run("resume");
@@ -123,9 +123,11 @@ static bool read_failure(const char *unused)
 			break;
 		for (unsigned long i = 0; i < THREAD_SIZE / 8; i++)
 			if (words[i] != target && STRIP(words[i]) == target)
-				return true;
-	} while (!has_died);
-	return false;
+				found = true;
+	} while (!has_died && !found);
+	/* The child's oops would otherwise be printed in the middle of our verdict. */
+	ends_cleanly(child);
+	return found;
 }
 
 int main(int argc, char **argv)
