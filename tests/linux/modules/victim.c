@@ -376,6 +376,14 @@ static int locate_show(struct seq_file *out, void *unused)
 	return 0;
 }
 
+/* Keeps every interrupt from this CPU, so that its task enters the kernel only when it chooses. */
+static int deafen_show(struct seq_file *out, void *unused)
+{
+	write_sysreg_s(0, SYS_ICC_PMR_EL1);
+	dsb(sy);
+	return 0;
+}
+
 static int run_open(struct inode *inode, struct file *file)
 {
 	return single_open(file, inode->i_private, NULL);
@@ -412,6 +420,7 @@ static int __init victim_init(void)
 	debugfs_create_file("interrupt", 0400, folder, interrupt_show, &run_fops);
 	debugfs_create_file("callbacks", 0400, folder, callbacks_show, &run_fops);
 	debugfs_create_file("locate", 0400, folder, locate_show, &run_fops);
+	debugfs_create_file("deafen", 0400, folder, deafen_show, &run_fops);
 	return 0;
 }
 module_init(victim_init);

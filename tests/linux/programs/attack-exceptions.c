@@ -65,22 +65,43 @@ static bool misalign_stack(const char *unused)
 	return get("result") & THREAD_SIZE;
 }
 
-/* Takes away the page to which a task's next entry will save its registers. */
+/*
+ * Takes away the page to which a task's next entry will save its registers. The task must be in
+ * user space just then. In an interrupt handler it would oops instead, and the oops would hang.
+ */
 static bool fault_in_entry(const char *unused)
 {
-	unsigned long *stack = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+	struct {
+		unsigned long stack, has_gone;
+	} *shared = mmap(NULL, PAGE, PROT_READ | PROT_WRITE,
+			 MAP_SHARED | MAP_ANONYMOUS, -1, 0);
 	pid_t child;
 
-	CHECK(stack != MAP_FAILED);
+	CHECK(shared != MAP_FAILED);
 	child = start_child();
 	if (!child) {
-		__atomic_store_n(stack, fact("stack"), __ATOMIC_RELEASE);
-		/* Any other value there would make the fault fatal too. */
-		asm volatile("mov x18, xzr; b .");
+		unsigned long stack = fact("stack");
+
+		/* This and the alignment below leave no page to be faulted in. */
+		__atomic_store_n(&shared->stack, 0, __ATOMIC_RELEASE);
+		run("deafen");
+		asm volatile(".balign 32\n"
+			     "	stlr	%[stack], [%[published]]\n"
+			     "1:	ldar	x18, [%[has_gone]]\n"
+			     "	cbz	x18, 1b\n"
+			     /* Any other value there would make the fault fatal too. */
+			     "	mov	x18, xzr\n"
+			     "	svc	#0"
+			     :
+			     : [stack] "r" (stack), [published] "r" (&shared->stack),
+			       [has_gone] "r" (&shared->has_gone)
+			     : "x18", "memory");
+		_exit(0);
 	}
-	while (!__atomic_load_n(stack, __ATOMIC_ACQUIRE))
+	while (!__atomic_load_n(&shared->stack, __ATOMIC_ACQUIRE))
 		usleep(1000);
-	poke(linear(find_entry(*stack + THREAD_SIZE - PAGE, &(int){ 3 })), 0);
+	poke(linear(find_entry(shared->stack + THREAD_SIZE - PAGE, &(int){ 3 })), 0);
+	__atomic_store_n(&shared->has_gone, 1, __ATOMIC_RELEASE);
 	return !ends_cleanly(child);
 }
 

@@ -50,26 +50,23 @@ fn a_fault_while_a_new_task_is_signed_halts_the_machine() {
 #[test]
 fn a_fault_under_a_tasks_key_halts_the_machine_before_any_call() {
     let attack = "./attack-exceptions entry";
-    // The task may happen to be in an interrupt as its page goes, and the first fault is then elsewhere.
-    let tries = 0..5;
-    let in_entry_code = "an exception came in the kernel's entry code";
-    assert!(tries.clone().any(|_| halts(with_victim(Setup::linux()), attack) == in_entry_code));
+    assert_eq!(
+        halts(with_victim(Setup::linux()), attack),
+        "an exception came in the kernel's entry code"
+    );
 
     // Without the vectors' tests, the frames go down the stack until one fits, and C is called. That
     // takes the task's SP for the current task, and so faults again and again.
     let (if_marked, if_in_entry_code) = ((0xff00_001f, 0xb500_0012), (0xff00_001f, 0x5400_0003));
-    let runs_c = |_| {
-        let unguarded = Setup::linux().with(|machine| machine.append += " nospectre_bhb");
-        let mut linux = with_victim(unguarded.edit_function("vectors", |code| {
-            replace_all(code, if_marked, NOP);
-            replace_all(code, if_in_entry_code, NOP);
-        }));
-        let entry_code = linux.symbol("__entry_text_start")..linux.symbol("__entry_text_end");
-        linux.send(attack);
-        let end = linux.expect(r"exception on CPU \d+: pc 0x(\w+),|Unable to handle|failure 1 of");
-        u64::from_str_radix(&end[1], 16).is_ok_and(|pc| !entry_code.contains(&pc))
-    };
-    assert!(tries.into_iter().any(runs_c));
+    let unguarded = Setup::linux().with(|machine| machine.append += " nospectre_bhb");
+    let mut linux = with_victim(unguarded.edit_function("vectors", |code| {
+        replace_all(code, if_marked, NOP);
+        replace_all(code, if_in_entry_code, NOP);
+    }));
+    let entry_code = linux.symbol("__entry_text_start")..linux.symbol("__entry_text_end");
+    linux.send(attack);
+    let pc = linux.expect(r"exception on CPU \d+: pc 0x(\w+),").remove(1);
+    assert!(!entry_code.contains(&u64::from_str_radix(&pc, 16).unwrap()), "{pc}");
 }
 
 #[test]
