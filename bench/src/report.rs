@@ -14,7 +14,6 @@ type Row = Vec<String>;
 
 pub fn tables(results: &Results) -> String {
     let sections = [
-        ("Targets", targets(results)),
         ("Instructions", instructions(results)),
         ("Means", means(results)),
         ("Like for like", like_for_like(results)),
@@ -23,6 +22,7 @@ pub fn tables(results: &Results) -> String {
         ("Modifiers", modifiers(results)),
         ("Growth", growth(results)),
         ("Loading a module", loading(results)),
+        ("Single figures", single_figures(results)),
     ];
     let head = format!(
         "Linux {} on QEMU {}. Emulation is not hardware, and cycles are an estimate.\n",
@@ -71,58 +71,26 @@ fn key_cost(results: &Results) -> f64 {
     (null_call(&THREE_KEYS) - null_call(&FULL)) / 2.0
 }
 
-fn targets(results: &Results) -> Vec<Row> {
-    let ratio = |system, cpu, tests| results.instruction_ratio(results.of(system, cpu), tests);
-    let both = |system, tests| [WithFgt, WithoutFgt].map(|cpu| ratio(system, cpu, tests));
-    let exits = |cpu, test: &str| results.of(&FULL, cpu).counts[test].all_exits();
-    let quiet = [WithFgt, WithoutFgt].map(|cpu| exits(cpu, NULL_CALL) + exits(cpu, "page fault"));
-    let writes = results.of(&ALONE, WithoutFgt).counts["pipe"].exits.values();
-    let writes: Vec<_> = writes.map(|[count, instructions]| instructions / count).collect();
+/// What the docs quote, and no other table has.
+fn single_figures(results: &Results) -> Vec<Row> {
     let footprint = &results.footprint;
-    let kvm = ratio(&KVM, WithFgt, LATENCIES);
-
-    let mut rows = vec![row("", ["at most", "measured", "met"])];
-    let mut add = |name: &str, limit: f64, digits: usize, figures: &[f64]| {
-        let shown: Vec<_> = figures.iter().map(|figure| format!("{figure:.digits$}")).collect();
-        let met = if figures.iter().all(|figure| *figure <= limit) { "yes" } else { "**no**" };
-        if !figures.is_empty() {
-            rows.push(row(name, [&format!("{limit:.digits$}"), &shown.join(", "), met]));
-        }
-    };
-    add("exits for a system call, interrupt or page fault, with and without FGT", 0.0, 0, &quiet);
-    add("EL2 instructions for a write to TTBR0 and to TTBR1, without FGT", 25.0, 0, &writes);
-    add("exits for a context switch, with FGT", 0.0, 0, &[exits(WithFgt, "pipe") / 2.0]);
-    add(
-        "hypervisor alone, nine latencies, with and without FGT",
-        1.002,
-        3,
-        &both(&ALONE, LATENCIES),
-    );
-    add("the same, with KVM as the limit", kvm, 3, &both(&ALONE, LATENCIES));
-    add("instructions to switch a key, entry plus exit", 17.0, 1, &[key_cost(results)]);
-    add("full protection, nine latencies, with and without FGT", 1.12, 3, &both(&FULL, LATENCIES));
-    add("full protection, null call, with and without FGT", 1.13, 3, &both(&FULL, &[NULL_CALL]));
-    add(
-        "full protection, three workloads, with and without FGT",
-        1.025,
-        3,
-        &both(&FULL, WORKLOADS),
-    );
+    let mut rows = vec![row("", ["measured"])];
+    let mut add = |name: &str, figure: f64| rows.push(row(name, [format!("{figure:.1}")]));
+    for (register, [count, instructions]) in &results.of(&ALONE, WithoutFgt).counts["pipe"].exits {
+        add(
+            &format!("EL2 instructions for a write to {register}, without FGT"),
+            instructions / count,
+        );
+    }
+    add("instructions to switch a key, entry plus exit", key_cost(results));
     add(
         "reset to the guest, in % of its boot to init",
-        5.0,
-        1,
-        &[100.0 * footprint.loading / footprint.booting],
+        100.0 * footprint.loading / footprint.booting,
     );
-    let kept: Vec<_> =
-        footprint.memory[..2].iter().map(|memory| memory.kept_bytes as f64 / KIB / KIB).collect();
-    add("MiB kept from a guest with 4 CPUs, of 1 GiB and of 10 GiB", 2.0, 2, &kept);
-    let loading = results.loading.approved.instructions / results.loading.native.instructions;
-    add("loading `btrfs.ko`, to Linux's own check of its signature", 2.0, 2, &[loading]);
-    add("KiB in `xomvisor.bin`", 256.0, 0, &[footprint.binary_bytes as f64 / KIB]);
+    add("KiB in `xomvisor.bin`", footprint.binary_bytes as f64 / KIB);
     if let Some(wrapper) = &results.wrapper {
         let added = 100.0 * (wrapper.wrapped_seconds / wrapper.plain_seconds - 1.0);
-        add("% that `xomvisor cc` adds to compiling the kernel", 15.0, 1, &[added]);
+        add("% that `xomvisor cc` adds to compiling the kernel", added);
     }
     rows
 }

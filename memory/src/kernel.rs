@@ -3,7 +3,7 @@
 use xomvisor_abi::descriptor::{Descriptor, Span};
 use xomvisor_policy::sites::Sites;
 
-use crate::{Frame, Physical, Virtual};
+use crate::{Frame, Physical, Virtual, VirtualRange};
 
 /// A protected kernel in memory, as the loader found it.
 #[derive(Clone, Copy, Debug)]
@@ -41,6 +41,12 @@ impl SealedKernel {
     /// The physical address of a place in its rodata. `None` for any other address.
     pub fn in_rodata(&self, address: Virtual) -> Option<Physical> {
         self.in_part(self.image.parts.rodata, address)
+    }
+
+    /// The virtual addresses of one of its parts.
+    pub fn addresses(&self, part: Span) -> VirtualRange {
+        let start = self.header + u64::from(part.start);
+        VirtualRange::new(start, part.range().len() as u64).unwrap_or_default()
     }
 
     pub(crate) fn in_part(&self, part: Span, address: Virtual) -> Option<Physical> {

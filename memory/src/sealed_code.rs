@@ -145,10 +145,7 @@ impl<H: Hardware> SealedCode<'_, H> {
     /// An entry of the kernel's own table, if it may change.
     fn kernels_jump(&self, entry: Virtual) -> Option<Jump> {
         let kernel = self.registry.kernel();
-        let table = kernel.image.parts.jump_table;
-        let table_start = kernel.header + u64::from(table.start);
-        let table = VirtualRange::new(table_start, table.range().len() as u64)?;
-        if !table.has_entry_at(entry, ENTRY_SIZE) {
+        if !kernel.addresses(kernel.image.parts.jump_table).has_entry_at(entry, ENTRY_SIZE) {
             return None;
         }
         let jump = self.read_jump(entry, |address| kernel.in_rodata(address))?;

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 
 use xomvisor_abi::call::Cause;
-use xomvisor_memory::{Hardware, Virtual, VirtualRange};
+use xomvisor_memory::{Hardware, Virtual};
 
 use crate::Error;
 use crate::body::Body;
@@ -69,9 +69,7 @@ fn read_name<H: Hardware>(
 }
 
 fn is_kernels_export<H: Hardware>(cx: &Context<H>, export: Virtual) -> bool {
-    let table = cx.linkage.exports;
-    let start = cx.code.registry.kernel().header + u64::from(table.start);
-    let table = VirtualRange::new(start, table.range().len() as u64).unwrap_or_default();
+    let table = cx.code.registry.kernel().addresses(cx.linkage.exports);
     table.has_entry_at(export, FIELDS * field_size(cx))
 }
 

@@ -48,7 +48,6 @@ pub fn resolve(
         },
     };
 
-    let kind = state.memory.map.kind(physical);
     let outcome = match choose_remedy(&state.memory.map, abort, physical) {
         Remedy::Retry => return Ok(()),
         Remedy::Skip => Ok(()),
@@ -57,6 +56,7 @@ pub fn resolve(
         Remedy::Refuse => Err(Refused),
     };
     if outcome.is_err() {
+        let kind = state.memory.map.kind(physical);
         return Err(Violation::Memory { access: abort.access, kind, address, physical });
     }
     el1::skip_instruction();
