@@ -9,7 +9,7 @@ use xomvisor_support::kernel_file;
 use crate::module::Module;
 
 /// The tags of `.modinfo` that hold a [`Build`].
-const REVISION_TAG: &str = "xomvisor_revision";
+pub(crate) const REVISION_TAG: &str = "xomvisor_revision";
 const SCHEME_TAG: &str = "xomvisor_scheme";
 
 /// The word of a scheme in which every indirect branch authenticates.

@@ -5,6 +5,7 @@ use object::elf;
 use xomvisor_abi::PAGE_SIZE;
 use xomvisor_abi::manifest::{AREAS, Area, MAX_AREA, Place, SEALED_AREAS, Table};
 
+use crate::fit::REVISION_TAG;
 use crate::module::{Module, Section};
 
 /// Linux's two tables of exports. They go end to end, and make one.
@@ -13,6 +14,9 @@ const EXPORTS: [&str; 2] = ["__ksymtab", "__ksymtab_gpl"];
 /// signed pointers, since those need relocating.
 const CONSTANT: [&str; 5] =
     [".data.rel.ro", ".rodata", ".init.rodata", ".ref.rodata", ".xom.exports"];
+
+/// Where Linux counts a module's allocations. From 6.13 it moves this section away from the others.
+const ALLOCATION_TAGS: &str = ".codetag.alloc_tags";
 
 /// The place at an offset in an area.
 pub fn place(area: usize, offset: u32) -> Place {
@@ -25,7 +29,7 @@ fn area(section: &Section) -> Area {
         !section.flags.contains(elf::SHF_WRITE) || CONSTANT.iter().any(|it| name.starts_with(it));
     let by_time = |core, init| if name.starts_with(".init") { init } else { core };
     match &*name {
-        ".modinfo" | "__versions" => Area::Nowhere,
+        ".modinfo" | "__versions" | "__version_ext_crcs" | "__version_ext_names" => Area::Nowhere,
         ".data..percpu" => Area::PerCpu,
         ".data..ro_after_init" | "__jump_table" => Area::RoAfterInit,
         // Each is one zero byte, in whose place Linux would put veneers.
@@ -35,6 +39,22 @@ fn area(section: &Section) -> Area {
         _ if section.flags.contains(elf::SHF_EXECINSTR) => by_time(Area::Text, Area::InitText),
         _ if is_constant => by_time(Area::Rodata, Area::InitRodata),
         _ => by_time(Area::Data, Area::InitData),
+    }
+}
+
+/// Whether the module has allocation tags, and a kernel that looks for them in an area of their own.
+fn has_tags_apart(module: &Module) -> bool {
+    let has_tags = module.find(ALLOCATION_TAGS).is_some_and(|(_, tags)| tags.size != 0);
+    has_tags && module.info(REVISION_TAG).is_some()
+}
+
+/// The area of a section of such a module. The tags take that of the variables for init, which then stay
+/// with the other variables.
+fn area_beside_tags(section: &Section) -> Area {
+    match area(section) {
+        _ if section.is_called(ALLOCATION_TAGS) => Area::InitData,
+        Area::InitData => Area::Data,
+        other => other,
     }
 }
 
@@ -52,6 +72,7 @@ impl Layout {
     /// Lays a module out. Its veneers come later.
     pub fn choose(module: &Module) -> Result<Self> {
         let mut layout = Self::empty(module);
+        let area = if has_tags_apart(module) { area_beside_tags } else { area };
         let mut sections: Vec<_> =
             module.loaded().filter(|(_, it)| area(it) != Area::Nowhere).collect();
         // The tables of exports go first, so that nothing comes between them.

@@ -138,7 +138,7 @@ impl Kernel {
     /// Builds it, or finds it in the cache.
     pub fn build(project: &Project, recipe: &Recipe) -> Result<Self> {
         if recipe.compiler == Compiler::Clang {
-            packages::ensure(&packages::for_clang())?;
+            packages::ensure(&[packages::CLANG])?;
         }
         let mut kernel = Self::configured(Binding::Compiler, project, recipe)?;
         if kernel.has("CONFIG_XOMVISOR_ACCESSORS")? {

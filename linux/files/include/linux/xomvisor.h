@@ -16,6 +16,7 @@ struct ctl_table;
 struct jump_entry;
 struct load_info;
 struct module;
+struct resource;
 struct task_struct;
 
 #ifdef CONFIG_XOMVISOR
@@ -25,6 +26,7 @@ void xom_lockdown(void);
 void xom_set_vectors(int slot);
 void xom_enabled_keys_changed(struct task_struct *tsk);
 bool xom_is_hidden(unsigned long addr, size_t size);
+void xom_reserve_setter(struct resource *code);
 int xom_may_load_module(struct load_info *info);
 int xom_seal_module(struct module *mod, const struct load_info *info);
 int xom_seal_module_after_init(struct module *mod);
@@ -46,6 +48,7 @@ static inline void xom_lockdown(void) { }
 static inline void xom_set_vectors(int slot) { }
 static inline void xom_enabled_keys_changed(struct task_struct *tsk) { }
 static inline bool xom_is_hidden(unsigned long addr, size_t size) { return false; }
+static inline void xom_reserve_setter(struct resource *code) { }
 static inline int xom_may_load_module(struct load_info *info) { return 0; }
 static inline int xom_seal_module(struct module *mod, const struct load_info *info) { return 0; }
 static inline int xom_seal_module_after_init(struct module *mod) { return 0; }

@@ -68,9 +68,6 @@ pub const KERNEL: &[Need] = needs![
 pub const CLANG: &[Need] =
     needs!["clang-22" => SIGNING_LLVM, "lld-22" => SIGNING_LLVM, "llvm-22" => SIGNING_LLVM];
 
-/// For a module's `make LLVM=-19`. Kbuild asks that Clang what it is, and then uses the kernel's own LLVM.
-const CLANG_19: &[Need] = needs!["clang-19" => "clang-19"];
-
 /// To install its modules.
 pub const MODULES: &[Need] = needs!["kmod" => "depmod"];
 
@@ -114,9 +111,10 @@ pub fn is_debian_12() -> bool {
     apt::release() == Some("bookworm")
 }
 
-/// What to have for a kernel that Clang builds. A host that we cannot install on may go without Clang 19.
+/// What to have for a kernel that Clang builds.
+#[deprecated = "`CLANG` is all that it takes"]
 pub fn for_clang() -> [&'static [Need]; 2] {
-    [CLANG, if apt::is_usable() { CLANG_19 } else { &[] }]
+    [CLANG, &[]]
 }
 
 /// The needs that are not met, each package once.

@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Keeps the kernel's own readers of text (oops dumps, /proc/kcore, probes) off
+ * Keeps honest readers of memory (oops dumps, /proc/kcore, probes, dumpers) off
  * the setter's page. xomvisor would refuse them too, but as violations, which
  * can be configured to halt the machine.
  */
+#include <linux/ioport.h>
+#include <linux/memblock.h>
 #include <linux/mm.h>
 #include <linux/uaccess.h>
 
@@ -25,4 +27,28 @@ bool xom_is_hidden(unsigned long addr, size_t size)
 bool copy_from_kernel_nofault_allowed(const void *unsafe_src, size_t size)
 {
 	return !xom_is_hidden((unsigned long)unsafe_src, size);
+}
+
+/*
+ * Takes the page out of System RAM. No resource may span that gap, so @code keeps only what
+ * comes before it. The linear map has been made by now, and keeps its alias of the page.
+ */
+void __init xom_reserve_setter(struct resource *code)
+{
+	/* /dev/mem offers whatever is not RAM, unless it is claimed like this. */
+	static struct resource setter = {
+		.name = "xomvisor key setter",
+		.flags = IORESOURCE_MEM | IORESOURCE_BUSY | IORESOURCE_EXCLUSIVE,
+	};
+	static struct resource rest;
+
+	setter.start = __pa_symbol(xom_set_keys);
+	setter.end = setter.start + PAGE_SIZE - 1;
+	rest = *code;
+	rest.start = setter.end + 1;
+	code->end = setter.start - 1;
+
+	memblock_mark_nomap(setter.start, PAGE_SIZE);
+	insert_resource(&iomem_resource, &setter);
+	insert_resource(&iomem_resource, &rest);
 }

@@ -54,11 +54,12 @@ static bool is_held(const struct module *mod, const struct module *owner)
 static void find_imports(const struct module *mod, struct xom_request *request)
 {
 	const char *next = request->manifest->body, *end = next + request->manifest->body_size;
+	bool gplok = !test_bit(TAINT_PROPRIETARY_MODULE, &mod->taints);
 
 	guard(mutex)(&module_mutex);
 	for (u32 i = 0; i < request->manifest->imports && end - next > 1; i++) {
 		/* The first byte says whether it is weak. */
-		struct find_symbol_arg found = { .name = next + 1, .gplok = true };
+		struct find_symbol_arg found = { .name = next + 1, .gplok = gplok };
 
 		next = memchr(found.name, 0, end - found.name);
 		if (!next)
@@ -94,11 +95,14 @@ static int link(const struct module *mod, const struct xom_request *request)
 int xom_link_module(struct module *mod, const struct load_info *info)
 {
 	struct xom_request request = { info->xom_manifest, info->xom_manifest_size };
+	const Elf_Shdr *tags = xom_allocation_tags(info);
 	int cpu, error;
 
 	for (int area = 0; area < XOM_AREA_PER_CPU; area++)
 		request.areas[area] = mod->mem[xom_memory_types[area]].base;
 	request.areas[XOM_AREA_PER_CPU] = (void __force *)mod->percpu;
+	if (tags)
+		request.areas[XOM_AREA_INIT_DATA] = (void *)tags->sh_addr;
 	if (IS_ENABLED(CONFIG_XOMVISOR_BRANCHES))
 		xom_find_exports(mod, info->hdr, info->sechdrs);
 

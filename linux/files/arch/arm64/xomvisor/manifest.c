@@ -136,9 +136,28 @@ static bool is_intact(struct load_info *info, const u32 *places)
 	return !memcmp(digest, manifest->contents, sizeof(digest));
 }
 
+const Elf_Shdr *xom_allocation_tags(const struct load_info *info)
+{
+	const Elf_Shdr *tags = find_section(info->hdr, info->sechdrs, ".codetag.alloc_tags");
+
+	return tags && tags->sh_flags & SHF_ALLOC && tags->sh_size ? tags : NULL;
+}
+
+/* Unless Linux moves them, the tags follow the module's variables, and stay as long. */
+static void place_allocation_tags(struct module *mod, Elf_Shdr *tags)
+{
+	u64 offset = PAGE_ALIGN(mod->mem[MOD_DATA].size);
+
+	tags->sh_entsize = (u64)MOD_DATA << SH_ENTSIZE_TYPE_SHIFT | offset;
+	mod->mem[MOD_DATA].size = offset + tags->sh_size;
+	mod->mem[MOD_INIT_DATA].size = 0;
+}
+
 /* Stands in for layout_sections(). */
 static void lay_out(struct load_info *info)
 {
+	const Elf_Shdr *tags = xom_allocation_tags(info);
+
 	for (int area = 0; area < XOM_AREA_PER_CPU; area++)
 		info->mod->mem[xom_memory_types[area]].size = info->xom_manifest->sizes[area];
 
@@ -148,6 +167,10 @@ static void lay_out(struct load_info *info)
 		if (PLACE_AREA(it) >= XOM_AREA_PER_CPU) {
 			it->sh_flags &= ~SHF_ALLOC;
 			it->sh_entsize = ~0UL;
+			continue;
+		}
+		if (it == tags) {
+			place_allocation_tags(info->mod, it);
 			continue;
 		}
 		type = xom_memory_types[PLACE_AREA(it)];

@@ -45,4 +45,11 @@ extern const enum mod_mem_type xom_memory_types[XOM_AREA_PER_CPU];
 
 int xom_read_manifest(struct load_info *info);
 
+/*
+ * The section of a module's allocation tags, if it has any. Linux may put it apart from all
+ * others, so it needs an area of its own. In such a module's manifest it is all that is in
+ * XOM_AREA_INIT_DATA, and the variables for init are among the rest.
+ */
+const Elf_Shdr *xom_allocation_tags(const struct load_info *info);
+
 #endif /* __XOMVISOR_MODULE_H */

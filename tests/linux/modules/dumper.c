@@ -1,0 +1,40 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Reads from every page of System RAM, as a memory dumper does. For tests only.
+ */
+#define pr_fmt(fmt) KBUILD_MODNAME ": " fmt
+
+#include <linux/ioport.h>
+#include <linux/mm.h>
+#include <linux/module.h>
+
+/* For the control: the physical address of one more page to read. */
+static unsigned long also;
+module_param(also, ulong, 0);
+
+static void read_page(phys_addr_t address)
+{
+	READ_ONCE(*(u64 *)page_address(pfn_to_page(PHYS_PFN(address))));
+}
+
+static int __init dumper_init(void)
+{
+	unsigned long pages = 0;
+
+	for (struct resource *it = iomem_resource.child; it; it = it->sibling) {
+		if (strcmp(it->name, "System RAM"))
+			continue;
+		for (phys_addr_t address = it->start; address < it->end; address += PAGE_SIZE) {
+			read_page(address);
+			pages++;
+		}
+	}
+	if (also)
+		read_page(also);
+	pr_err("has read %lu pages\n", pages);
+	return 0;
+}
+module_init(dumper_init);
+
+MODULE_DESCRIPTION("xomvisor test: a memory dumper");
+MODULE_LICENSE("GPL");
