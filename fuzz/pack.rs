@@ -5,7 +5,7 @@
 use xomvisor_guest_loader::pack::{self, Parts};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let _ = (pack::image_size(bytes), pack::read(bytes));
+    let _ = (pack::image_size(bytes), pack::read(bytes), pack::open(bytes));
     // No fuzzer would guess the checksum, or grow an input to where the parts start.
     let mut payload = bytes.to_vec();
     payload.resize(bytes.len() + (256 << 10), 0);

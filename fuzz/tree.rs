@@ -3,6 +3,7 @@
 #![no_main]
 
 use xomvisor_guest_loader::boot_files::BootFiles;
+use xomvisor_guest_loader::command_line::{self, Additions};
 use xomvisor_guest_loader::config::{self, Config};
 use xomvisor_guest_loader::devices::{Devices, Probe};
 use xomvisor_guest_loader::guest_tree::{self, Edits};
@@ -11,7 +12,7 @@ use xomvisor_guest_loader::layout::Layout;
 use xomvisor_guest_loader::machine::Machine;
 use xomvisor_guest_loader::reserved::Reserved;
 use xomvisor_guest_loader::tree::Tree;
-use xomvisor_guest_loader::{find_uart, uefi_tree};
+use xomvisor_guest_loader::{find_uart, idle_states, packed_tree, uefi_tree};
 use xomvisor_memory::Region;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -68,7 +69,18 @@ fn boot(tree: &Tree) {
     let bootargs = modules.bootargs.and_then(uefi_tree::command_line);
     let facts = uefi_tree::Facts { ram: vec![page], bootargs, ..Default::default() };
     let size = uefi_tree::write_tree(tree, facts, &mut out).expect("there is room for the copy");
-    Tree::open(&mut out[..size]).expect("the copy is sound");
+    let copy = Tree::open(&mut out[..size]).expect("the copy is sound");
+
+    for loaders in [tree, &copy] {
+        if let Ok(mut blob) = packed_tree::complete(tree, loaders) {
+            Tree::open(&mut blob).expect("the completed tree is sound");
+        }
+    }
+    let additions = Additions { secure_boot: true, no_virtio_mem: true };
+    if let Ok(Some(line)) = command_line::complete(modules.bootargs, additions) {
+        assert!(line.len() <= command_line::MAX_LENGTH + 1);
+    }
+    assert!(!idle_states::read(tree).is_empty());
 }
 
 /// Hardware that lacks nothing.

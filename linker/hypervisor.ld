@@ -16,6 +16,7 @@ SECTIONS
 	 * `cargo xtask audit` checks that no resident code refers to anything here.
 	 */
 	.boot : ALIGN(4K) {
+		KEEP(*(.size_note))
 		*(.boot)
 		*(.text.*hypervisor4boot* .text.*_4boot*)
 		*(.text.*_21xomvisor_guest_loader?*)
@@ -62,6 +63,7 @@ SECTIONS
 		. = ALIGN(. + 1280K, 64K);
 		__end = .;
 	}
+	ASSERT(ADDR(.boot) == 4K, "`xomvisor pack` looks for the size's note there")
 	ASSERT(__end <= 2M, "the header's load offset assumes at most 2 MiB")
 
 	/DISCARD/ : { *(.dynamic .dynsym .dynstr .gnu.hash .hash .eh_frame .eh_frame_hdr .interp) }

@@ -75,7 +75,7 @@ impl<'a> BootFiles<'a> {
             return self.bootargs;
         }
         // Only the pack's is under the signature.
-        if self.bootargs.is_some() && chosen.has(uefi_tree::SECURE_BOOT) {
+        if self.bootargs.is_some() && uefi_tree::is_secure_boot(Some(chosen)) {
             log::warn!("the boot loader's command line is ignored, since Secure Boot is on");
             return self.bootargs;
         }

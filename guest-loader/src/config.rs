@@ -64,6 +64,10 @@ pub enum Error<'a> {
         "/chosen/xomvisor: firmware-calls cannot have {0:#x}, since a standard call could start a CPU outside xomvisor: list only a vendor's or a trusted OS's"
     )]
     StandardCall(u32),
+    #[error(
+        "/chosen/xomvisor: {0} weakens the protection, and with Secure Boot on only the pack may do that: put the settings in the pack"
+    )]
+    Unsigned(&'static str),
 }
 
 /// The values that a property takes.

@@ -14,7 +14,7 @@ use crate::{boot_files, config, machine, uefi_tree};
 const ROOM_FOR_EDITS: usize = 4096;
 
 /// The properties of `/chosen` that are replaced or dropped.
-const CHOSEN_REPLACED: [&str; 5] =
+pub const CHOSEN_REPLACED: [&str; 5] =
     ["bootargs", "linux,initrd-start", "linux,initrd-end", "rng-seed", "kaslr-seed"];
 
 /// What the node of an SMMU that the hypervisor has taken becomes. It keeps only its interrupts.
@@ -112,6 +112,7 @@ impl Edits<'_> {
         config::is_config(node)
             || boot_files::is_boot_file(node)
             || self.devices.hides(node)
+            || devices::is_unusable(node)
             || devices::is_cut_off(node, self.is_hidden)
     }
 

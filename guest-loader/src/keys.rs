@@ -10,6 +10,7 @@ use xomvisor_abi::setter;
 use zeroize::Zeroizing;
 
 use crate::tree::Node;
+use crate::uefi_tree;
 
 /// The size of IA, IB and DB together.
 pub const KEYS_SIZE: usize = setter::KEY_HALVES * 8;
@@ -21,7 +22,7 @@ pub const MIN_ENTROPY: usize = 16;
 pub enum Error {
     /// The sources together gave too little.
     #[error(
-        "there is no entropy for the keys: put at least {MIN_ENTROPY} random bytes in /chosen/rng-seed, or use a CPU with RNDR or firmware with a TRNG"
+        "there is no entropy for the keys: put at least {MIN_ENTROPY} random bytes in /chosen/rng-seed (which does not count under Secure Boot), or use a CPU with RNDR or firmware with a TRNG or a UEFI generator"
     )]
     NoEntropy,
 }
@@ -52,7 +53,12 @@ impl Entropy {
     }
 
     /// Mixes in the seeds under `/chosen`, and says whether any counted.
+    ///
+    /// With Secure Boot on they are left out. The tree has no signature, so the adversary may have chosen them.
     pub fn add_seeds(&mut self, chosen: &Node) -> bool {
+        if uefi_tree::is_secure_boot(Some(chosen)) {
+            return false;
+        }
         let mut any_counted = false;
         for name in ["rng-seed", "kaslr-seed"] {
             if let Some(seed) = chosen.bytes(name) {

@@ -9,6 +9,7 @@ use crate::Size;
 use crate::image::{Image, KERNEL_ALIGN};
 use crate::machine::{self, Machine};
 
+const KERNEL: &str = "the kernel";
 const LARGEST_PAGE: u64 = 64 << 10;
 const GIB: u64 = 1 << 30;
 /// The kernel and the initrd must share a window of this size that starts on a 1 GiB boundary.
@@ -28,6 +29,12 @@ pub enum Error {
     NoRoom(&'static str, Size),
     #[error("the initrd at {0} is more than 32 GiB from the kernel at {1}: load it closer")]
     InitrdTooFar(Region, Region),
+}
+
+/// A window that the kernel can share with the initrd.
+fn near(initrd: Region) -> Option<Region> {
+    let lowest = initrd.end().saturating_sub(INITRD_WINDOW).checked_next_multiple_of(GIB)?;
+    Region::new(lowest, INITRD_WINDOW)
 }
 
 /// Keeps track of what occupies RAM.
@@ -57,7 +64,47 @@ impl<'a> Layout<'a> {
 
     /// Takes the lowest free pages that hold `size` bytes, in the largest size that a guest's have.
     pub fn allocate(&mut self, name: &'static str, size: u64) -> Result<Region, Error> {
-        self.take(name, size.next_multiple_of(LARGEST_PAGE), LARGEST_PAGE, 0)
+        self.take_from(0, name, size.next_multiple_of(LARGEST_PAGE), LARGEST_PAGE, 0)
+    }
+
+    /// The same, but above 4 GiB if there is room, since some devices can reach only what is below.
+    pub fn allocate_high(&mut self, name: &'static str, size: u64) -> Result<Region, Error> {
+        let size = size.next_multiple_of(LARGEST_PAGE);
+        self.take_from(4 * GIB, name, size, LARGEST_PAGE, 0).or_else(|_| self.allocate(name, size))
+    }
+
+    /// Chooses one of all the free places where the kernel could run, by a `random` number. That is what
+    /// Linux's own EFI stub does. `None` if there is no such place.
+    pub fn scatter_kernel(
+        &mut self,
+        image: &Image,
+        initrd: Option<Region>,
+        random: u64,
+    ) -> Option<Region> {
+        let size = image.memory_size.next_multiple_of(PAGE_SIZE);
+        // The first place in each free run, and the number of places there.
+        let mut runs = Vec::new();
+        for free in self.free() {
+            let free = match initrd {
+                Some(initrd) => free.within(near(initrd)?),
+                None => free,
+            };
+            let first = free.start().max(1).checked_next_multiple_of(KERNEL_ALIGN)?;
+            let first = first.checked_add(image.text_offset)?;
+            if let Some(spare) = free.end().checked_sub(first.checked_add(size)?) {
+                runs.push((first, spare / KERNEL_ALIGN + 1));
+            }
+        }
+        let mut index = random.checked_rem(runs.iter().map(|(_, count)| count).sum())?;
+        for (first, count) in runs {
+            if index < count {
+                let home = Region::new(first + index * KERNEL_ALIGN, size)?;
+                self.taken.push((KERNEL, home));
+                return Some(home);
+            }
+            index -= count;
+        }
+        None
     }
 
     /// Chooses where the kernel, claimed at `file`, will run: where it is if the protocol allows.
@@ -68,14 +115,13 @@ impl<'a> Layout<'a> {
         image: &Image,
         initrd: Option<Region>,
     ) -> Result<Region, Error> {
-        const NAME: &str = "the kernel";
         let size = image.memory_size.next_multiple_of(PAGE_SIZE);
         let home = match Region::new(file.start(), size) {
             Some(in_place) if self.can_run_in_place(file, in_place, image) => {
-                self.taken.push((NAME, in_place));
+                self.taken.push((KERNEL, in_place));
                 in_place
             }
-            _ => self.take(NAME, size, KERNEL_ALIGN, image.text_offset)?,
+            _ => self.take_from(0, KERNEL, size, KERNEL_ALIGN, image.text_offset)?,
         };
         if let Some(initrd) = initrd {
             let window_start = home.start().min(initrd.start()) / GIB * GIB;
@@ -105,9 +151,10 @@ impl<'a> Layout<'a> {
         self.taken.iter().map(|(_, region)| *region).chain(self.machine.reserved.iter().copied())
     }
 
-    /// The lowest fit starts at the start of a bank or at the end of an obstacle.
-    fn take(
+    /// The lowest fit starts at `floor`, at the start of a bank or at the end of an obstacle.
+    fn take_from(
         &mut self,
+        floor: u64,
         name: &'static str,
         size: u64,
         align: u64,
@@ -115,7 +162,7 @@ impl<'a> Layout<'a> {
     ) -> Result<Region, Error> {
         let bank_starts = self.machine.ram.iter().map(|bank| bank.start());
         let edges = bank_starts.chain(self.obstacles().map(Region::end));
-        let fits = edges.filter_map(|edge| self.fit_after(edge, size, align, offset));
+        let fits = edges.filter_map(|edge| self.fit_after(edge.max(floor), size, align, offset));
         let fit = fits.min_by_key(|fit| fit.start()).ok_or(Error::NoRoom(name, Size(size)))?;
         self.taken.push((name, fit));
         Ok(fit)

@@ -12,12 +12,14 @@ extern crate alloc;
 
 pub mod boot_files;
 mod bytes;
+pub mod command_line;
 pub mod config;
 pub mod devices;
 mod efi_stub;
 pub mod find_uart;
 pub mod guest_tree;
 pub mod gzip;
+pub mod idle_states;
 pub mod image;
 pub mod keys;
 pub mod layout;
@@ -25,10 +27,14 @@ pub mod machine;
 pub mod map_plan;
 pub mod module_trust;
 pub mod pack;
+pub mod packed_tree;
+pub mod pool_size;
+mod ram_nodes;
 pub mod reserved;
 pub mod sieve;
 pub mod tree;
 pub mod uefi_tree;
+pub mod weakening;
 
 use core::fmt;
 
@@ -44,6 +50,8 @@ pub enum Error<'a> {
     Devices(#[from] devices::Error),
     #[error(transparent)]
     BootFiles(#[from] boot_files::Error),
+    #[error(transparent)]
+    CommandLine(#[from] command_line::Error),
     #[error(transparent)]
     Pack(#[from] pack::Error),
     #[error("{0}")]

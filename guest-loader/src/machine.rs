@@ -49,16 +49,28 @@ pub struct Machine {
 impl Machine {
     /// Reads the tree. `boot_cpu` is the affinity value of the CPU that is running.
     pub fn read(tree: &Tree, boot_cpu: u64) -> Result<Self, Error> {
-        let root = tree.root();
         if psci_method_is(tree, "smc") != Some(true) {
             return Err(Error::NoPsci);
         }
+        let memory = Self::read_memory(tree)?;
+        Ok(Self { cpus: cpus(&tree.root(), boot_cpu)?, ..memory })
+    }
+
+    /// Reads all but the CPUs.
+    pub fn read_memory(tree: &Tree) -> Result<Self, Error> {
+        let (reserved, no_map) = Self::read_reserved(tree)?;
+        Ok(Self { ram: ram(&tree.root())?, reserved, no_map, cpus: Vec::new() })
+    }
+
+    /// The reserved regions, and those of them that are `no-map`.
+    pub(crate) fn read_reserved(tree: &Tree) -> Result<(Vec<Region>, Vec<Region>), Error> {
+        let root = tree.root();
         let list = root.child("reserved-memory");
         let carve_outs = || list.iter().flat_map(Node::children).filter(Node::is_enabled);
         let reserved =
             at_most(tree.reservations().chain(carve_outs().flat_map(|node| node.reg())))?;
         let no_map = carve_outs().filter(is_no_map).flat_map(|node| node.reg()).collect();
-        Ok(Self { ram: ram(&root)?, reserved, no_map, cpus: cpus(&root, boot_cpu)? })
+        Ok((reserved, no_map))
     }
 
     /// RAM, less the pages that `holes` touch.

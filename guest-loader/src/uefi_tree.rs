@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use xomvisor_memory::Region;
 
-use crate::machine::{self, MAX_REGIONS};
+use crate::ram_nodes;
 use crate::tree::{self, Node, Tree, Writer};
 
 /// What the names of the properties below start with. They are in `/chosen`, and the guest gets none.
@@ -14,11 +14,13 @@ pub const PREFIX: &str = "xomvisor,uefi-";
 pub const SEED: &str = "xomvisor,uefi-seed";
 /// It is there if Secure Boot is on.
 pub const SECURE_BOOT: &str = "xomvisor,uefi-secure-boot";
+/// A random number, by which the kernel is placed in RAM.
+pub const PLACE: &str = "xomvisor,uefi-place";
 
-/// The longest command line, which is twice what Linux takes.
+/// No more of a command line is read. It is twice what Linux takes, so one that is cut here is refused later.
 const MAX_COMMAND_LINE: usize = 4096;
 /// More than the copy gains.
-pub const GROWTH: usize = MAX_COMMAND_LINE + 32 * MAX_REGIONS + 1024;
+pub const GROWTH: usize = MAX_COMMAND_LINE + ram_nodes::SIZE_BOUND + 1024;
 
 /// What UEFI has said.
 #[derive(Default)]
@@ -31,6 +33,8 @@ pub struct Facts<'a> {
     pub initrd: Option<Region>,
     /// Random bytes.
     pub seed: &'a [u8],
+    /// A random number that need not stay secret.
+    pub place: Option<u64>,
     /// Whether firmware has checked the file's signature.
     pub secure_boot: bool,
 }
@@ -39,12 +43,18 @@ pub struct Facts<'a> {
 pub fn command_line(options: &[u8]) -> Option<String> {
     let units = options.as_chunks().0.iter().map(|unit| u16::from_le_bytes(*unit));
     let mut text = String::new();
-    for unit in units.take_while(|unit| *unit != 0).take(MAX_COMMAND_LINE) {
-        let letter = u8::try_from(unit).ok()?;
-        if !letter.is_ascii_graphic() && !letter.is_ascii_whitespace() {
+    for letter in char::decode_utf16(units.take_while(|unit| *unit != 0)) {
+        let letter = letter.ok()?;
+        // Every word that Linux knows starts in ASCII, and few binary values do.
+        if letter.is_control() && !letter.is_ascii_whitespace()
+            || text.is_empty() && !letter.is_ascii()
+        {
             return None;
         }
-        text.push(letter.into());
+        text.push(letter);
+        if text.len() >= MAX_COMMAND_LINE {
+            return Some(text + "\0");
+        }
     }
     // UEFI's shell starts it with the program's name.
     let (first, rest) = text.split_once(' ').unwrap_or((&text, ""));
@@ -59,7 +69,7 @@ pub fn command_line(options: &[u8]) -> Option<String> {
 }
 
 /// Writes the copy to `out`.
-pub fn write_tree(source: &Tree, mut facts: Facts, out: &mut [u8]) -> Result<usize, tree::Error> {
+pub fn write_tree(source: &Tree, facts: Facts, out: &mut [u8]) -> Result<usize, tree::Error> {
     let root = source.root();
     let mut writer = Writer::new(source, out);
     writer.begin("");
@@ -67,19 +77,11 @@ pub fn write_tree(source: &Tree, mut facts: Facts, out: &mut [u8]) -> Result<usi
         writer.property(name, value);
     }
     for child in root.children_in_full() {
-        if !machine::has_type(&child, "memory") && !child.is_top("chosen") {
-            copy(&child, &mut writer);
+        if !ram_nodes::is_ram(&child) && !child.is_top("chosen") {
+            writer.copy(&child);
         }
     }
-
-    machine::join(&mut facts.ram);
-    // One too many is refused later, when there is a console to say so.
-    facts.ram.truncate(MAX_REGIONS + 1);
-    writer.begin("memory");
-    writer.property("device_type", b"memory\0");
-    writer.property("reg", &root.cells().encode(&facts.ram));
-    writer.end();
-
+    ram_nodes::write(facts.ram.clone(), &root, root.cells(), &mut writer);
     write_chosen(root.child("chosen").as_ref(), &facts, &mut writer);
     writer.end();
     writer.finish()
@@ -106,24 +108,26 @@ fn write_chosen(old: Option<&Node>, facts: &Facts, out: &mut Writer) {
         out.initrd(initrd);
     }
     out.property(SEED, facts.seed);
+    if let Some(number) = facts.place {
+        out.property(PLACE, &number.to_be_bytes());
+    }
     if facts.secure_boot {
         out.property(SECURE_BOOT, &[]);
     }
     if let Some(old) = old {
         for child in old.children_in_full() {
-            copy(&child, out);
+            out.copy(&child);
         }
     }
     out.end();
 }
 
-fn copy(node: &Node, out: &mut Writer) {
-    out.begin(node.name());
-    for (name, value) in node.properties() {
-        out.property(name, value);
-    }
-    for child in node.children_in_full() {
-        copy(&child, out);
-    }
-    out.end();
+/// Whether this `/chosen` says that Secure Boot is on.
+pub fn is_secure_boot(chosen: Option<&Node>) -> bool {
+    chosen.is_some_and(|chosen| chosen.has(SECURE_BOOT))
+}
+
+/// Whether this `/chosen` is of a boot by UEFI.
+pub fn is_by_uefi(chosen: Option<&Node>) -> bool {
+    chosen.is_some_and(|chosen| chosen.has(SEED))
 }

@@ -15,9 +15,10 @@ pub trait Tlb {
         self.invalidate();
     }
 
-    /// Whether a block must be unmapped before a table replaces it, or the reverse.
-    fn needs_break(&self) -> bool {
-        true
+    /// Only for devices: sends their walks to [`crate::Tables::detour_root`], or back. Then it discards every
+    /// cached translation.
+    fn set_detour(&self, _is_on: bool) {
+        self.invalidate();
     }
 }
 

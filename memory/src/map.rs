@@ -5,9 +5,6 @@ use xomvisor_policy::trap::Access;
 use crate::stale_frames::StaleFrames;
 use crate::{Error, Frame, GuestRam, Hardware, PageKind, Physical, Region, Tables};
 
-/// The address bits that the SMMU translates.
-const DEVICE_BITS: u8 = 48;
-
 /// Stage 2, and the SMMUs' tables if there are any.
 pub struct Map<H> {
     /// The machine.
@@ -21,7 +18,7 @@ pub struct Map<H> {
 impl<H: Hardware> Map<H> {
     /// A map in which everything is hidden. `split_execute` is FEAT_XNX.
     pub fn new(hardware: H, bits: u8, split_execute: bool, has_smmu: bool) -> Result<Self, Error> {
-        let devices = if has_smmu { Some(Tables::new(DEVICE_BITS)?) } else { None };
+        let devices = if has_smmu { Some(Tables::for_devices()?) } else { None };
         let cpus = Tables::new(bits)?;
         Ok(Self { hardware, cpus, devices, split_execute, stale: StaleFrames::NONE })
     }

@@ -23,6 +23,8 @@ register_bitfields![u64,
         AP OFFSET(6) NUMBITS(2) [ReadWrite = 0b01, Read = 0b11],
         SH OFFSET(8) NUMBITS(2) [Inner = 0b11],
         AF OFFSET(10) NUMBITS(1) [],
+        /// A TLB's entry serves only the ASID that it was made for.
+        NOT_GLOBAL OFFSET(11) NUMBITS(1) [],
         XN OFFSET(54) NUMBITS(1) [],
     ],
 ];
@@ -102,16 +104,23 @@ impl PageKind {
     /// Its attributes for devices, in the SMMU's stage-1 format. They can reach other devices, as
     /// an MSI does.
     pub fn for_devices(self) -> Option<u64> {
-        match self {
-            Self::Hidden | Self::Setter | Self::Flash => None,
-            Self::Redistributor | Self::VirtualLpis | Self::Its => None,
-            Self::DeviceMemory => Some(Own::DeviceMemory.stage1()),
-            Self::Device => Some(Own::Device.stage1()),
-            Self::Open | Self::Data | Self::LpiTable => Some(Own::Data.stage1()),
+        let kind = match self {
+            Self::Hidden | Self::Setter | Self::Flash => return None,
+            Self::Redistributor | Self::VirtualLpis | Self::Its => return None,
+            Self::DeviceMemory => Own::DeviceMemory,
+            Self::Device => Own::Device,
+            Self::Open | Self::Data | Self::LpiTable => Own::Data,
             Self::Text | Self::Rodata | Self::Table | Self::ModuleText | Self::ModuleRodata => {
-                Some(Own::Constant.stage1())
+                Own::Constant
             }
-        }
+        };
+        Some(Stage1::NOT_GLOBAL::SET.modify(kind.stage1()))
+    }
+
+    /// Whether it is RAM that the guest has had sealed, or the setter.
+    pub fn is_sealed(self) -> bool {
+        use PageKind::*;
+        matches!(self, Setter | Text | Rodata | Table | ModuleText | ModuleRodata)
     }
 
     /// Whether it is RAM that the guest may read.

@@ -67,6 +67,12 @@ impl Region {
         Self { start: self.start.min(limit), end: self.end.min(limit) }
     }
 
+    /// The part of it that lies inside `bounds`. It may be empty.
+    pub fn within(self, bounds: Self) -> Self {
+        let clamp = |address: u64| address.clamp(bounds.start, bounds.end);
+        Self { start: clamp(self.start), end: clamp(self.end) }
+    }
+
     /// The parts of it below and above `hole`. Either may be empty.
     pub fn without(self, hole: Self) -> [Self; 2] {
         let clamp = |address: u64| address.clamp(self.start, self.end);

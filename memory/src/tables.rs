@@ -9,6 +9,7 @@ use core::sync::atomic::{AtomicU64, Ordering};
 
 use bytemuck::Zeroable;
 
+use crate::detour::Detour;
 use crate::sorted_list::SortedList;
 use crate::{Error, Physical, Region, Tlb};
 
@@ -22,6 +23,8 @@ pub const ADDRESS: u64 = 0x0000_ffff_ffff_f000;
 pub(crate) const VALID: u64 = 0b01;
 /// Marks a table above the last level, and a page at it.
 pub(crate) const TABLE_OR_PAGE: u64 = 0b10;
+/// The address bits that an SMMU translates.
+const DEVICE_BITS: u8 = 48;
 
 /// The bytes that one descriptor at `level` covers.
 pub(crate) const fn span(level: u8) -> u64 {
@@ -36,6 +39,12 @@ pub(crate) const fn is_table(descriptor: u64, level: u8) -> bool {
 #[repr(align(4096))]
 pub(crate) struct Table(pub [AtomicU64; ENTRIES]);
 
+impl Table {
+    pub fn address(&self) -> u64 {
+        self.0.as_ptr().addr() as u64
+    }
+}
+
 /// Room for two concatenated tables, with which stage 2 covers 40 bits in three levels.
 #[derive(Zeroable)]
 #[repr(align(8192))]
@@ -49,6 +58,8 @@ pub struct Tables {
     bits: u8,
     root: Box<Root>,
     children: SortedList<Key, Box<Table>>,
+    /// Only tables for devices have one.
+    detour: Option<Box<Detour>>,
 }
 
 /// A table that maps nothing. It is never on the stack, where its alignment would triple its size.
@@ -87,7 +98,17 @@ fn replace_leaves(entries: &[AtomicU64], level: u8, from: u64, to: u64) {
 impl Tables {
     /// An empty map of `bits` address bits: 32 to 40 (stage 2 only at 40), or 44 to 48.
     pub fn new(bits: u8) -> Result<Self, Error> {
-        Ok(Self { bits, root: blank()?, children: SortedList::new() })
+        Ok(Self { bits, root: blank()?, children: SortedList::new(), detour: None })
+    }
+
+    /// An empty map of 48 address bits, in which no address is ever unmapped in passing.
+    pub fn for_devices() -> Result<Self, Error> {
+        Ok(Self { detour: Some(blank()?), ..Self::new(DEVICE_BITS)? })
+    }
+
+    /// The root of the tables that [`Tlb::set_detour`] sends devices to.
+    pub fn detour_root(&self) -> Option<u64> {
+        self.detour.as_ref().map(|detour| detour.root())
     }
 
     /// The address for a translation table base register.
@@ -209,25 +230,31 @@ impl Tables {
         for (entry, address) in table.0.iter_mut().zip(addresses) {
             *entry.get_mut() = leaf(address, level + 1, attributes);
         }
-        let descriptor = table.0.as_ptr().addr() as u64 | VALID | TABLE_OR_PAGE;
+        let descriptor = table.address() | VALID | TABLE_OR_PAGE;
         self.replace(level, base, descriptor, tlb);
         self.children.insert((level + 1, base), table);
         Ok(())
     }
 
-    /// Changes a block into a table or back, with break-before-make. Afterwards no walker holds the
-    /// old descriptor.
+    /// Changes a block into a table or back. No walker can find both, and afterwards none holds the old
+    /// descriptor.
     fn replace(&self, level: u8, address: u64, descriptor: u64, tlb: &dyn Tlb) {
         let slot = &self.slots(level, address)[0];
         if slot.load(Ordering::Relaxed) & VALID == 0 {
             slot.store(descriptor, Ordering::Release);
-        } else if tlb.needs_break() {
+        } else if let Some(detour) = &self.detour {
+            detour.copy(0, address, &self.root.0);
+            for lower in 1..=level {
+                detour.copy(lower, address, self.slots(lower, block_start(address, lower - 1)));
+            }
+            tlb.set_detour(true);
+            slot.store(descriptor, Ordering::Release);
+            tlb.set_detour(false);
+        } else {
+            // Break before make.
             slot.store(0, Ordering::Release);
             tlb.invalidate();
             slot.store(descriptor, Ordering::Release);
-        } else {
-            slot.store(descriptor, Ordering::Release);
-            tlb.invalidate();
         }
     }
 
@@ -244,5 +271,76 @@ impl Tables {
         let key = (level, block_start(address, level - 1));
         let child = self.children.get(key).expect("every table descriptor has its table");
         &child.0[index % ENTRIES..]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alloc::vec::Vec;
+    use core::cell::RefCell;
+
+    use super::*;
+
+    const ADDRESSES: [u64; 4] = [0, 5 << 39, 5 << 39 | 3 << 30, 5 << 39 | 3 << 30 | 7 << 21];
+
+    /// The level and the descriptor at which a device's walk ends. A walk that meets no such table panics.
+    fn walk(tables: &Tables, root: u64, address: u64) -> (u8, u64) {
+        let copies = tables.detour.as_ref().unwrap().tables();
+        let all = || copies.iter().chain(tables.children.iter().map(|(_, table)| &**table));
+        let mut table = root;
+        for level in 0.. {
+            let found = all().find(|it| it.address() == table);
+            let entries =
+                if table == tables.root() { &tables.root.0[..] } else { &found.unwrap().0 };
+            let entry = entries[(address / span(level)) as usize % ENTRIES].load(Ordering::Relaxed);
+            if !is_table(entry, level) {
+                return (level, entry);
+            }
+            table = entry & ADDRESS;
+        }
+        unreachable!()
+    }
+
+    /// Records what devices find just before each switch, and just after it.
+    struct Devices<'a> {
+        tables: &'a Tables,
+        seen: RefCell<Vec<[(u8, u64); 4]>>,
+    }
+
+    impl Tlb for Devices<'_> {
+        fn invalidate(&self) {
+            panic!("an address has been unmapped");
+        }
+
+        fn set_detour(&self, is_on: bool) {
+            let mut roots = [self.tables.root(), self.tables.detour_root().unwrap()];
+            if !is_on {
+                roots.reverse();
+            }
+            for root in roots {
+                self.seen.borrow_mut().push(ADDRESSES.map(|it| walk(self.tables, root, it)));
+            }
+        }
+    }
+
+    #[test]
+    fn a_block_changes_only_while_devices_use_a_copy_that_stays_as_it_was() {
+        for level in [1, 2] {
+            let mut tables = Tables::for_devices().unwrap();
+            let target = usize::from(level) + 1;
+            for address in &ADDRESSES[..=target] {
+                let size =
+                    if *address == ADDRESSES[2] && level == 2 { 2 << 20 } else { span(level) };
+                tables.set(Region::new(*address, size).unwrap(), Some(4), &()).unwrap();
+            }
+            let before = ADDRESSES.map(|address| walk(&tables, tables.root(), address));
+            let devices = Devices { tables: &tables, seen: RefCell::default() };
+            let new = leaf(ADDRESSES[target], level, Some(8));
+            tables.replace(level, ADDRESSES[target], new, &devices);
+
+            let seen = devices.seen.take();
+            assert_eq!(seen[..3], [before; 3]);
+            assert_eq!((seen.len(), seen[3][target]), (4, (level, new)));
+        }
     }
 }

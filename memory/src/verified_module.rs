@@ -1,13 +1,13 @@
 //! Loading a module under `modules = "verify"`. The kernel has linked it, and it only has to pass the verifier.
 
-use alloc::vec::Vec;
-
 use xomvisor_abi::call::Modules;
 use xomvisor_abi::manifest::{Area, MAX_JUMPS, SEALED_AREAS};
 use xomvisor_policy::branch::ENTRY_SIZE;
 
 use crate::sealed_code::range_to_seal;
-use crate::{Branches, Error, GuestMemory, Hardware, Module, SealedCode, Virtual, VirtualRange};
+use crate::{
+    Branches, Error, GuestMemory, Hardware, Module, PagedList, SealedCode, Virtual, VirtualRange,
+};
 
 /// The code that the guest asks to run, as it describes it. Nothing here has been checked.
 #[derive(Clone, Copy, Debug)]
@@ -77,12 +77,11 @@ fn examine<H: Hardware>(
 ) -> Result<Branches, Error> {
     code.pages.verify(text)?;
     let translate = |address| code.pages.map.hardware.translate(address);
-    let mut copies = Vec::new();
+    let mut copies = PagedList::default();
     for entry in jump_table.step_by(ENTRY_SIZE) {
         let Some(jump) = code.read_jump(entry, translate) else { continue };
         if text.holds(Virtual(jump.site)) && text.holds(Virtual(jump.target)) {
-            copies.try_reserve(1)?;
-            copies.push((entry, jump));
+            copies.push((entry, jump))?;
         }
     }
     Ok(Branches::Copied(copies))

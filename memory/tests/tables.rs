@@ -4,6 +4,7 @@ use std::cell::Cell;
 
 use proptest::prelude::*;
 use xomvisor_memory::{Error, Own, PageKind, Physical, Region, Tables, Tlb};
+use xomvisor_policy::trap::Access;
 
 const PAGE: u64 = 4096;
 const MIB2: u64 = 2 << 20;
@@ -15,16 +16,11 @@ fn region(start: u64, size: u64) -> Region {
 
 struct CountingTlb {
     invalidations: Cell<u32>,
-    needs_break: bool,
 }
 
 impl Tlb for CountingTlb {
     fn invalidate(&self) {
         self.invalidations.update(|count| count + 1);
-    }
-
-    fn needs_break(&self) -> bool {
-        self.needs_break
     }
 }
 
@@ -63,22 +59,24 @@ fn a_root_covers_its_whole_range_and_is_aligned_for_it() {
 
 #[test]
 fn splitting_or_merging_a_live_block_invalidates_the_tlb() {
-    assert!(().needs_break(), "unless hardware says otherwise");
-    for needs_break in [true, false] {
-        let tlb = CountingTlb { invalidations: Cell::new(0), needs_break };
-        let mut tables = Tables::new(40).unwrap();
+    // Devices are sent to a detour and back.
+    let kinds: [(fn() -> _, _); 2] = [(|| Tables::new(40), 1), (Tables::for_devices, 2)];
+    for (new, each) in kinds {
+        let tlb = CountingTlb { invalidations: Cell::new(0) };
+        let mut tables = new().unwrap();
         // Nothing was mapped there, so no TLB holds it.
         tables.set(region(GIB, PAGE), Some(4), &tlb).unwrap();
         assert_eq!(tlb.invalidations.take(), 0);
-        let mut tables = Tables::new(40).unwrap();
+        let mut tables = new().unwrap();
         tables.set(region(GIB, GIB), Some(4), &tlb).unwrap();
+        let count = tables.table_count();
         assert_eq!(tlb.invalidations.take(), 0);
         tables.set(region(GIB + PAGE, PAGE), Some(8), &tlb).unwrap();
         tables.merge(Physical(GIB + PAGE), &tlb);
-        assert_eq!((tlb.invalidations.take(), tables.table_count()), (2, 2));
+        assert_eq!((tlb.invalidations.take(), tables.table_count()), (2 * each, count + 2));
         tables.set(region(GIB + PAGE, PAGE), Some(4), &tlb).unwrap();
         tables.merge(Physical(GIB + PAGE), &tlb);
-        assert_eq!((tlb.invalidations.take(), tables.table_count()), (2, 0));
+        assert_eq!((tlb.invalidations.take(), tables.table_count()), (2 * each, count));
         tables.revoke(&tlb);
         assert_eq!((tlb.invalidations.take(), tables.get(Physical(GIB))), (1, None));
     }
@@ -97,6 +95,7 @@ fn descriptors_have_the_architectures_bits() {
         [Own::Code, Own::Constant, Own::Data, Own::Device].map(Own::stage1),
         [0x7c0, never_execute | 0x7c0, never_execute | 0x740, never_execute | 0x444]
     );
+    assert_eq!(PageKind::Data.for_devices(), Some(never_execute | 0xf40), "it is not global");
 }
 
 #[test]
@@ -115,6 +114,9 @@ fn regions_round_and_split_without_wrapping() {
     let inside = [(0, 2), (1, 2), (2, 2)].map(|(at, size)| region(1, 2).contains(region(at, size)));
     assert_eq!(inside, [false, true, false]);
     assert_eq!([2, 5, 9].map(|limit| region(3, 4).below(limit).size()), [0, 2, 4]);
+    let parts =
+        [(0, 4), (4, 2), (6, 9), (9, 1)].map(|(at, size)| region(at, size).within(region(3, 4)));
+    assert_eq!(parts, [region(3, 1), region(4, 2), region(6, 1), region(7, 0)]);
     assert_eq!(odd.to_string(), "0x1001..0x3001");
 }
 
@@ -145,5 +147,13 @@ proptest! {
                 prop_assert_eq!(PageKind::from_stage2(tables.get(Physical(address))), expected);
             }
         }
+    }
+}
+
+#[test]
+fn what_is_sealed_is_the_ram_that_cannot_be_written() {
+    for kind in PageKind::ALL {
+        let is_ram = kind.is_readable_ram() || *kind == PageKind::Setter;
+        assert_eq!(kind.is_sealed(), is_ram && !kind.permits(Access::Write, false, true), "{kind}");
     }
 }

@@ -15,6 +15,7 @@ pub mod approval;
 mod body;
 mod context;
 mod error;
+mod heap_sort;
 mod imports;
 mod link;
 mod linker;

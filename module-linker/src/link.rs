@@ -1,13 +1,12 @@
 //! One module on its way in, and how far it has come.
 
-use alloc::vec::Vec;
 use core::ops::Range;
 
 use xomvisor_abi::PAGE_SIZE;
 use xomvisor_abi::call::Cause;
 use xomvisor_abi::manifest::{Area, Bytes32, Head, MAX_COPIES, Request, SEALED_AREAS, Table};
 use xomvisor_memory::Error::Address;
-use xomvisor_memory::{Branches, Hardware, Module, Virtual, VirtualRange};
+use xomvisor_memory::{Branches, Hardware, Module, PagedList, Virtual, VirtualRange};
 
 use crate::approval::digest;
 use crate::body::Body;
@@ -65,7 +64,7 @@ impl Link {
             let start = Virtual(request.areas[Area::Rodata as usize]) + u64::from(offset);
             VirtualRange::new(start, size.into()).ok_or(Address(start))
         };
-        let mut module = Module::new(nothing_yet, Branches::Approved(Vec::new()));
+        let mut module = Module::new(nothing_yet, Branches::Approved(PagedList::default()));
         module.exports = table(head.exports)?;
         module.fixups = table(head.fixups)?;
         Ok(Self {
@@ -107,7 +106,7 @@ impl Link {
                     self.patcher.apply(cx, &self.symbols, patch)?;
                 }
             }
-            Stage::SortBranches => self.patcher.sort_branches(items.end - items.start)?,
+            Stage::SortBranches => self.patcher.sort_branches(items.end - items.start),
             Stage::Verify(area) => cx.code.pages.verify(self.pages(area, &items)?)?,
             Stage::Sign => {
                 let pointer = self.signer.next(cx, &mut self.body, &self.symbols)?;

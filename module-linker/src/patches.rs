@@ -1,9 +1,5 @@
 //! Writing addresses into a module's protected pages, and collecting its static branches.
 
-use alloc::collections::BinaryHeap;
-use alloc::vec::Vec;
-use core::cmp::Reverse;
-
 use xomvisor_abi::call::Cause;
 use xomvisor_abi::manifest::{Area, Kind, MAX_JUMPS, Patch, Place, When};
 use xomvisor_memory::{ApprovedBranch, Branches, Hardware, Virtual};
@@ -11,6 +7,7 @@ use xomvisor_policy::branch::{Jump, KEY_FLAGS};
 
 use crate::Error;
 use crate::context::Context;
+use crate::heap_sort::HeapSort;
 use crate::relocation::{self, Field};
 use crate::symbols::Symbols;
 
@@ -20,9 +17,7 @@ const TAKEN_WHILE_OFF: u64 = 1;
 /// Carries out a manifest's patches.
 #[derive(Default)]
 pub(crate) struct Patcher {
-    /// The static branches so far. A heap can be sorted a few at a time, so no step takes long.
-    unsorted: BinaryHeap<Reverse<ApprovedBranch>>,
-    sorted: Vec<ApprovedBranch>,
+    branches: HeapSort<ApprovedBranch>,
 }
 
 impl Patcher {
@@ -53,23 +48,19 @@ impl Patcher {
     }
 
     pub fn branch_count(&self) -> usize {
-        self.unsorted.len() + self.sorted.len()
+        self.branches.count()
     }
 
     /// Puts `count` more of the static branches in order, once all patches are done.
-    pub fn sort_branches(&mut self, count: u64) -> Result<(), Error> {
-        self.sorted.try_reserve_exact(self.unsorted.len())?;
+    pub fn sort_branches(&mut self, count: u64) {
         for _ in 0..count {
-            if let Some(Reverse(lowest)) = self.unsorted.pop() {
-                self.sorted.push(lowest);
-            }
+            self.branches.place_one();
         }
-        Ok(())
     }
 
     /// The branches that have been sorted.
     pub fn into_branches(self) -> Branches {
-        Branches::Approved(self.sorted)
+        Branches::Approved(self.branches.into_list())
     }
 
     /// `key` is the address of the branch's static key, with Linux's flags in its low bits.
@@ -94,9 +85,7 @@ impl Patcher {
             cx.edit(site_address, |word| jump.rewrite(word, taken))?;
             settled = Some(taken);
         }
-        self.unsorted.try_reserve(1)?;
-        self.unsorted.push(Reverse(ApprovedBranch::new(site, target, settled)));
-        Ok(())
+        Ok(self.branches.add(ApprovedBranch::new(site, target, settled))?)
     }
 }
 

@@ -8,6 +8,8 @@ pub const CTLR: u64 = 0x00;
 pub const ENABLED: u64 = 1;
 /// GITS_CTLR.Quiescent.
 pub const QUIESCENT: u64 = 1 << 31;
+/// GITS_IIDR, which names the maker and the model. The guest's ITS has none of their errata, and shows zero.
+pub const IIDR: u64 = 0x04;
 /// GITS_TYPER.
 pub const TYPER: u64 = 0x08;
 /// GITS_CBASER, which places the queue of commands.

@@ -7,7 +7,10 @@
 
 pub mod branch;
 pub mod debug;
+pub mod errata;
 pub mod fields;
+pub mod hand_over;
+pub mod hidden_features;
 pub mod inject;
 pub mod its_command;
 pub mod its_registers;

@@ -5,6 +5,8 @@ use core::ops::Range;
 
 /// The stream table has room for stream IDs of this many bits.
 pub const MAX_STREAM_BITS: u32 = 16;
+/// The bits of a stream ID that index its second level.
+pub const SPLIT: u32 = 6;
 /// The log2 of the number of entries in the command queue.
 pub const QUEUE_BITS: u32 = 2;
 /// The same, for the event queue.

@@ -2,9 +2,6 @@
 
 use core::fmt;
 
-use crate::fields::{DFR0, PFR1};
-use crate::mask;
-
 /// A register's op0, op1, CRn, CRm and op2, packed as they are in MRS and MSR.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SysReg(pub u16);
@@ -29,8 +26,14 @@ registers! {
     OSDLR_EL1 = 2, 0, 1, 3, 4;
     DBGPRCR_EL1 = 2, 0, 1, 4, 4;
     ID_AA64PFR1_EL1 = 3, 0, 0, 4, 1;
+    ID_AA64PFR2_EL1 = 3, 0, 0, 4, 2;
     ID_AA64DFR0_EL1 = 3, 0, 0, 5, 0;
+    ID_AA64DFR1_EL1 = 3, 0, 0, 5, 1;
+    ID_AA64ISAR1_EL1 = 3, 0, 0, 6, 1;
+    ID_AA64ISAR2_EL1 = 3, 0, 0, 6, 2;
+    ID_AA64MMFR1_EL1 = 3, 0, 0, 7, 1;
     ID_AA64MMFR3_EL1 = 3, 0, 0, 7, 3;
+    ID_AA64MMFR4_EL1 = 3, 0, 0, 7, 4;
     SCTLR_EL1 = 3, 0, 1, 0, 0;
     ACTLR_EL1 = 3, 0, 1, 0, 1;
     TTBR0_EL1 = 3, 0, 2, 0, 0;
@@ -45,15 +48,6 @@ registers! {
     VBAR_EL1 = 3, 0, 12, 0, 0;
     CONTEXTIDR_EL1 = 3, 0, 13, 0, 1;
 }
-
-/// The fields of feature registers that read as zero. ID_AA64MMFR3_EL1 announces permission indirection
-/// and other ways to reinterpret page tables, whose controls the lock does not cover. The other
-/// features' registers stay trapped.
-pub const HIDDEN_FEATURES: [(SysReg, u64); 3] = [
-    (SysReg::ID_AA64PFR1_EL1, mask!(PFR1::GCS, PFR1::THE)),
-    (SysReg::ID_AA64DFR0_EL1, mask!(DFR0::BRBE)),
-    (SysReg::ID_AA64MMFR3_EL1, u64::MAX),
-];
 
 impl SysReg {
     /// The register with this encoding.
@@ -91,14 +85,6 @@ impl SysReg {
     /// Whether it is one of the feature registers that HCR_EL2.TID3 traps.
     pub const fn is_feature_id(self) -> bool {
         matches!(self.parts(), [3, 0, 0, 1..=7, _])
-    }
-
-    /// What the guest sees of a feature register.
-    pub fn visible_features(self, real: u64) -> u64 {
-        match HIDDEN_FEATURES.iter().find(|(register, _)| *register == self) {
-            Some((_, hidden)) => real & !hidden,
-            None => real,
-        }
     }
 }
 

@@ -57,16 +57,8 @@ fn registers_and_accesses_have_names() {
 }
 
 #[test]
-fn only_the_listed_features_are_hidden() {
-    let features: Vec<_> =
-        (0..=u16::MAX).map(SysReg).filter(|register| register.is_feature_id()).collect();
-    let hidden: Vec<_> =
-        features.iter().filter(|register| register.visible_features(7) != 7).collect();
-    assert_eq!((features.len(), hidden), (56, vec![&SysReg::ID_AA64MMFR3_EL1]));
-    let hidden = |register: SysReg| !register.visible_features(u64::MAX);
-    assert_eq!(hidden(SysReg::ID_AA64MMFR3_EL1), u64::MAX);
-    assert_eq!(hidden(SysReg::new(3, 0, 0, 4, 1)), 0xff << 44, "GCS and THE");
-    assert_eq!(hidden(SysReg::new(3, 0, 0, 5, 0)), 0xf << 52, "BRBE");
+fn the_feature_registers_are_those_that_tid3_traps() {
+    assert_eq!((0..=u16::MAX).filter(|number| SysReg(*number).is_feature_id()).count(), 56);
 }
 
 #[test]

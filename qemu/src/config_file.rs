@@ -1,16 +1,19 @@
 //! The file given to `--config`: a whole device tree, a part of one, or an overlay, as source or binary.
 
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use xomvisor_guest_loader::config::{self, Config};
 use xomvisor_guest_loader::module_trust::Wishes;
-use xomvisor_guest_loader::tree::{self as blob, Node, Tree};
-
-use crate::{Machine, tree};
+use xomvisor_guest_loader::tree::Node;
+use xomvisor_guest_loader::{pack, packed_tree};
 use xomvisor_support::files;
-use xomvisor_support::process::Run;
+
+use crate::blob::{
+    apply, inspect, only_settings, overlay, paths_in_chosen, properties_of_one_boot, remove,
+    source_of, validate, with_tree, without_modules,
+};
+use crate::{Machine, tree};
 
 const MAGIC: [u8; 4] = [0xd0, 0x0d, 0xfe, 0xed];
 
@@ -25,12 +28,21 @@ pub struct ConfigFile {
 impl ConfigFile {
     /// Reads it. What it is comes from its contents, not its name.
     pub fn open(path: &Path) -> Result<Self> {
-        let bytes = files::read(path)?;
+        Self::from_bytes(path, files::read_at_most(path, files::MAX_SETTINGS_SIZE)?)
+    }
+
+    /// The same, for what has been read from `path`.
+    pub fn from_bytes(path: &Path, bytes: Vec<u8>) -> Result<Self> {
         Self::parse(path, bytes).with_context(|| path.display().to_string())
     }
 
+    /// Whether it describes a machine, and is not just a part of a tree.
+    pub fn is_whole(&self) -> bool {
+        self.is_whole
+    }
+
     fn parse(path: &Path, bytes: Vec<u8>) -> Result<Self> {
-        let blob = if bytes.starts_with(&MAGIC) { bytes } else { compile(path)? };
+        let blob = if bytes.starts_with(&MAGIC) { bytes } else { compile(path, &bytes)? };
         let is_whole = inspect(&blob, |root| Ok(root.child("cpus").is_some()))?;
         let is_overlay = inspect(&blob, |root| Ok(root.children().any(is_fragment)))?;
         let blob = if is_whole || is_overlay {
@@ -66,17 +78,27 @@ impl ConfigFile {
         extract().with_context(|| self.path.display().to_string())
     }
 
+    /// The names of the properties in its `/chosen/xomvisor`.
+    pub fn setting_names(&self) -> Result<Vec<String>> {
+        let merged = if self.is_whole { self.blob.clone() } else { self.alone()? };
+        inspect(&merged, |root| {
+            let chosen = root.child("chosen");
+            let nodes = chosen.iter().flat_map(Node::children).filter(config::is_config);
+            Ok(nodes.flat_map(|node| node.properties()).map(|(name, _)| name.into()).collect())
+        })
+    }
+
     /// The overlay, laid over a tree that has nothing else.
     fn alone(&self) -> Result<Vec<u8>> {
         apply(&tree::to_blob("/dts-v1/; / { chosen { }; };")?, &self.blob)
     }
 
-    /// A tree of `/chosen/xomvisor` alone. A pack has no place for anything else.
+    /// A tree of `/chosen/xomvisor` alone, for a pack. Anything else in the file is an error.
     pub fn for_pack(&self) -> Result<Vec<u8>> {
         let extract = || {
             ensure!(
                 !self.is_whole,
-                "it is a whole device tree, which firmware supplies: pack only /chosen/xomvisor"
+                "it is a whole device tree: give it to --dtb, or pack only /chosen/xomvisor"
             );
             let merged = validate(self.alone()?)?;
             match inspect(&merged, |root| Ok(root.search(&mut stray)))? {
@@ -85,6 +107,32 @@ impl ConfigFile {
             }
         };
         extract().with_context(|| self.path.display().to_string())
+    }
+
+    /// A whole tree for a pack, without what belongs to one boot. `settings` replace any that it has.
+    pub fn for_pack_with(&self, settings: Option<&Self>) -> Result<Vec<u8>> {
+        let settings = settings.map(Self::for_pack).transpose()?;
+        let extract = || {
+            ensure!(self.is_whole, "it has no /cpus: pass a whole board's tree");
+            let mut tree = without_modules(&self.blob)?;
+            tree = remove(&tree, "--delete", &properties_of_one_boot(&tree)?)?;
+            if let Some(settings) = settings {
+                tree = remove(&tree, "--remove", &paths_in_chosen(&tree, config::is_config)?)?;
+                tree = apply(&tree, &only_settings(&settings)?)?;
+            }
+            let size = with_tree(&tree, |tree| Ok(tree.content_size()))?;
+            ensure!(size <= packed_tree::MAX_SIZE, pack::Error::LargeTree);
+            validate(tree)
+        };
+        extract().with_context(|| self.path.display().to_string())
+    }
+
+    /// Its settings, without any machine that it describes.
+    pub fn without_machine(self) -> Result<Self> {
+        if !self.is_whole {
+            return Ok(self);
+        }
+        Ok(Self { blob: only_settings(&self.blob)?, is_whole: false, ..self })
     }
 }
 
@@ -108,8 +156,9 @@ fn stray(node: &Node) -> Option<String> {
 }
 
 /// Compiles source, however an editor saved it.
-fn compile(path: &Path) -> Result<Vec<u8>> {
-    let text = files::read_text(path)?;
+fn compile(path: &Path, source: &[u8]) -> Result<Vec<u8>> {
+    let text = files::decode_text(source);
+    ensure!(!text.contains('\0'), "it is neither text nor a binary tree: pass a .dts or a .dtb");
     ensure!(!text.trim().is_empty(), "it is empty: give it a /chosen/xomvisor node");
     ensure!(
         !text.lines().any(|line| line.starts_with("#include")),
@@ -120,72 +169,4 @@ fn compile(path: &Path) -> Result<Vec<u8>> {
     let version = if text.contains("/dts-v1/") { "" } else { "/dts-v1/;\n" };
     let folder = std::path::absolute(path)?.with_file_name("");
     tree::to_blob_with(&format!("{version}# 1 \"{name}\"\n{text}\n"), &folder)
-}
-
-/// Reads a binary tree with the hypervisor's own parser and limits.
-fn inspect<T>(bytes: &[u8], read: impl FnOnce(&Node) -> Result<T>) -> Result<T> {
-    const DAMAGED: &str = "it is cut short or damaged: build it again with dtc";
-    let size = blob::total_size(bytes).ok().context(DAMAGED)?;
-    let mut copy = bytes.get(..size).context(DAMAGED)?.to_vec();
-    let tree = Tree::open(&mut copy)?;
-    tree.check()?;
-    read(&tree.root())
-}
-
-/// Checks the settings as the hypervisor will.
-fn validate(bytes: Vec<u8>) -> Result<Vec<u8>> {
-    inspect(&bytes, |root| {
-        let chosen = root.child("chosen");
-        Config::read(root, chosen.as_ref()).map_err(|error| anyhow!("{error}"))?;
-        Ok(())
-    })?;
-    Ok(bytes)
-}
-
-/// What is between a node's braces, with every value as bytes.
-fn source_of(node: &Node) -> String {
-    let mut source = String::new();
-    for (name, value) in node.properties() {
-        source += &format!("{name} = {};\n", tree::bytes(value));
-    }
-    for child in node.children() {
-        source += &format!("{} {{\n{}}};\n", child.name(), source_of(&child));
-    }
-    source
-}
-
-/// An overlay that adds `contents` to the root.
-fn overlay(contents: &str) -> Result<Vec<u8>> {
-    tree::to_blob(&format!("/dts-v1/; /plugin/; &{{/}} {{ {contents} }};"))
-}
-
-fn apply(base: &[u8], overlay: &[u8]) -> Result<Vec<u8>> {
-    let folder = tempfile::tempdir()?;
-    files::update(&folder.path().join("base"), base)?;
-    files::update(&folder.path().join("overlay"), overlay)?;
-    let applied = Command::new("fdtoverlay")
-        .current_dir(&folder)
-        .args(["-i", "base", "-o", "out", "overlay"])
-        .read();
-    applied.ok().context("the overlay names a node or label that the tree lacks: QEMU's has no labels, so use a path, such as &{/chosen}")?;
-    files::read(&folder.path().join("out"))
-}
-
-/// Removes the nodes that locate a kernel and an initrd. A tree that was dumped from QEMU has those of
-/// an earlier boot.
-fn without_modules(bytes: &[u8]) -> Result<Vec<u8>> {
-    let stale = inspect(bytes, |root| {
-        let chosen = root.child("chosen");
-        let modules = chosen
-            .iter()
-            .flat_map(Node::children)
-            .filter(xomvisor_guest_loader::boot_files::is_boot_file);
-        Ok(modules.map(|node| format!("/chosen/{}", node.name())).collect::<Vec<_>>())
-    })?;
-    let file = tempfile::NamedTempFile::new()?;
-    std::fs::write(&file, bytes)?;
-    for node in stale {
-        Command::new("fdtput").arg("--remove").arg(file.path()).arg(node).read()?;
-    }
-    files::read(file.path())
 }

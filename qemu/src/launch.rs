@@ -1,13 +1,15 @@
 //! From a user's files to a machine that runs on their terminal.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 use xomvisor_build::host::packages;
 use xomvisor_build::installation::{self, Part};
+use xomvisor_build::pack::MAX_INITRD_SIZE;
 use xomvisor_build::{Artifacts, initramfs};
+use xomvisor_guest_loader::command_line::{self, Additions};
 use xomvisor_support::{cache, files, kernel_file};
 
 pub use crate::boot::{Launch, Outcome};
@@ -69,6 +71,49 @@ impl Request {
             tempfile::tempdir()?
         };
         packages::ensure(&[packages::RUN])?;
+        let (request, packed_settings) = self.with_plain_files(guest, folder.path())?;
+        request.launch(guest, folder, packed_settings)
+    }
+
+    /// The same request, with a plain file in `folder` for each input that is a pipe or a part of a pack. A
+    /// pack's settings come back apart.
+    fn with_plain_files(&self, guest: Guest, folder: &Path) -> Result<(Self, Option<ConfigFile>)> {
+        let mut request = self.clone();
+        let save = |name: &str, contents: &[u8]| {
+            files::update(&folder.join(name), contents)?;
+            anyhow::Ok(Some(folder.join(name)))
+        };
+        if let Some(file) = &self.initrd
+            && !file.is_file()
+        {
+            request.initrd = save("given-initrd", &files::read_at_most(file, MAX_INITRD_SIZE)?)?;
+        }
+        let Some(file) = &self.kernel else { return Ok((request, None)) };
+        let (image, packed) = kernel_file::load_with_pack(file)?;
+        request.kernel = save("given-kernel", &image)?;
+        let Some(packed) = packed else { return Ok((request, None)) };
+
+        // A command needs the demo guest, and Debian has a root of its own.
+        if guest == Guest::Demo && self.command.is_empty() {
+            if !packed.command_line.is_empty() {
+                request.append.insert(0, packed.command_line);
+            }
+            if request.initrd.is_none() && !packed.initrd.is_empty() {
+                request.initrd = save("given-initrd", &packed.initrd)?;
+            }
+        }
+        if packed.tree.is_empty() {
+            return Ok((request, None));
+        }
+        Ok((request, Some(ConfigFile::from_bytes(file, packed.tree)?.without_machine()?)))
+    }
+
+    fn launch(
+        &self,
+        guest: Guest,
+        folder: TempDir,
+        packed_settings: Option<ConfigFile>,
+    ) -> Result<Launch> {
         ensure!(
             self.command.is_empty() || !self.names_root(),
             "a COMMAND runs in the demo guest, and root= boots another system: leave one of them out"
@@ -77,9 +122,10 @@ impl Request {
             guest == Guest::Demo || self.initrd.is_none() && !self.names_root(),
             "--distro has its own root and initrd: leave it out to boot yours"
         );
-        let config = self.config.as_deref().map(ConfigFile::open).transpose()?;
+        let config = self.config.as_deref().map(ConfigFile::open).transpose()?.or(packed_settings);
         let machine = self.machine(guest, &folder)?;
         let mut launch = Launch::new(machine, folder, &self.command)?;
+        command_line::complete(Some(launch.machine.append.as_bytes()), Additions::default())?;
         if let Some(config) = config {
             let tree = launch.folder.path().join("tree.dtb");
             files::update(&tree, &config.for_machine(&launch.machine)?)?;
@@ -102,7 +148,7 @@ impl Request {
         let made = Artifacts(folder.path().to_owned());
         let mut machine = Machine::new(&made);
         match (&self.kernel, guest) {
-            (Some(file), _) => files::update(&machine.kernel, &kernel_file::load(file)?)?,
+            (Some(file), _) => std::fs::rename(file, &machine.kernel)?,
             (None, Guest::Demo) => machine.kernel = Part::Kernel.get()?,
             (None, Guest::Distro) => distro::write_kernel(&installation::project()?, &made)?,
         }

@@ -1,5 +1,6 @@
 //! Runs xomvisor under QEMU: for `xomvisor run` and `demo`, the tests and the benchmark.
 
+mod blob;
 mod boot;
 pub mod config_file;
 pub mod console;

@@ -126,3 +126,34 @@ fn check_says_what_is_hidden_and_why_and_what_to_set() {
         "no /cpus",
     );
 }
+
+#[test]
+fn check_says_which_kinds_of_kernel_a_boards_cpus_can_run() {
+    let desk = Desk::new();
+    for (board, verdict, kernels, runs_protected) in [
+        (
+            "freescale/imx8mp-evk",
+            ", but not with a kernel that needs",
+            "only stock, and compat.*cortex-a53",
+            Some(false),
+        ),
+        ("nvidia/tegra234-p3737-0000+p3701-0000", "", "protected, compat and stock", Some(true)),
+        (
+            "qcom/sc8280xp-lenovo-thinkpad-x13s",
+            "",
+            "protected, compat and stock.*a78c.*x1c",
+            Some(true),
+        ),
+        ("arm/fvp-base-revc", "", "stock and compat, and protected if .*arm,armv8", None),
+    ] {
+        let check = |flag| {
+            desk.attempt(&format!(r#"xomvisor check {flag} "$OUT/test/stock/trees/{board}.dtb""#))
+                .output
+        };
+        let report = check("");
+        assert_matches(&report, &format!("{verdict}.*\n.*console: .*\n.*: kernels: {kernels}"));
+        assert_eq!(report.contains("but not with"), runs_protected == Some(false));
+        let json: serde_json::Value = serde_json::from_str(&check("--json")).unwrap();
+        assert_eq!(json["files"][0]["board"]["kernels"]["protected"].as_bool(), runs_protected);
+    }
+}

@@ -5,6 +5,8 @@ mod config;
 mod hosts;
 mod kernel;
 mod linux;
+mod outputs;
+mod repack;
 mod stock;
 
 use std::path::PathBuf;

@@ -61,3 +61,35 @@ fn a_pack_of_debians_kernel_boots_on_versal() {
     assert_matches(console.log(), "(?s)a stock kernel.*Machine model: Xilinx Versal.*locked down");
     assert!(!console.log().contains("violation"));
 }
+
+fn with_module(name: &str) -> Setup {
+    let module = std::fs::read(built(&format!("test/stock/{name}.ko.xz"))).unwrap();
+    Setup::debian("6.12").with_file("it.ko", &xomvisor::kernel_file::decompress(module).unwrap())
+}
+
+#[test]
+fn debians_kernel_is_kept_from_ram_that_is_added_later() {
+    let kib_after_loading = |setup: Setup| {
+        let mut linux = Linux::boot(setup.with_late_ram());
+        let (_, status) = linux.attempt("insmod it.ko && sleep 2");
+        assert!(!linux.log().contains("violation") && !linux.log().contains("Oops"));
+        let kib: u64 = linux.run("awk '/MemTotal/ { print $2 }' /proc/meminfo").parse().unwrap();
+        (status == Some(0), kib > 1 << 20, linux.log().contains("RAM cannot be added after boot"))
+    };
+    let confined = with_module("virtio_mem").with(|machine| machine.add_smmu());
+    assert_eq!(kib_after_loading(confined), (false, false, true));
+    assert_eq!(
+        kib_after_loading(with_module("virtio_mem").native()),
+        (true, true, false),
+        "the control"
+    );
+}
+
+#[test]
+fn debians_driver_for_the_dsus_counters_finds_no_node() {
+    let node = r#"/ { dsu-pmu { compatible = "arm,dsu-pmu"; interrupts = <0 90 4>; cpus = <&{/cpus/cpu@0}>; }; };"#;
+    let mut linux = Linux::boot(with_module("arm_dsu_pmu").edit_tree(|source| source + node));
+    assert_matches(linux.log(), "dsu-pmu is hidden, since its system registers trap");
+    linux.run("insmod it.ko && test ! -e /proc/device-tree/dsu-pmu");
+    assert!(!linux.log().contains("violation") && !linux.log().contains("Oops"));
+}

@@ -15,6 +15,7 @@ mod distro;
 mod hosts;
 mod indirection;
 mod load;
+mod options;
 mod plain_make;
 mod reboots;
 mod released;

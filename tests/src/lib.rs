@@ -6,6 +6,7 @@ mod bare;
 mod debugger;
 mod edits;
 mod linux;
+mod own_module;
 mod patched;
 mod secrets;
 pub mod selftests;
@@ -24,6 +25,7 @@ use xomvisor::qemu::{Machine, tree};
 pub use bare::{Bare, Exception, LINEAR_MAP, Outcome, symbol};
 pub use edits::{NOP, approver, module, replace_instruction};
 pub use linux::Linux;
+pub use own_module::build_module;
 pub use patched::PatchedLinux;
 pub use secrets::{has_keys, key_halves, occurrences};
 pub use stage2::{Mapping, Stage2};
@@ -173,6 +175,14 @@ impl Setup {
         self.with(|machine| {
             machine.smp = count;
             machine.add(["-accel", "tcg,thread=single"]);
+        })
+    }
+
+    /// Offers 512 MiB more by virtio-mem, beside 1 GiB at boot.
+    pub fn with_late_ram(self) -> Self {
+        self.with(|machine| {
+            machine.add(["-m", "1G,maxmem=2G", "-object", "memory-backend-ram,id=late,size=1G"]);
+            machine.add(["-device", "virtio-mem-pci,memdev=late,requested-size=512M"]);
         })
     }
 

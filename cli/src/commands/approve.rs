@@ -20,7 +20,7 @@ use super::check::read_exceptions;
     Each line of output gives the value that names the module in revoked-modules."
 )]
 pub struct Options {
-    /// The kernel: its Image or vmlinux, its build tree, or the output of `xomvisor kernel build`.
+    /// The kernel: its Image, vmlinux or pack, its build tree, or the output of `xomvisor kernel build`.
     #[arg(long, value_name = "PATH")]
     kernel: PathBuf,
     /// An Ed25519 private key, as a PEM file. [default: the build tree's]

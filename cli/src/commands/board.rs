@@ -1,19 +1,22 @@
 //! What `xomvisor check` prints for a board's device tree.
 
 use serde_json::{Value, json};
-use xomvisor::check::board::{Board, Device};
+use xomvisor::check::board::{Board, Cpus, Device};
 
-pub fn as_lines(name: &str, board: &Board) -> String {
-    let model = board.model.as_deref().unwrap_or("this board");
-    let verdict = match &board.refusal {
+pub fn as_lines(name: &str, board: &Board, cpus: &Cpus) -> String {
+    let mut verdict = match &board.refusal {
         Some(reason) => format!("does not boot: {reason}"),
-        None if board.lacks_memory => {
-            format!("boots: {model}, once its boot loader adds the memory")
-        }
-        None => format!("boots: {model}"),
+        None => format!("boots: {}", board.model.as_deref().unwrap_or("this board")),
     };
+    if board.refusal.is_none() && board.lacks_memory {
+        verdict += ", once its boot loader adds the memory";
+    }
+    if board.refusal.is_none() && cpus.have_pauth == Some(false) {
+        verdict += ", but not with a kernel that needs pointer authentication";
+    }
     let console = board.console.as_ref().map_or("none".into(), Device::to_string);
-    let mut lines = vec![verdict, format!("console: {console}")];
+    let mut lines =
+        vec![verdict, format!("console: {console}"), format!("kernels: {}", kernels(cpus))];
     for (device, cause) in &board.hidden {
         lines.push(format!("hidden: {device}: {cause}"));
     }
@@ -26,7 +29,23 @@ pub fn as_lines(name: &str, board: &Board) -> String {
     lines.iter().map(|line| format!("{name}: {line}\n")).collect()
 }
 
-pub fn as_json(board: &Board) -> Value {
+/// Which kinds it can run, and why.
+fn kernels(cpus: &Cpus) -> String {
+    let models = cpus.models.join(", ");
+    match cpus.have_pauth {
+        Some(true) => {
+            format!("protected, compat and stock: its CPUs ({models}) have pointer authentication")
+        }
+        Some(false) => format!(
+            "only stock, and compat, which signs nothing here: its CPUs ({models}) have no pointer authentication"
+        ),
+        None => format!(
+            "stock and compat, and protected if its CPUs ({models}) have pointer authentication: look for paca in /proc/cpuinfo"
+        ),
+    }
+}
+
+pub fn as_json(board: &Board, cpus: &Cpus) -> Value {
     let device = |it: &Device| json!({ "path": it.path, "compatible": it.model });
     let hidden = board
         .hidden
@@ -38,6 +57,8 @@ pub fn as_json(board: &Board) -> Value {
         "refusal": board.refusal,
         "lacks_memory": board.lacks_memory,
         "console": board.console.as_ref().map(device),
+        "cpus": cpus.models,
+        "kernels": { "protected": cpus.have_pauth, "compat": true, "stock": true },
         "hidden": hidden.collect::<Value>(),
         "warnings": board.warnings,
         "advice": board.advice,

@@ -1,7 +1,6 @@
 //! `xomvisor check`.
 
-use std::fs::File;
-use std::io::{Read, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -10,6 +9,7 @@ use serde_json::{Value, json};
 use xomvisor::check::{self, Admission, Binary, Exceptions, Finding, ModuleSettings, Report};
 use xomvisor::config_file::ConfigFile;
 use xomvisor::host::{files, packages, remark};
+use xomvisor::kernel_file;
 use xomvisor_guest_loader::config::Config;
 
 use super::board;
@@ -27,7 +27,7 @@ const FAILED: u8 = 1;
     Exit status: 0 if every file passes, 1 if there is a finding or a board would not boot, 2 if a file could not be checked."
 )]
 pub struct Options {
-    /// An Image, Image.gz, EFI zboot vmlinuz, vmlinux or .ko, or a board's .dtb.
+    /// An Image, Image.gz, EFI zboot vmlinuz, vmlinux or pack; a .ko, which may be compressed; or a board's .dtb.
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     /// Print one JSON object instead of lines.
@@ -42,7 +42,7 @@ pub struct Options {
     /// Also accept the findings in this list, whose lines are a rule, a function and a reason.
     #[arg(long, value_name = "FILE")]
     exceptions: Vec<PathBuf>,
-    /// The settings to judge approval and boards by, as for `xomvisor run`.
+    /// The settings to judge approval and boards by, as for `xomvisor run`. [default: a pack's own]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
 }
@@ -54,12 +54,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let mut text = String::new();
     for path in &options.files {
         let name = path.display().to_string();
-        let verdict = if is_tree(path) {
-            checker.check_board(path, &name)
-        } else {
-            checker.check_binary(path, &name)
-        };
-        match verdict {
+        match checker.check(path, &name) {
             Ok(verdict) => {
                 if !verdict.passes {
                     status = status.max(FAILED);
@@ -105,7 +100,8 @@ impl<'a> Checker<'a> {
         let exceptions = read_exceptions(&options.exceptions)?;
         let (config, settings) = match &options.config {
             Some(path) => {
-                let (config, settings) = read_settings(path)?;
+                packages::ensure(&[packages::TREES])?;
+                let (config, settings) = read_settings(&ConfigFile::open(path)?)?;
                 (Some(config), settings)
             }
             None => (None, ModuleSettings::default()),
@@ -113,26 +109,44 @@ impl<'a> Checker<'a> {
         Ok(Self { options, exceptions, config, settings, admission: Admission::default() })
     }
 
-    fn check_board(&self, path: &Path, name: &str) -> Result<Verdict> {
-        let found = check::board::examine(&files::read(path)?, self.config.as_ref())
-            .with_context(|| format!("cannot check {name}"))?;
+    fn check(&mut self, path: &Path, name: &str) -> Result<Verdict> {
+        // A pipe can be read only once.
+        let file = files::read(path)?;
+        let verdict = if check::board::is_tree(&file) {
+            self.check_board(&file, name)
+        } else {
+            self.check_binary(file, path, name)
+        };
+        verdict.with_context(|| format!("cannot check {name}"))
+    }
+
+    fn check_board(&self, file: &[u8], name: &str) -> Result<Verdict> {
+        let found = check::board::examine(file, self.config.as_ref())?;
+        let cpus = check::board::Cpus::read(file)?;
         Ok(Verdict {
             passes: found.refusal.is_none(),
-            lines: board::as_lines(name, &found),
-            json: json!({ "file": name, "board": board::as_json(&found) }),
+            lines: board::as_lines(name, &found, &cpus),
+            json: json!({ "file": name, "board": board::as_json(&found, &cpus) }),
         })
     }
 
-    fn check_binary(&mut self, path: &Path, name: &str) -> Result<Verdict> {
-        let failed = || format!("cannot check {name}");
+    fn check_binary(&mut self, file: Vec<u8>, path: &Path, name: &str) -> Result<Verdict> {
         let wants_audit = !self.options.no_audit;
-        let binary = Binary::open(path)?;
+        let (file, packed) = kernel_file::unwrap(file)?;
+        let binary = Binary::of_file(path, &file)?;
         let mut report = check::examine_with(&self.exceptions, &binary, wants_audit);
-        if let Some(asked) = Admission::of(&binary, &self.settings).with_context(failed)? {
+        let mut settings = self.settings.clone();
+        if let Some(packed) = packed
+            && !packed.tree.is_empty()
+            && self.config.is_none()
+        {
+            packages::ensure(&[packages::TREES])?;
+            (_, settings) = read_settings(&ConfigFile::from_bytes(path, packed.tree)?)?;
+        }
+        if let Some(asked) = Admission::of(&binary, &settings)? {
             self.admission = asked;
         } else if binary.is_module()
-            && let Some(refusal) =
-                self.admission.refusal(&files::read(path)?).with_context(failed)?
+            && let Some(refusal) = self.admission.refusal(&file)?
         {
             report.findings.push(refusal);
         }
@@ -155,23 +169,14 @@ impl<'a> Checker<'a> {
 pub fn read_exceptions(lists: &[PathBuf]) -> Result<Exceptions> {
     let mut exceptions = Exceptions::default();
     for path in lists {
-        let list = files::read_text(path)?.leak();
+        let list = files::decode_text(&files::read_at_most(path, files::MAX_SETTINGS_SIZE)?).leak();
         exceptions = exceptions.with(list).with_context(|| path.display().to_string())?;
     }
     Ok(exceptions)
 }
 
-/// Whether a file is a device tree. Only a plain file is looked at, since a pipe can be read only once.
-fn is_tree(path: &Path) -> bool {
-    let mut start = [0; 4];
-    let mut read = || File::open(path)?.read_exact(&mut start);
-    path.is_file() && read().is_ok() && check::board::is_tree(&start)
-}
-
-fn read_settings(path: &Path) -> Result<(Config, ModuleSettings)> {
-    packages::ensure(&[packages::TREES])?;
-    ConfigFile::open(path)?
-        .settings(|config, wishes| (config.clone(), ModuleSettings::new(config, wishes)))
+fn read_settings(file: &ConfigFile) -> Result<(Config, ModuleSettings)> {
+    file.settings(|config, wishes| (config.clone(), ModuleSettings::new(config, wishes)))
 }
 
 fn as_lines(name: &str, report: &Report, warnings: &[Finding], options: &Options) -> String {

@@ -1,12 +1,13 @@
 //! `xomvisor pack`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, bail, ensure};
 use xomvisor::build::pack::Request;
+use xomvisor::check::board;
 use xomvisor::config_file::ConfigFile;
-use xomvisor::host::remark;
+use xomvisor::host::{packages, remark};
 use xomvisor_guest_loader::Size;
 
 /// Join the hypervisor, a kernel, an initrd and settings into one file that boots as an arm64 Image or an EFI application.
@@ -18,7 +19,7 @@ pub struct Options {
     /// The file to write.
     #[arg(long, short, value_name = "FILE")]
     out: PathBuf,
-    /// An Image, Image.gz, EFI zboot vmlinuz or vmlinux.
+    /// An Image, Image.gz, EFI zboot vmlinuz or vmlinux. Or a pack, whose other parts stay unless you give new ones.
     #[arg(long, value_name = "FILE")]
     kernel: Option<PathBuf>,
     /// The initial RAM disk.
@@ -30,11 +31,74 @@ pub struct Options {
     /// A .dts, .dtso, .dtb or .dtbo that holds /chosen/xomvisor.
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// The board's whole device tree, to use in place of the boot loader's. A signature then covers it.
+    #[arg(long, value_name = "FILE")]
+    dtb: Option<PathBuf>,
 }
 
-pub fn run(Options { out, kernel, initrd, append, config }: Options) -> Result<ExitCode> {
-    let request = Request { out: out.clone(), kernel, initrd, append, config };
-    let size = request.write(|file| ConfigFile::open(file)?.for_pack())?;
+pub fn run(Options { out, kernel, initrd, append, config, dtb }: Options) -> Result<ExitCode> {
+    let is_out = |file: &PathBuf| {
+        file.canonicalize().is_ok_and(|it| out.canonicalize().is_ok_and(|out| it == out))
+    };
+    ensure!(
+        !dtb.as_ref().is_some_and(is_out),
+        "{} is an input: give --out another name",
+        out.display()
+    );
+    let old_name = kernel.clone().unwrap_or_default();
+    let request = Request { out: out.clone(), kernel, initrd, append, config: config.clone() };
+    let size = request.write_with(|old| {
+        if dtb.is_none() && config.is_none() && old.is_empty() {
+            return Ok(old);
+        }
+        packages::ensure(&[packages::TREES])?;
+        let old = if old.is_empty() { None } else { Some(ConfigFile::from_bytes(&old_name, old)?) };
+        let tree = make_tree(open(dtb.as_deref())?, open(config.as_deref())?, old)?;
+        warn_of_test_settings(&tree)?;
+        Ok(tree)
+    })?;
     remark(format_args!("Wrote {} ({})", out.display(), Size(size)));
     Ok(ExitCode::SUCCESS)
+}
+
+fn open(path: Option<&Path>) -> Result<Option<ConfigFile>> {
+    path.map(ConfigFile::open).transpose()
+}
+
+/// The pack's tree. The `old` pack's gives the machine or the settings, if the user has not.
+fn make_tree(
+    mut machine: Option<ConfigFile>,
+    mut settings: Option<ConfigFile>,
+    old: Option<ConfigFile>,
+) -> Result<Vec<u8>> {
+    if let Some(old) = old {
+        if machine.is_none() && old.is_whole() {
+            machine = Some(old);
+        } else if settings.is_none() && !old.setting_names()?.is_empty() {
+            settings = Some(old.without_machine()?);
+        }
+    }
+    let Some(machine) = machine else {
+        return settings.map_or(Ok(Vec::new()), |settings| settings.for_pack());
+    };
+    let tree = machine.for_pack_with(settings.as_ref())?;
+    // The boot loader's own changes will be lost, so the tree has to be complete but for its RAM.
+    if let Some(refusal) = board::examine(&tree, None)?.refusal {
+        bail!("the pack would not boot with that tree: {refusal}");
+    }
+    Ok(tree)
+}
+
+fn warn_of_test_settings(tree: &[u8]) -> Result<()> {
+    if tree.is_empty() {
+        return Ok(());
+    }
+    for name in ConfigFile::from_bytes(Path::new("the pack"), tree.to_vec())?.setting_names()? {
+        if name.starts_with("test-") {
+            remark(format_args!(
+                "warning: {name} is for tests only: this pack does NOT protect its kernel"
+            ));
+        }
+    }
+    Ok(())
 }

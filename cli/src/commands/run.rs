@@ -31,7 +31,7 @@ pub struct Options {
     /// Boot Debian 13 with systemd in place of the demo guest. Its disk is /dev/vda, and keeps no change.
     #[arg(long, conflicts_with = "initrd")]
     distro: bool,
-    /// An Image, Image.gz, EFI zboot vmlinuz or vmlinux, protected or stock.
+    /// An Image, Image.gz, EFI zboot vmlinuz or vmlinux, protected or stock. Or a pack, whose other parts are used too.
     #[arg(long, value_name = "FILE")]
     kernel: Option<PathBuf>,
     /// An initial RAM disk to use in place of the demo guest's.

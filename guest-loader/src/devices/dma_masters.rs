@@ -7,12 +7,11 @@ use core::ops::Range;
 use xomvisor_memory::Region;
 use xomvisor_policy::smmu_queues::Master;
 
+use super::requesters;
 use crate::tree::{Node, Tree, records};
 
 /// An SMMUv3's `compatible`.
 pub const SMMU: &str = "arm,smmu-v3";
-/// The requester IDs of a PCI host bridge.
-const REQUESTERS: u64 = 1 << 16;
 /// How many masters the log can name. It gives the stream of any other.
 const MAX_MASTERS: usize = 256;
 
@@ -46,10 +45,12 @@ impl Smmu {
 
 fn streams_of<'a>(node: &Node<'a>) -> impl Iterator<Item = Streams> + use<'a> {
     let map = records(node.bytes("iommu-map").unwrap_or_default(), [1; 4]);
-    let mapped = map.map(|[requester, iommu, first, count]| Streams {
+    // With a mask, one stream can stand for many requesters.
+    let is_masked = node.has("iommu-map-mask");
+    let mapped = map.map(move |[requester, iommu, first, count]| Streams {
         iommu,
         ids: first..first + count,
-        requester: Some(requester),
+        requester: if is_masked { None } else { Some(requester) },
     });
     let list = records(node.bytes("iommus").unwrap_or_default(), [1; 2]);
     let listed = list.map(|[iommu, id]| Streams { iommu, ids: id..id + 1, requester: None });
@@ -64,26 +65,18 @@ pub fn is_behind(smmus: &[Smmu], node: &Node) -> bool {
 /// Whether all of a device's DMA passes through `smmus`, and works there. The one set of tables makes every
 /// access a cached one, which only a coherent device may make.
 pub fn confine(smmus: &[Smmu], node: &Node) -> bool {
-    let is_served = |streams: Streams| {
-        smmus.iter().any(|smmu| smmu.has(&streams) && streams.ids.end <= 1 << smmu.stream_bits)
+    let serves = |iommu: u64, stream: u64| {
+        smmus.iter().any(|smmu| smmu.phandle == Some(iommu) && stream < 1 << smmu.stream_bits)
     };
-    names_all_of_its_streams(node) && streams_of(node).all(is_served) && node.is_dma_coherent()
-}
-
-fn names_all_of_its_streams(node: &Node) -> bool {
-    let Some(map) = node.bytes("iommu-map") else {
-        let list = node.bytes("iommus").unwrap_or_default();
-        return !list.is_empty() && list.len().is_multiple_of(8);
+    let list = node.bytes("iommus").unwrap_or_default();
+    let has_streams = match node.bytes("iommu-map") {
+        Some(map) => requesters::are_all_served(node, map, serves),
+        None => !list.is_empty(),
     };
-    // Requesters that the map leaves out bypass the SMMU.
-    let mut covered = 0;
-    for [first, _, _, count] in records(map, [1; 4]) {
-        if first > covered {
-            return false;
-        }
-        covered = covered.max(first + count);
-    }
-    covered >= REQUESTERS
+    has_streams
+        && list.len().is_multiple_of(8)
+        && records(list, [1; 2]).all(|[iommu, stream]| serves(iommu, stream))
+        && node.is_dma_coherent()
 }
 
 /// Fills in their masters, and says whether they confine every one.

@@ -4,6 +4,8 @@
 //! are known not to reach memory by themselves, and those that sit behind the hypervisor's SMMUs.
 
 pub mod dma_masters;
+mod quirks;
+mod requesters;
 pub mod smmu_identity;
 
 use alloc::string::String;
@@ -27,6 +29,7 @@ const GIC_V3: &str = "arm,gic-v3";
 pub const ITS: &str = "arm,gic-v3-its";
 const BUS: &str = "simple-bus";
 const FLASH: &str = "cfi-flash";
+const VIRTUAL_MACHINE: &str = "linux,dummy-virt";
 
 /// Why the devices cannot be made safe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -95,7 +98,10 @@ impl Devices {
             ..Self::default()
         };
         tree.root().walk(&mut |node| {
-            if let Err(lack) = devices.consider(node, probe) {
+            if quirks::needs_trapped_registers(node) && node.is_enabled() {
+                log::warn!("{} is hidden, since its system registers trap", node.name());
+            }
+            if let Err(lack) = devices.consider(tree, node, probe) {
                 log::warn!("{} lacks {lack}, so xomvisor does not use it", node.name());
             }
         });
@@ -111,7 +117,12 @@ impl Devices {
         devices
     }
 
-    fn consider(&mut self, node: &Node, probe: &mut dyn Probe) -> Result<(), &'static str> {
+    fn consider(
+        &mut self,
+        tree: &Tree,
+        node: &Node,
+        probe: &mut dyn Probe,
+    ) -> Result<(), &'static str> {
         if !node.is_one_of(&[SMMU, ITS]) && !node.has("msi-controller") {
             return Ok(());
         }
@@ -128,8 +139,8 @@ impl Devices {
             let stream_bits = probe.smmu(registers)?;
             self.smmus.push(Smmu { registers, stream_bits, phandle, masters: Vec::new() });
         } else if node.is_compatible(ITS) && !self.trusted {
-            if node.has("dma-noncoherent") {
-                return Err("coherent access to its tables");
+            if let Some(lack) = quirks::its_lack(tree, node) {
+                return Err(lack);
             }
             probe.its(registers)?;
             self.itses.push(registers);
@@ -198,8 +209,13 @@ impl Devices {
             "msi-map" | "msi-map-mask" | "msi-parent" => {
                 !self.trusted && !self.has_msi_controller(node)
             }
-            _ => false,
+            _ => quirks::starts_such_a_driver(node, property),
         }
+    }
+
+    /// Whether the guest could be given a virtio device, and with it more RAM.
+    pub fn may_include_virtio(&self, tree: &Tree) -> bool {
+        tree.root().is_compatible(VIRTUAL_MACHINE) && (self.trusted || !self.smmus.is_empty())
     }
 
     /// Whether a node names an MSI controller that the guest gets.
@@ -222,7 +238,7 @@ impl Devices {
             return self.barred(node, visit);
         }
         if node.is_enabled() && is_device(node) {
-            for (index, region) in node.registers().enumerate() {
+            for (index, region) in usable_registers(node).enumerate() {
                 if let Some(grant) = self.grant(node, index) {
                     visit(node, region, grant)?;
                 }
@@ -279,12 +295,21 @@ pub type Visit<'a, E> = dyn FnMut(&Node, Region, Grant) -> Result<(), E> + 'a;
 
 /// Whether a device has lost a page that it shares with a hidden one, so that its driver would fault.
 pub fn is_cut_off(node: &Node, is_hidden: &dyn Fn(u64) -> bool) -> bool {
-    let mut ranges = node.registers().filter(|region| region.size() != 0);
+    let mut ranges = usable_registers(node).filter(|region| region.size() != 0);
     if !ranges.any(|region| is_hidden(region.start()) || is_hidden(region.end() - 1)) {
         return false;
     }
     // A GIC never gets all of its ranges, and nor does a bus.
     node.is_enabled() && is_device(node) && !node.is_in(&[GICS, &[ITS, BUS]])
+}
+
+/// Whether a node is of no use to the guest, because its driver would fault on a system register.
+pub fn is_unusable(node: &Node) -> bool {
+    quirks::needs_trapped_registers(node)
+}
+
+fn usable_registers<'a>(node: &'a Node) -> impl Iterator<Item = Region> + 'a {
+    node.registers().map(|region| requesters::usable_part(node, region))
 }
 
 /// Whether an entry of `no-dma-devices`, which is a whole path or a model, means this node.

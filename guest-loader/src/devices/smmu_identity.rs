@@ -1,7 +1,7 @@
 //! Whether an SMMUv3 can confine DMA, by what its ID registers say.
 
 use tock_registers::register_bitfields;
-use xomvisor_policy::smmu_queues::{EVENT_BITS, MAX_STREAM_BITS, QUEUE_BITS};
+use xomvisor_policy::smmu_queues::{EVENT_BITS, MAX_STREAM_BITS, QUEUE_BITS, SPLIT};
 
 register_bitfields![u32,
     IDR0 [
@@ -19,7 +19,6 @@ register_bitfields![u32,
         CMDQS OFFSET(21) NUMBITS(5) [],
         PRESET OFFSET(29) NUMBITS(2) [],
     ],
-    IDR3 [BBML OFFSET(11) NUMBITS(2) [NoBreakNeeded = 2]],
     IDR5 [OAS OFFSET(0) NUMBITS(3) [], GRAN4K OFFSET(4) NUMBITS(1) []],
     CR0 [SMMUEN 0, EVENTQEN 2, CMDQEN 3, ATSCHK 4],
 ];
@@ -30,27 +29,27 @@ register_bitfields![u32,
 pub struct Identity {
     pub idr0: u32,
     pub idr1: u32,
-    pub idr3: u32,
     pub idr5: u32,
 }
 
 impl Identity {
     /// The first thing that it lacks, if it cannot do the job.
     pub fn lack(self) -> Option<&'static str> {
-        let Self { idr0, idr1, idr3, idr5 } = self;
+        let Self { idr0, idr1, idr5 } = self;
         let needs = [
             ((IDR0::S1P::SET + IDR0::TTF_AARCH64::SET).matches_all(idr0), "AArch64 stage 1"),
             (IDR5::GRAN4K.is_set(idr5), "4 KiB pages"),
             (!IDR0::TTENDIAN::BigOnly.matches_all(idr0), "little-endian tables"),
             (IDR0::COHACC.is_set(idr0), "coherent access to its tables"),
-            (IDR0::ST_LEVEL::TwoLevel.matches_all(idr0), "two-level stream tables"),
+            (
+                IDR0::ST_LEVEL::TwoLevel.matches_all(idr0) || self.is_linear(),
+                "two-level stream tables",
+            ),
             // Stalled DMA waits for a driver, and the hypervisor takes no interrupt.
             (!IDR0::STALL_MODEL::Forced.matches_all(idr0), "a way to abort DMA without stalling"),
             (!IDR1::PRESET.is_set(idr1), "tables and queues that software can place"),
             (IDR1::CMDQS.read(idr1) >= QUEUE_BITS, "room in its command queue"),
             (IDR1::EVENTQS.read(idr1) >= EVENT_BITS, "room in its event queue"),
-            // A block is split while devices use it.
-            (IDR3::BBML::NoBreakNeeded.matches_all(idr3), "level 2 of break-before-make"),
         ];
         needs.into_iter().find(|(has, _)| !has).map(|(_, need)| need)
     }
@@ -58,6 +57,11 @@ impl Identity {
     /// A stream whose ID has more bits than this has no entry, and all of its DMA aborts.
     pub fn stream_bits(self) -> u32 {
         IDR1::SIDSIZE.read(self.idr1).min(MAX_STREAM_BITS)
+    }
+
+    /// Whether it has so few streams that one table of the second level holds them all.
+    pub fn is_linear(self) -> bool {
+        self.stream_bits() <= SPLIT
     }
 
     /// The code for the size of its physical addresses.

@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use xomvisor_memory::Region;
 
 use super::{
-    BEGIN_NODE, END, END_NODE, Error, HEADER_SIZE, MAGIC, PROP, Tree, VERSION, field, word,
+    BEGIN_NODE, END, END_NODE, Error, HEADER_SIZE, MAGIC, Node, PROP, Tree, VERSION, field, word,
 };
 
 const LAST_COMPATIBLE_VERSION: u32 = 16;
@@ -16,6 +16,8 @@ pub(crate) struct Writer<'a> {
     out: &'a mut [u8],
     /// Runs past the end of `out` once that is full.
     used: usize,
+    /// Where the nodes start.
+    structure: usize,
     /// Names that the source's strings block lacks. They follow it in the copy.
     new_names: Vec<u8>,
 }
@@ -23,9 +25,32 @@ pub(crate) struct Writer<'a> {
 impl<'a> Writer<'a> {
     /// Starts a tree with the same reservations as `source`.
     pub fn new(source: &'a Tree<'a>, out: &'a mut [u8]) -> Self {
-        let mut writer = Self { source, out, used: HEADER_SIZE, new_names: Vec::new() };
+        Self::reserving(&[], source, out)
+    }
+
+    /// The same, with `more` reservations. None may be empty.
+    pub fn reserving(more: &[Region], source: &'a Tree<'a>, out: &'a mut [u8]) -> Self {
+        let mut writer =
+            Self { source, out, used: HEADER_SIZE, structure: 0, new_names: Vec::new() };
+        for region in more {
+            writer.put(&region.start().to_be_bytes());
+            writer.put(&region.size().to_be_bytes());
+        }
         writer.put(&source.blob[source.blocks.reservations.clone()]);
+        writer.structure = writer.used;
         writer
+    }
+
+    /// Writes a node as it is, with all that is below it.
+    pub fn copy(&mut self, node: &Node) {
+        self.begin(node.name());
+        for (name, value) in node.properties() {
+            self.property(name, value);
+        }
+        for child in node.children_in_full() {
+            self.copy(&child);
+        }
+        self.end();
     }
 
     pub fn begin(&mut self, name: &str) {
@@ -63,7 +88,7 @@ impl<'a> Writer<'a> {
     /// Completes the tree and returns its size.
     pub fn finish(mut self) -> Result<usize, Error> {
         self.put(&END.to_be_bytes());
-        let structure = HEADER_SIZE + self.source.blocks.reservations.len();
+        let structure = self.structure;
         let strings = self.used;
         self.put(self.strings());
         let new_names = core::mem::take(&mut self.new_names);

@@ -111,3 +111,16 @@ proptest! {
         prop_assert!((0..file.len()).all(|at| file[at] == original[at] || at == 0x3008 || (0x2004..0x207c).contains(&at)));
     }
 }
+
+#[test]
+fn under_secure_boot_a_seed_from_the_unsigned_tree_does_not_count() {
+    let is_enough = |changes| {
+        let mut pool = Entropy::default();
+        let counted = with_tree(changes, |_, chosen| pool.add_seeds(chosen.unwrap()));
+        (counted, pool.derive().is_ok())
+    };
+    assert_eq!(
+        ["", "/ { chosen { xomvisor,uefi-secure-boot; }; };"].map(is_enough),
+        [(true, true), (false, false)]
+    );
+}

@@ -94,3 +94,42 @@ fn nothing_is_put_at_address_zero() {
     let file = region(0x300_1000, 0x1000);
     assert_eq!(layout.place_kernel(file, &image(0x1000, 0), None).unwrap().start(), 2 << 20);
 }
+
+#[test]
+fn the_pool_goes_above_4_gib_if_it_can() {
+    let place = |ram: &[(u64, u64)]| {
+        let ram = ram.iter().map(|(start, size)| region(start << 30, size << 30)).collect();
+        let machine = Machine { ram, ..Machine::default() };
+        Layout::new(&machine).allocate_high("", 1).unwrap()
+    };
+    let places = [&[(1, 3)][..], &[(1, 4)], &[(1, 1), (8, 1)]].map(place);
+    assert_eq!(places, [1, 4, 8].map(|gib| region(gib << 30, 64 << 10)));
+}
+
+#[test]
+fn a_random_number_chooses_among_all_the_places_where_the_kernel_fits() {
+    const BLOCK: u64 = 2 << 20;
+    let image = Image { text_offset: 0x1000, memory_size: BLOCK + 1, descriptor: None };
+    let machine = Machine {
+        ram: vec![
+            region(0, 9 * BLOCK + 0x2000),
+            region(20 * BLOCK, BLOCK),
+            region(40 << 30, 2 * BLOCK),
+        ],
+        reserved: vec![region(4 * BLOCK + 0x1000, 1)],
+        ..Machine::default()
+    };
+    let choose = |initrd, random| {
+        let mut layout = Layout::new(&machine);
+        let home = layout.scatter_kernel(&image, initrd, random)?;
+        assert!(layout.claim("", home).is_err() && home.size() == BLOCK + 0x1000);
+        assert_eq!(home.start() % BLOCK, 0x1000);
+        Some(home.start() / BLOCK)
+    };
+    let all = Vec::from_iter((0..8).map(|random| choose(None, random).unwrap()));
+    assert_eq!(all, [1, 2, 5, 6, 7, 8, 20 << 10, 1]);
+    // The kernel stays within 32 GiB of the initrd.
+    assert_eq!(choose(Some(region(1 << 30, 1)), 6), Some(1));
+    assert_eq!(choose(Some(region(45 << 30, 1)), 0), Some(20 << 10));
+    assert_eq!(choose(Some(region(80 << 30, 1)), 0), None);
+}

@@ -1,10 +1,12 @@
 //! The loader, on trees that `dtc` compiles and kernels that are made up here.
 
+mod command_line;
 mod config;
 mod devices;
 mod extension;
 mod find_uart;
 mod gzip;
+mod idle_states;
 mod image;
 mod keys;
 mod layout;
@@ -12,11 +14,16 @@ mod machine;
 mod map_plan;
 mod module_trust;
 mod pack;
+mod packed_tree;
+mod pool_size;
+mod quirks;
+mod requesters;
 mod reserved;
 mod sieve;
 mod smmu_identity;
 mod tree;
 mod uefi_tree;
+mod weakening;
 
 use xomvisor_abi::{descriptor, setter};
 use xomvisor_guest_loader::config::Config;

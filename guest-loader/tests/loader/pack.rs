@@ -73,3 +73,30 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn the_size_of_what_is_packed_is_in_the_second_page_too() {
+    let mut hypervisor = stock_kernel();
+    assert!(!pack::is_hypervisor(&hypervisor));
+    assert_eq!(pack::write(&hypervisor, &PARTS).unwrap()[4096..4112], [0; 16]);
+    put(&mut hypervisor, 4096, b"XOMVSIZE");
+    let file = pack::write(&hypervisor, &PARTS).unwrap();
+    assert!(pack::is_hypervisor(&file));
+    assert_eq!(file[4104..4112], 0x3_0002_u64.to_le_bytes());
+}
+
+#[test]
+fn a_packs_file_gives_its_parts_back_whatever_follows_them() {
+    let mut hypervisor = stock_kernel();
+    // Its own copy of the magic number is no directory.
+    put(&mut hypervisor, 0x2000 - 1, b"xXOMVPACK");
+    assert_eq!((pack::open(&hypervisor), pack::open(b"")), (Ok(None), Ok(None)));
+    for size in [0x9000_u64, 2 << 20] {
+        put(&mut hypervisor, 16, &size.to_le_bytes());
+        let file = pack::write(&hypervisor, &PARTS).unwrap();
+        assert!(file.len().next_multiple_of(4096) <= pack::size_bound(&PARTS));
+        assert_eq!(pack::open(&[&file[..], b"a signature"].concat()), Ok(Some(PARTS)));
+        assert_eq!(pack::open(&file[..file.len() - 1]), Err(Error::Damaged));
+    }
+    assert_eq!(pack::size_bound(&PARTS), (2 << 20) + (5 << 16) + 14);
+}

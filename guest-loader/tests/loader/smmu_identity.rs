@@ -3,7 +3,7 @@
 use xomvisor_guest_loader::devices::smmu_identity::Identity;
 
 /// QEMU's.
-const FIT: Identity = Identity { idr0: 0x0d40_101a, idr1: 0x0273_0010, idr3: 0x1404, idr5: 0x74 };
+const FIT: Identity = Identity { idr0: 0x0d40_101a, idr1: 0x0273_0010, idr5: 0x74 };
 
 #[test]
 fn each_lack_is_named() {
@@ -19,7 +19,6 @@ fn each_lack_is_named() {
         (Identity { idr1: FIT.idr1 | 1 << 29, ..FIT }, "software can place"),
         (Identity { idr1: 1 << 21, ..FIT }, "command queue"),
         (Identity { idr1: 2 << 21 | 5 << 16, ..FIT }, "event queue"),
-        (Identity { idr3: 0x0800, ..FIT }, "break-before-make"),
         (Identity { idr5: 0x64, ..FIT }, "4 KiB"),
     ] {
         assert!(unfit.lack().is_some_and(|lack| lack.contains(word)), "{word}");
@@ -37,4 +36,11 @@ fn translated_traffic_is_checked_wherever_there_is_ats() {
 fn streams_are_limited_by_the_smmu_and_by_the_table() {
     assert_eq!([8, 16, 32].map(|idr1| Identity { idr1, ..FIT }.stream_bits()), [8, 16, 16]);
     assert_eq!(FIT.address_size(), 4);
+}
+
+#[test]
+fn an_smmu_with_64_streams_or_fewer_needs_no_second_level() {
+    let with_bits =
+        |bits| Identity { idr0: FIT.idr0 ^ 1 << 27, idr1: FIT.idr1 & !63 | bits, ..FIT };
+    assert_eq!([6, 7].map(|bits| with_bits(bits).lack().is_none()), [true, false]);
 }

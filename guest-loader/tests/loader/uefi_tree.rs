@@ -33,7 +33,9 @@ fn load_options_are_a_command_line_only_if_someone_has_written_one() {
         ("pack.efi", None),
         (" ", None),
         ("", None),
+        ("root=LABEL=caf\u{e9}", Some("root=LABEL=caf\u{e9}\0")),
         ("\u{ac4e}\u{8108}quiet", None),
+        ("a\u{1}", None),
     ] {
         assert_eq!(uefi_tree::command_line(&ucs2(options)).as_deref(), line, "{options}");
     }
@@ -52,8 +54,11 @@ fn the_most_that_uefi_can_say_fits_and_too_many_banks_are_refused() {
     let ram = (0..10 * MAX_REGIONS as u64).map(|bank| region(bank << 13, 0x1000)).collect();
     let (bootargs, initrd) =
         (uefi_tree::command_line(&ucs2(&"x".repeat(9000))), Some(region(1, 1)));
-    let facts = Facts { ram, bootargs, initrd, seed: &[7; 32], secure_boot: true };
-    let blob = copy("/ { /delete-node/ chosen; };", facts);
+    assert_eq!(bootargs.as_ref().unwrap().len(), 4097, "so that it is refused, and not cut");
+    let facts = Facts { ram, bootargs, initrd, seed: &[7; 32], place: Some(1), secure_boot: true };
+    let widest = "/ { /delete-node/ chosen; #address-cells = <4>; #size-cells = <4>;
+        memory@80000000 { reg = <0 0 0 0 0 0 1 0>; numa-node-id = <0>; }; };";
+    let blob = copy(widest, facts);
     assert_eq!(machine(blob), Err(machine::Error::TooManyRegions));
 }
 
@@ -68,9 +73,18 @@ fn chosen_gains_what_uefi_gives_and_the_guest_learns_nothing_of_uefi() {
     assert!(!plain.contains("secure-boot"));
 
     let (bootargs, initrd) = (Some("new\0".into()), Some(region(0x20, 0x10)));
-    let blob = copy(old, Facts { ram: vec![], bootargs, initrd, seed: &[1, 2], secure_boot: true });
+    let blob = copy(
+        old,
+        Facts { ram: vec![], bootargs, initrd, seed: &[1, 2], place: Some(5), secure_boot: true },
+    );
     let source = decompile(&blob);
-    for new in ["\"new\"", "initrd-end = <0x00 0x30>", "uefi-seed = [01 02]", "uefi-secure-boot;"] {
+    for new in [
+        "\"new\"",
+        "initrd-end = <0x00 0x30>",
+        "uefi-seed = [01 02]",
+        "uefi-place = <0x00 0x05>",
+        "uefi-secure-boot;",
+    ] {
         assert!(source.contains(new), "{new}");
     }
     assert!(!source.contains("from-chosen") && !source.contains("initrd-start = <0x01>"));
@@ -87,4 +101,45 @@ fn free_memory_is_every_byte_that_is_neither_claimed_nor_in_a_reserved_page() {
     let mut layout = Layout::new(&machine);
     layout.claim("", region(0x4001, 2)).unwrap();
     assert_eq!(layout.free(), [region(0, 0x1000), region(0x2000, 0x2001), region(0x4003, 0x4ffd)]);
+}
+
+#[test]
+fn no_bank_is_cut_or_moved_to_fit_the_cells_of_the_tree() {
+    const GIB: u64 = 1 << 30;
+    let ram_with = |address_cells: u32, size_cells: u32| {
+        let changes =
+            format!("/ {{ #address-cells = <{address_cells}>; #size-cells = <{size_cells}>; }};");
+        let ram = vec![region(GIB, 8 * GIB), region(16 * GIB, GIB)];
+        let blob = copy(&changes, Facts { ram, ..Facts::default() });
+        (decompile(&blob).matches("\"memory\"").count(), machine(blob).unwrap().ram)
+    };
+    let all = vec![region(GIB, 8 * GIB), region(16 * GIB, GIB)];
+    assert_eq!([ram_with(2, 2), ram_with(2, 1)], [(2, all.clone()), (5, all)]);
+    assert_eq!(ram_with(1, 1), (2, vec![region(GIB, 3 * GIB)]));
+}
+
+#[test]
+fn ram_keeps_its_numa_node() {
+    let changes = "/ { memory@80000000 { numa-node-id = <0>; }; memory@c0000000 { numa-node-id = <1>; };
+        memory@e0000000 { numa-node-id = <2>; }; other { reg = <0xe0000000 0x1000>; numa-node-id = <3>; }; };";
+    let ram = vec![
+        region(0x8000_1000, 0x1000),
+        region(0x8f00_0000, 0x3200_0000),
+        region(0xe000_0000, 0x1000),
+    ];
+    let mut blob = copy(changes, Facts { ram, ..Facts::default() });
+    let tree = Tree::open(&mut blob).unwrap();
+    let root = tree.root();
+    let banks = root.children().filter(|node| node.is_called("memory"));
+    let mut banks =
+        Vec::from_iter(banks.map(|node| (node.reg().next().unwrap(), node.number("numa-node-id"))));
+    banks.sort_by_key(|(bank, _)| bank.start());
+    let expected = [
+        (region(0x8000_1000, 0x1000), Some(0)),
+        (region(0x8f00_0000, 0x100_0000), Some(0)),
+        (region(0x9000_0000, 0x3000_0000), None),
+        (region(0xc000_0000, 0x100_0000), Some(1)),
+        (region(0xe000_0000, 0x1000), None),
+    ];
+    assert_eq!(banks, expected);
 }

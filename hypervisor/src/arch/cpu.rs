@@ -45,3 +45,8 @@ pub fn park() -> ! {
         aarch64_cpu::asm::wfi();
     }
 }
+
+/// REVIDR_EL1, which says what fixes this CPU has beyond those of its version.
+pub fn revision() -> u64 {
+    mrs!("revidr_el1")
+}

@@ -6,7 +6,7 @@ use aarch64_cpu::registers::*;
 use tock_registers::register_bitfields;
 use xomvisor_memory::Tables;
 use xomvisor_policy::fields::SCTLR;
-use xomvisor_policy::mask;
+use xomvisor_policy::{hand_over, mask};
 
 use super::cache;
 use super::features::Features;
@@ -25,15 +25,12 @@ register_bitfields![u64,
     PMSCR [PA 4, PCT_PHYSICAL 6],
     BUFFER_ID [P 4],
     PMCR [N OFFSET(11) NUMBITS(5) []],
-    DEBUG_FGT2 [nPMICNTR_EL0 2, nPMICFILTR_EL0 3, nPMUACR_EL1 4, nPMZR_EL0 21],
 ];
 
 /// The bits of CPTR_EL2 that are RES1 while HCR_EL2.E2H is 0.
 const CPTR_RES1: u64 = 0x22ff;
 /// In MDCR_EL2's E2PB and E2TB: the buffer is EL1's, and its registers do not trap.
 const BUFFER_IS_GUESTS: u64 = 0b11;
-/// ID_AA64DFR0_EL1.PMUVer for FEAT_PMUv3p9.
-const PMU_V3P9: u64 = 9;
 
 /// Where stage 2's tables are, and their shape. None of it changes after boot.
 #[derive(Clone, Copy)]
@@ -137,8 +134,7 @@ fn hand_over_monitors(cpu: Features, protected: bool) {
     let counters = if cpu.pmu != 0 { PMCR::N.read(mrs!("pmcr_el0")) } else { 0 };
     // HPMN is how many of them are the guest's.
     let mut mdcr = MDCR_EL2::HPMN.val(counters);
-    // PMBIDR_EL1 says whether firmware has kept the profiler.
-    if cpu.spe != 0 && !BUFFER_ID::P.is_set(mrs!("s3_0_c9_c10_7")) {
+    if has_profiler(cpu) {
         msr!("s3_4_c9_c9_0", mask!(PMSCR::PA, PMSCR::PCT_PHYSICAL)); // PMSCR_EL2
         mdcr += MDCR_EL2::E2PB.val(BUFFER_IS_GUESTS);
     }
@@ -148,6 +144,11 @@ fn hand_over_monitors(cpu: Features, protected: bool) {
     // Only MDSCR_EL1 matters, but without FEAT_FGT it cannot be trapped alone.
     let trap_debug_registers = MDCR_EL2::TDA.val((protected && cpu.fgt == 0).into());
     MDCR_EL2.write(mdcr + trap_debug_registers);
+}
+
+/// PMBIDR_EL1 says whether firmware has kept it.
+fn has_profiler(cpu: Features) -> bool {
+    cpu.spe != 0 && !BUFFER_ID::P.is_set(mrs!("s3_0_c9_c10_7"))
 }
 
 fn hand_over_the_rest(cpu: Features) {
@@ -167,7 +168,7 @@ fn hand_over_the_rest(cpu: Features) {
         msr!("s3_0_c10_c4_3", 0); // LORC_EL1
     }
     if cpu.mpam {
-        msr!("s3_4_c10_c5_0", 0); // MPAM2_EL2
+        msr!("s3_4_c10_c5_0", hand_over::mpam_control(cpu.sme != 0)); // MPAM2_EL2
         let identity = mrs!("s3_0_c10_c4_4"); // MPAMIDR_EL1
         if MPAMIDR::HAS_HCR.is_set(identity) {
             msr!("s3_4_c10_c4_0", 0); // MPAMHCR_EL2
@@ -175,8 +176,7 @@ fn hand_over_the_rest(cpu: Features) {
     }
 }
 
-/// Fields named `n...` trap when clear. Those left so belong to features that are hidden from the
-/// guest, or that Linux 6.12 does not use.
+/// Fields named `n...` trap when clear. Those left so belong to features that are hidden from the guest.
 fn set_fine_grained_traps(cpu: Features, protected: bool) {
     if cpu.fgt == 0 {
         return;
@@ -216,13 +216,8 @@ fn set_fine_grained_traps(cpu: Features, protected: bool) {
 
 /// FEAT_FGT2's registers, which `aarch64-cpu` lacks.
 fn set_second_fine_grained_traps(cpu: Features) {
-    use DEBUG_FGT2::{nPMICFILTR_EL0, nPMICNTR_EL0, nPMUACR_EL1, nPMZR_EL0};
-    let mut readable = 0;
-    let mut writable = 0;
-    if cpu.pmu >= PMU_V3P9 {
-        readable = mask!(nPMICNTR_EL0, nPMICFILTR_EL0, nPMUACR_EL1);
-        writable = readable | mask!(nPMZR_EL0);
-    }
+    let profiler = if has_profiler(cpu) { mrs!("s3_0_c9_c9_7") } else { 0 }; // PMSIDR_EL1
+    let [readable, writable] = hand_over::second_debug_traps(cpu.pmu, profiler);
     msr!("s3_4_c3_c1_0", readable); // HDFGRTR2_EL2
     msr!("s3_4_c3_c1_1", writable); // HDFGWTR2_EL2
     msr!("s3_4_c3_c1_2", 0); // HFGRTR2_EL2

@@ -5,8 +5,7 @@ use aarch64_cpu::registers::{
     ID_AA64PFR1_EL1, Readable,
 };
 use tock_registers::register_bitfields;
-use xomvisor_policy::pauth;
-use xomvisor_policy::sysreg::HIDDEN_FEATURES;
+use xomvisor_policy::{hand_over, hidden_features, pauth};
 
 use super::indexed_registers;
 
@@ -15,7 +14,6 @@ register_bitfields![u64,
     ID [
         PFR0_EL0 OFFSET(0) NUMBITS(4) [BothStates = 2],
         PFR0_GIC OFFSET(24) NUMBITS(4) [],
-        PFR0_MPAM OFFSET(40) NUMBITS(4) [],
         PFR0_CSV2 OFFSET(56) NUMBITS(4) [],
         PFR1_SME OFFSET(24) NUMBITS(4) [],
         PFR1_CSV2_FRAC OFFSET(32) NUMBITS(4) [],
@@ -116,7 +114,7 @@ impl Features {
             hcx: ID::MMFR1_HCX.is_set(mmfr1.get()),
             lor: mmfr1.is_set(ID_AA64MMFR1_EL1::LO),
             amu: pfr0.is_set(ID_AA64PFR0_EL1::AMU),
-            mpam: ID::PFR0_MPAM.is_set(pfr0.get()),
+            mpam: hand_over::has_mpam(pfr0.get(), pfr1.get()),
             context_numbers: ID::PFR0_CSV2.read(pfr0.get()) >= 2
                 || ID::PFR1_CSV2_FRAC.read(pfr1.get()) >= 2,
             fpmr: ID::PFR2_FPMR.is_set(pfr2),
@@ -124,8 +122,8 @@ impl Features {
             pmu: if pmu == PMU_IMPLEMENTATION_DEFINED { 0 } else { pmu },
             spe: dfr0.read(ID_AA64DFR0_EL1::PMSVer),
             trace_buffer: dfr0.is_set(ID_AA64DFR0_EL1::TraceBuffer),
-            needs_hiding: HIDDEN_FEATURES.iter().any(|(id, hidden)| {
-                indexed_registers::read_feature_id(*id).unwrap_or(0) & hidden != 0
+            needs_hiding: hidden_features::has_any(|id| {
+                indexed_registers::read_feature_id(id).unwrap_or(0)
             }),
         }
     }

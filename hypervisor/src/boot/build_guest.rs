@@ -5,6 +5,7 @@ use core::cell::RefCell;
 
 use spin::Once;
 use xomvisor_guest_loader::boot_files::BootFiles;
+use xomvisor_guest_loader::command_line::{self, Additions};
 use xomvisor_guest_loader::config::Config;
 use xomvisor_guest_loader::devices::Devices;
 use xomvisor_guest_loader::guest_tree::{self, Edits};
@@ -15,7 +16,7 @@ use xomvisor_guest_loader::map_plan::Plan;
 use xomvisor_guest_loader::module_trust::Wishes;
 use xomvisor_guest_loader::reserved::Reserved;
 use xomvisor_guest_loader::tree::{Node, Tree};
-use xomvisor_guest_loader::{Error, image, uefi_tree};
+use xomvisor_guest_loader::{Error, idle_states, image, uefi_tree};
 use xomvisor_memory::{GuestMemory, Map, MsiBudget, PageKind, Physical, Region};
 use xomvisor_module_linker::Linker;
 use xomvisor_module_linker::approval::Trust;
@@ -31,9 +32,9 @@ use crate::guest::{Board, Cpu, Guest, Start, State, WatchedLock};
 
 /// What the device tree and the pack ask for between them.
 pub struct Inputs<'a> {
-    /// Firmware's tree.
+    /// The machine's tree.
     pub tree: &'a Tree<'a>,
-    /// Its `/chosen`.
+    /// The boot loader's `/chosen`.
     pub chosen: Option<&'a Node<'a>>,
     pub config: Config,
     pub wishes: Wishes<'a>,
@@ -58,13 +59,12 @@ pub fn build(
     let Inputs { tree, chosen, config, wishes, test_keys, files } = inputs;
     let features = Features::read();
     claims::files(&mut layout, &files)?;
-    let is_by_uefi = chosen.is_some_and(|chosen| chosen.has(uefi_tree::SEED));
-    let is_wiped = config.wipe_free_memory.unwrap_or(is_by_uefi);
+    let is_wiped = config.wipe_free_memory.unwrap_or(uefi_tree::is_by_uefi(chosen));
     if is_wiped {
         wipe::free_ram(&layout);
     }
 
-    let placed = load_kernel::place(&mut layout, &files, features)?;
+    let placed = load_kernel::place(&mut layout, &files, features, random_place(chosen, &files))?;
     if config.require_protected && !placed.is_protected() {
         return Err(image::Error::NotProtected.into());
     }
@@ -72,7 +72,7 @@ pub fn build(
     let window = placed.window();
 
     let extra_pool = u64::from(config.extra_pool_kib) << 10;
-    let own = take_memory::take(&mut layout, &machine.cpus, extra_pool)?;
+    let own = take_memory::take(&mut layout, machine, extra_pool)?;
     summary::machine(machine, &own.regions);
     log::info!("guest: {placed}");
     summary::grants(&config);
@@ -80,6 +80,16 @@ pub fn build(
     let mut guests_files = Vec::from_iter(files.initrd);
     guests_files.push(placed.home());
     let mut view = lay_out_view(tree, machine, &config, &guests_files, &own.regions)?;
+    own.spare.add_to_pool(!view.probed.msis.is_empty());
+
+    let additions = Additions {
+        secure_boot: uefi_tree::is_secure_boot(chosen),
+        no_virtio_mem: !placed.is_protected() && view.devices.may_include_virtio(tree),
+    };
+    if additions.no_virtio_mem {
+        log::info!("RAM cannot be added after boot, so the command line turns virtio_mem off");
+    }
+    let bootargs = command_line::complete(files.bootargs, additions)?;
 
     let secrets = entropy::derive(chosen, test_keys, placed.is_protected(), is_wiped)?;
     let keys = if features.pauth { secrets.keys } else { None };
@@ -87,7 +97,7 @@ pub fn build(
     view.probed.confine_devices(&view.map)?;
 
     let edits = Edits {
-        files,
+        files: BootFiles { bootargs: bootargs.as_deref(), ..files },
         seeds: secrets.seeds,
         devices: &view.devices,
         hypervisor: &own.regions,
@@ -110,6 +120,7 @@ pub fn build(
         memory.admission.confine_code(window)?;
     }
 
+    let itses = view.probed.msis.iter().map(|its| its.hardware).collect();
     let state = State {
         memory,
         linker,
@@ -124,8 +135,10 @@ pub fn build(
         untouchable: untouchable(&files),
         workarounds: Workarounds::discover(firmware::discover),
         firmware_calls: config.firmware_calls,
+        idle_states: idle_states::read(tree),
         cpus: own.cpus,
         smmus,
+        itses,
         redistributors: view.redistributors,
         kernel,
         trust,
@@ -157,6 +170,11 @@ fn lay_out_view(
     let plan = Plan { machine, devices: &devices, reserved: &reserved, files, own, redistributors };
     plan.lay_out(tree, &mut map)?;
     Ok(View { map, devices, probed, redistributors: numbers.into_inner() })
+}
+
+/// The number by which to choose the kernel's place in RAM, if Linux's EFI stub would have chosen one.
+fn random_place(chosen: Option<&Node>, files: &BootFiles) -> Option<u64> {
+    if files.has_argument("nokaslr") { None } else { chosen?.number(uefi_tree::PLACE) }
 }
 
 /// These are Linux's own words for firmware that traps a feature which the CPU announces.

@@ -26,6 +26,9 @@ use crate::arch::own_memory::{image, ram};
 use crate::drivers::firmware;
 
 const DEVICE_TREE: Guid = guid!("b1b621d5-f19c-41a5-830b-d9152c69aae0");
+/// From the TCG's Platform Reset Attack Mitigation Specification.
+const OVERWRITE_CONTROL: VariableVendor =
+    VariableVendor(guid!("e20939be-32d4-41be-a150-897f85d49829"));
 /// The device path at which a boot loader offers Linux its initrd: a vendor's media node, and the end.
 const INITRD_PATH: [&[u8]; 3] = [
     &[4, 3, 20, 0],
@@ -82,12 +85,15 @@ fn take_over() -> Result<Infallible, Status> {
     let bootargs = load_options();
     let mut seed = [0; 32];
     let seed = if fill_random(&mut seed).is_ok() { &seed[..] } else { &[] };
+    let mut number = [0; 8];
+    let kernel_place = fill_random(&mut number).ok().map(|()| u64::from_le_bytes(number));
     let secure_boot = is_secure_boot();
+    ask_for_wipe_at_reset();
 
     // SAFETY: every protocol has been closed, and nothing calls firmware from here on.
     let map = unsafe { boot::exit_boot_services(None) };
     let ram = map.entries().filter_map(as_ram).collect();
-    let facts = Facts { ram, bootargs, initrd, seed, secure_boot };
+    let facts = Facts { ram, bootargs, initrd, seed, place: kernel_place, secure_boot };
     if write_tree(&tree, facts, out).is_err() {
         firmware::power_off();
     }
@@ -110,6 +116,15 @@ fn is_secure_boot() -> bool {
     {
         Ok((value, _)) => value == [1],
         Err(_) => false,
+    }
+}
+
+/// Has firmware clear RAM at the next boot, if it offers that, so that a forced reset gives no secret away.
+/// Linux's own EFI stub asks for the same.
+fn ask_for_wipe_at_reset() {
+    let name = cstr16!("MemoryOverwriteRequestControl");
+    if let Ok((_, attributes)) = runtime::get_variable(name, &OVERWRITE_CONTROL, &mut [0]) {
+        let _ = runtime::set_variable(name, &OVERWRITE_CONTROL, attributes, &[1]);
     }
 }
 

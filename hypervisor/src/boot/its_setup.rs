@@ -1,6 +1,7 @@
 //! Taking an ITS for the hypervisor, and turning it on.
 
-use alloc::boxed::Box;
+use alloc::alloc::alloc_zeroed;
+use core::alloc::Layout;
 use core::sync::atomic::AtomicU64;
 
 use aarch64_cpu::asm::barrier::{SY, dsb};
@@ -10,7 +11,7 @@ use xomvisor_guest_loader::map_plan::GIC_FRAME;
 use xomvisor_memory::{ItsShape, ItsTables, Region};
 use xomvisor_policy::fields::GITS_TYPER;
 use xomvisor_policy::its_command::{self, Limits};
-use xomvisor_policy::its_registers;
+use xomvisor_policy::{errata, its_registers};
 
 use super::own_map;
 use crate::arch::mmio::{self, Mmio};
@@ -29,9 +30,8 @@ register_bitfields![u64,
     ],
 ];
 
-#[derive(bytemuck::Zeroable)]
-#[repr(align(4096))]
-struct Page(#[expect(dead_code, reason = "it is read as words")] [AtomicU64; 512]);
+/// The alignment of a queue of commands. An ITS may ignore the lower bits of its address.
+const QUEUE_ALIGN: u64 = 64 << 10;
 
 /// Turns the ITS at `place` on, with tables in the pool, or else says what it lacks.
 pub fn take(place: Region) -> Result<Msis, &'static str> {
@@ -41,6 +41,9 @@ pub fn take(place: Region) -> Result<Msis, &'static str> {
     }
     let control_frame = place.below(place.start() + GIC_FRAME);
     let registers = own_map::map_device(control_frame).ok_or(BAD_REG)?;
+    if let Some(lack) = errata::its_lack(registers.read(its_registers::IIDR)) {
+        return Err(lack);
+    }
     registers.write(its_registers::CTLR, 0_u32);
     let is_quiescent =
         || u64::from(registers.read::<u32>(its_registers::CTLR)) & its_registers::QUIESCENT != 0;
@@ -92,17 +95,28 @@ fn give(
     two_levels: bool,
 ) -> Result<&'static [AtomicU64], &'static str> {
     let pages = size.div_ceil(PAGE_SIZE);
-    let memory = bytemuck::try_zeroed_slice_box::<Page>(pages as usize);
-    let address = Box::leak(memory.map_err(|()| "room in the pool")?).as_ptr();
+    let align = if offset == its_registers::CBASER { QUEUE_ALIGN } else { PAGE_SIZE };
+    let memory = blank_words(pages * PAGE_SIZE, align).ok_or("room in the pool")?;
     let cached = BASER::SHAREABILITY::Inner + BASER::INNER_CACHE::WriteBack;
     let shape = BASER::PAGES.val(pages - 1) + BASER::INDIRECT.val(two_levels.into());
-    let wanted = its_registers::VALID | address as u64 | (cached + shape).value;
+    let wanted = its_registers::VALID | memory.as_ptr().addr() as u64 | (cached + shape).value;
     dsb(SY);
     registers.write(offset, wanted);
     let read_only = BASER::TYPE.val(0) + BASER::ENTRY_SIZE.val(0);
     if read_only.modify(registers.read(offset)) != wanted {
         return Err("coherent two-level tables in 4 KiB pages");
     }
-    // SAFETY: the pages have been leaked, and are nothing but these words.
-    Ok(unsafe { core::slice::from_raw_parts(address.cast(), 512 * pages as usize) })
+    Ok(memory)
+}
+
+/// Takes `size` bytes of the pool for good.
+fn blank_words(size: u64, align: u64) -> Option<&'static [AtomicU64]> {
+    let layout = Layout::from_size_align(size.max(8) as usize, align as usize).ok()?;
+    // SAFETY: the size is not zero.
+    let address = unsafe { alloc_zeroed(layout) };
+    if address.is_null() {
+        return None;
+    }
+    // SAFETY: the block is aligned and zeroed, and is never freed.
+    Some(unsafe { core::slice::from_raw_parts(address.cast(), size as usize / 8) })
 }

@@ -32,11 +32,13 @@ pub struct Placed {
 /// A kernel that holds its keys.
 pub struct Provisioned(Placed);
 
-/// Checks the kernel, whose file has been claimed, and moves it if the boot protocol requires.
+/// Checks the kernel, whose file has been claimed, and moves it if the boot protocol requires or there is a
+/// `random` number to place it by.
 pub fn place(
     layout: &mut Layout,
     files: &BootFiles,
     features: Features,
+    random: Option<u64>,
 ) -> Result<Placed, Error<'static>> {
     let (place, file) = decompress(layout, files.kernel)?;
     let image = Image::parse(file)?;
@@ -45,11 +47,14 @@ pub fn place(
     {
         return Err(image::Error::NeedsPauth.into());
     }
-    let home = layout.place_kernel(place, &image, files.initrd)?;
+    let home = match random.and_then(|number| layout.scatter_kernel(&image, files.initrd, number)) {
+        Some(home) => home,
+        None => layout.place_kernel(place, &image, files.initrd)?,
+    };
     let bytes = if home.start() == place.start() {
         file
     } else {
-        // SAFETY: `place_kernel` gives mapped RAM that nothing else occupies, not even the file.
+        // SAFETY: the layout gives mapped RAM that nothing else occupies, not even the file.
         let bytes = &mut unsafe { ram(home) }[..file.len()];
         bytes.copy_from_slice(file);
         bytes

@@ -6,6 +6,7 @@ pub mod efi_application;
 mod entropy;
 mod find_pack;
 mod find_redistributors;
+mod gather;
 mod its_setup;
 mod load_kernel;
 mod own_map;
@@ -17,22 +18,22 @@ mod summary;
 mod take_memory;
 mod wipe;
 
+use alloc::vec::Vec;
+
 use aarch64_cpu::registers::{ESR_EL2, FAR_EL2, MPIDR_EL1, Readable};
-use smccc::{Hvc, Smc, psci};
-use xomvisor_guest_loader::boot_files::BootFiles;
-use xomvisor_guest_loader::config::{self, Config};
+use smccc::{Hvc, psci};
+use xomvisor_guest_loader::Error;
 use xomvisor_guest_loader::machine::{self, Machine};
-use xomvisor_guest_loader::module_trust::Wishes;
-use xomvisor_guest_loader::tree::{self, Node, Tree};
-use xomvisor_guest_loader::{Error, pack};
+use xomvisor_guest_loader::tree::{self, Tree};
 use xomvisor_memory::Region;
 use xomvisor_policy::fields::ESR;
 
-use self::build_guest::Inputs;
+use self::find_pack::Pack;
+use self::summary::refuse;
 use crate::arch::own_memory::{self, ram};
 use crate::arch::{cache, cpu, key_page};
-use crate::drivers::firmware;
-use crate::guest::{GUEST, Guest, Start, power};
+use crate::drivers::firmware::{self, Firmware};
+use crate::guest::{GUEST, Guest, Start, power, sme_erratum};
 
 /// MPIDR_EL1's four affinity fields, which are a CPU's name in PSCI and in the device tree.
 const AFFINITY: u64 = 0xff_00ff_ffff;
@@ -52,21 +53,17 @@ pub extern "C" fn cold_start(tree_address: u64) -> ! {
     if let Some(reason) = unfit {
         refuse_early(&tree, reason);
     }
-    start_log::attach(&tree);
 
     let (guest, start) = prepare(&tree, place).unwrap_or_else(|error| refuse(error));
+    if !power::covers_errata(&guest) {
+        refuse(format_args!("the boot CPU {}", sme_erratum::UNCOVERED));
+    }
     summary::protections(&guest);
 
     // The tree holds the seed. The stack, which holds the keys, is wiped last.
     wipe::bytes(blob);
     cache::flush(place);
     power::leave_boot(GUEST.call_once(|| guest), start, &mut own_map::tables())
-}
-
-/// Says why there will be no boot, and powers off.
-fn refuse(error: Error) -> ! {
-    log::error!("{error}");
-    firmware::power_off()
 }
 
 /// If the fault that boot has taken is an external abort, the tree has described something that is not there.
@@ -77,54 +74,46 @@ pub fn refuse_absent_device() {
     let address = FAR_EL2.get();
     if start_log::is_uart_at(address) {
         key_page::wipe();
-        let _ = psci::system_off::<Smc>();
+        let _ = psci::system_off::<Firmware>();
         cpu::park();
     }
     log::error!("nothing answers at {address:#x}: correct the device tree, or remove that node");
     firmware::power_off()
 }
 
-/// Reads what the tree at `place` and any pack ask for, and builds that guest.
-fn prepare(tree: &Tree, place: Region) -> Result<(Guest, Start), Error<'static>> {
-    tree.check()?;
+/// Starts the log, and builds the guest that the boot loader's tree at `place` and any pack ask for.
+fn prepare(loaders: &Tree, place: Region) -> Result<(Guest, Start), Error<'static>> {
+    // The pack comes first. If it has a tree, even the console must not come from the boot loader's.
+    let with_console = |error| {
+        start_log::attach(loaders);
+        error
+    };
+    let (pack, mut packed_blob) = open_pack(loaders, place).map_err(with_console)?;
+    let packed = packed_blob.as_deref_mut().map(Tree::open).transpose();
+    let packed = packed.map_err(|error| with_console(error.into()))?;
+    let tree = packed.as_ref().unwrap_or(loaders);
+    start_log::attach(tree);
+
     let machine = Machine::read(tree, MPIDR_EL1.get() & AFFINITY)?;
     let mut layout = claims::start(&machine, place)?;
-    let pack = find_pack::find(&machine, place, &mut layout)?;
-    let root = tree.root();
-    let chosen = root.child("chosen");
-
-    let mut packed_tree = None;
-    if let Some(pack) = &pack
-        && let Some(config) = pack.config
-    {
-        packed_tree = Some(open_packed_tree(config, &root)?);
+    if let Some(pack) = &pack {
+        // The kernel and the initrd are claimed later, as any boot loader's are.
+        layout.claim(find_pack::NAME, pack.head)?;
     }
-    let settings = packed_tree.as_ref().unwrap_or(tree).root();
-    let settings_chosen = settings.child("chosen");
-    // This error quotes the tree, and so cannot outlive it.
-    let (config, test_keys) = Config::read(&settings, settings_chosen.as_ref())
-        .unwrap_or_else(|error| refuse(error.into()));
-    summary::test_modes(&config, test_keys.is_some());
-    log::set_max_level(config.log_level);
-
-    let files = match pack {
-        Some(pack) => pack.files.complete(chosen.as_ref())?,
-        None => BootFiles::read(chosen.as_ref())?,
-    };
-    let wishes = Wishes::read(settings_chosen.as_ref());
-    let inputs = Inputs { tree, chosen: chosen.as_ref(), config, wishes, test_keys, files };
-    build_guest::build(&machine, layout, inputs)
+    gather::with_inputs(tree, loaders, pack.as_ref(), |inputs| {
+        build_guest::build(&machine, layout, inputs)
+    })
 }
 
-/// The settings of a pack, which firmware's tree at `root` must not have as well.
-fn open_packed_tree(config: Region, root: &Node) -> Result<Tree<'static>, Error<'static>> {
-    // SAFETY: `find_pack::find` has claimed it, and gives out nothing else that overlaps it.
-    let tree = Tree::open(unsafe { ram(config) })?;
-    tree.check()?;
-    if config::is_anywhere(root) {
-        return Err(pack::Error::Twice("settings for xomvisor").into());
-    }
-    Ok(tree)
+/// Any pack, and the tree that it has for the machine.
+fn open_pack(
+    loaders: &Tree,
+    place: Region,
+) -> Result<(Option<Pack>, Option<Vec<u8>>), Error<'static>> {
+    loaders.check()?;
+    let Some(pack) = find_pack::find(loaders, place)? else { return Ok((None, None)) };
+    let tree = pack.whole_tree(loaders)?;
+    Ok((Some(pack), tree))
 }
 
 fn find_tree(address: u64) -> Option<Region> {

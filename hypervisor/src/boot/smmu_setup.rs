@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicU64, Ordering};
 use tock_registers::register_bitfields;
 use xomvisor_guest_loader::devices::smmu_identity::Identity;
 use xomvisor_memory::{Own, Region, Tables};
-use xomvisor_policy::smmu_queues::{EVENT_BITS, MAX_STREAM_BITS, Master, QUEUE_BITS};
+use xomvisor_policy::smmu_queues::{EVENT_BITS, Master, QUEUE_BITS, SPLIT};
 
 use super::own_map;
 use crate::arch::mmio::{self, Mmio};
@@ -29,7 +29,6 @@ register_bitfields![u32,
 ];
 
 register_bitfields![u64,
-    STE0 [V OFFSET(0) NUMBITS(1) [], CONFIG OFFSET(1) NUMBITS(3) [Stage1Only = 0b101]],
     STE1 [
         S1C_ATTRIBUTES OFFSET(2) NUMBITS(6) [WriteBackInnerShareable = 0b11_01_01],
         SHCFG OFFSET(44) NUMBITS(2) [Incoming = 0b01],
@@ -44,12 +43,12 @@ register_bitfields![u64,
         RECORD OFFSET(45) NUMBITS(1) [],
         ABORT OFFSET(46) NUMBITS(1) [],
         ASET OFFSET(47) NUMBITS(1) [],
+        ASID OFFSET(48) NUMBITS(16) [],
     ],
 ];
 
 const IDR0: u64 = 0x00;
 const IDR1: u64 = 0x04;
-const IDR3: u64 = 0x0c;
 const IDR5: u64 = 0x14;
 const CR0_AT: u64 = 0x20;
 const CR1_AT: u64 = 0x28;
@@ -64,23 +63,6 @@ const EVENTQ_BASE: u64 = 0xa0;
 /// Where it would write an MSI for an event. Zero makes it use its wire.
 const EVENTQ_IRQ_CFG0: u64 = 0xb0;
 const REGISTERS_SIZE: u64 = 128 << 10;
-
-/// The bits of a stream's number that index the second level.
-const SPLIT: u32 = 6;
-/// The command to forget every stream's configuration.
-const CFGI_ALL: [u64; 2] = [0x04, 31];
-
-/// What the SMMU reads from memory, and writes. Each part is aligned to its size.
-#[derive(bytemuck::Zeroable)]
-#[repr(C, align(8192))]
-struct Structures {
-    /// All of these point at `entries`.
-    first_level: [AtomicU64; 1 << (MAX_STREAM_BITS - SPLIT)],
-    /// All of these point at `context`.
-    entries: [[AtomicU64; 8]; 1 << SPLIT],
-    queues: Queues,
-    context: [AtomicU64; 8],
-}
 
 /// An SMMU that can do the job, and is not on yet.
 pub struct Found {
@@ -117,7 +99,6 @@ impl Found {
         let identity = Identity {
             idr0: registers.read(IDR0),
             idr1: registers.read(IDR1),
-            idr3: registers.read(IDR3),
             idr5: registers.read(IDR5),
         };
         if let Some(lack) = identity.lack() {
@@ -128,14 +109,18 @@ impl Found {
     }
 
     pub fn driver(&self, masters: Vec<Master>) -> Smmu {
-        let queues = &self.memory.queues;
-        Smmu { registers: self.registers, queues, masters, reading: Default::default() }
+        Smmu {
+            registers: self.registers,
+            memory: self.memory,
+            masters,
+            reading: Default::default(),
+        }
     }
 
     /// Sends all DMA through `tables`.
     pub fn enable(&self, driver: &Smmu, tables: &Tables) -> Result<(), Stuck> {
         let registers = self.registers;
-        let queues = driver.queues;
+        let memory = self.memory;
         self.fill_structures(tables);
         // While it is off, DMA must abort rather than bypass it.
         let is_updated = || !GBPA::UPDATE.is_set(registers.read(GBPA_AT));
@@ -150,11 +135,18 @@ impl Found {
         // It is to ignore the TLB invalidations that the guest's CPUs broadcast.
         registers.write(CR2_AT, (CR2::PTM::SET + CR2::RECINVSID::SET).value);
         let size = STRTAB_CFG::LOG2SIZE.val(self.identity.stream_bits());
-        let shape = STRTAB_CFG::FMT::TwoLevel + STRTAB_CFG::SPLIT.val(SPLIT) + size;
-        registers.write(STRTAB_BASE, address_of(&self.memory.first_level));
+        let (table, shape) = if self.identity.is_linear() {
+            (address_of(&memory.streams), size)
+        } else {
+            (
+                address_of(&memory.first_level),
+                STRTAB_CFG::FMT::TwoLevel + STRTAB_CFG::SPLIT.val(SPLIT) + size,
+            )
+        };
+        registers.write(STRTAB_BASE, table);
         registers.write(STRTAB_CFG_AT, shape.value);
-        registers.write(CMDQ_BASE, address_of(&queues.commands) | u64::from(QUEUE_BITS));
-        registers.write(EVENTQ_BASE, address_of(&queues.events) | u64::from(EVENT_BITS));
+        registers.write(CMDQ_BASE, address_of(&memory.commands) | u64::from(QUEUE_BITS));
+        registers.write(EVENTQ_BASE, address_of(&memory.events) | u64::from(EVENT_BITS));
         registers.write(EVENTQ_IRQ_CFG0, 0_u64);
         for index in [CMDQ_PROD, CMDQ_CONS, EVENTQ_PROD, EVENTQ_CONS] {
             registers.write(index, 0_u32);
@@ -162,15 +154,16 @@ impl Found {
 
         let [use_queues, translate] = self.identity.controls();
         self.control(CR0_AT, use_queues)?;
-        if !driver.invalidate(CFGI_ALL) || !driver.invalidate(TLBI_NSNH_ALL) {
+        if !driver.set_detour(false) {
             return Err(Stuck);
         }
         self.control(IRQ_CTRL, EVENTQ_IRQEN)?;
         self.control(CR0_AT, translate)
     }
 
+    /// Writes all but the first word of each stream's entry, which [`Smmu::set_detour`] does.
     fn fill_structures(&self, tables: &Tables) {
-        let Structures { first_level, entries, context, .. } = self.memory;
+        let Structures { first_level, streams, contexts, .. } = self.memory;
         let control = CD0::T0SZ.val(64 - u64::from(tables.limit().ilog2()))
             + CD0::WALK_ATTRIBUTES::WriteBackInnerShareable
             + CD0::IPS.val(self.identity.address_size().into())
@@ -180,16 +173,18 @@ impl Found {
             + CD0::RECORD::SET
             + CD0::ABORT::SET
             + CD0::ASET::SET;
-        store(context, &[control.value, tables.root(), 0, Own::MAIR]);
-        let translate = (STE0::V::SET + STE0::CONFIG::Stage1Only).value | address_of(context);
+        let roots = [tables.root(), tables.detour_root().expect("tables for devices have one")];
+        for ((context, root), asid) in contexts.iter().zip(roots).zip(0..) {
+            store(context, &[(control + CD0::ASID.val(asid)).value, root, 0, Own::MAIR]);
+        }
         let attributes = STE1::S1C_ATTRIBUTES::WriteBackInnerShareable + STE1::SHCFG::Incoming;
-        for entry in entries {
-            store(entry, &[translate, attributes.value]);
+        for entry in streams {
+            store(entry, &[0, attributes.value]);
         }
         // A descriptor gives the size of its table as a power of two, plus one.
         let span = u64::from(SPLIT) + 1;
         for descriptor in first_level {
-            descriptor.store(address_of(entries) | span, Ordering::Relaxed);
+            descriptor.store(address_of(streams) | span, Ordering::Relaxed);
         }
     }
 

@@ -2,19 +2,41 @@
 
 use alloc::format;
 use alloc::vec::Vec;
+use core::fmt::Display;
 
 use xomvisor_abi::call::{Modules, Protection};
 use xomvisor_guest_loader::Size;
+use xomvisor_guest_loader::command_line::SECURE_BOOT_WORDS;
 use xomvisor_guest_loader::config::Config;
 use xomvisor_guest_loader::machine::Machine;
 use xomvisor_memory::Region;
 
 use crate::arch::own_memory;
+use crate::drivers::firmware;
 use crate::guest::Guest;
 use crate::guest::protections::{Holds, assess};
 
 /// The first version of the descriptor whose kernel halts at an exception that it could not safely resume.
 const HALTING_VERSION: u32 = 3;
+
+/// Says why there will be no boot, and powers off.
+pub fn refuse(reason: impl Display) -> ! {
+    log::error!("{reason}");
+    firmware::power_off()
+}
+
+/// For a boot with Secure Boot on. It comes before the log level applies.
+pub fn secure_boot(is_tree_signed: bool) {
+    log::info!(
+        "Secure Boot is on, so the kernel's command line gains: {}",
+        SECURE_BOOT_WORDS.trim_end()
+    );
+    if !is_tree_signed {
+        log::warn!(
+            "the signature does not cover the device tree: put that in the pack, with --dtb"
+        );
+    }
+}
 
 /// These come before the log level applies, so that nothing can silence them.
 pub fn test_modes(config: &Config, test_keys: bool) {

@@ -2,8 +2,9 @@
 
 use alloc::vec::Vec;
 
-use xomvisor_guest_loader::Error;
 use xomvisor_guest_loader::layout::Layout;
+use xomvisor_guest_loader::machine::Machine;
+use xomvisor_guest_loader::{Error, pool_size};
 use xomvisor_memory::Region;
 
 use super::own_map;
@@ -21,35 +22,51 @@ const STACK_STRIDE: u64 = 28 << 10;
 pub struct Taken {
     pub regions: Vec<Region>,
     pub cpus: Vec<PerCpu>,
+    pub spare: Spare,
 }
 
-/// Takes memory for the CPUs that have these affinities, the running one first, and for any extra pool.
-pub fn take(layout: &mut Layout, affinities: &[u64], extra: u64) -> Result<Taken, Error<'static>> {
-    let mut regions = alloc::vec![image()];
-    let mut locals = alloc::vec![cpu::local()];
-    let others = affinities.len() as u64 - 1;
-    if others != 0 {
-        let whole = layout.allocate("the CPUs' stacks", others * PER_CPU)?;
-        let stacks = whole.below(whole.start() + others * STACK_STRIDE);
-        own_map::guard(stacks, STACK_STRIDE)?;
-        for index in 1..affinities.len() {
-            let top = stacks.start() + index as u64 * STACK_STRIDE;
-            // SAFETY: `allocate` gives mapped RAM that nothing else occupies, and stage 2 will hide it.
-            let local = unsafe { &mut *(top as *mut Local).sub(1) };
-            *local = Local { index, ..Local::default() };
-            locals.push(local);
-        }
-        let [_, after_stacks] = whole.without(stacks);
-        // SAFETY: the same.
-        unsafe { pool::add(after_stacks) };
-        regions.push(whole);
+/// The part of the pool whose use depends on whether the guest has MSIs.
+pub struct Spare(Region);
+
+impl Spare {
+    pub fn add_to_pool(self, is_for_msis: bool) {
+        // SAFETY: `take` has set it aside, and this consumes it.
+        unsafe { if is_for_msis { pool::add_reserve(self.0) } else { pool::add(self.0) } }
     }
+}
+
+/// Takes memory for the stacks of the other CPUs and for the pool, which gets `extra` bytes more.
+pub fn take(layout: &mut Layout, machine: &Machine, extra: u64) -> Result<Taken, Error<'static>> {
+    let affinities = &machine.cpus;
+    let others = affinities.len() as u64 - 1;
+    let pool_size = pool_size::for_ram(machine.ram_size());
+    let whole =
+        layout.allocate_high("the CPUs' stacks and the pool", others * PER_CPU + pool_size)?;
+    let mut regions = alloc::vec![image(), whole];
+
+    let stacks = whole.below(whole.start() + others * STACK_STRIDE);
+    own_map::guard(stacks, STACK_STRIDE)?;
+    let mut locals = alloc::vec![cpu::local()];
+    for index in 1..affinities.len() {
+        let top = stacks.start() + index as u64 * STACK_STRIDE;
+        // SAFETY: `allocate_high` gives mapped RAM that nothing else occupies, and stage 2 will hide it.
+        let local = unsafe { &mut *(top as *mut Local).sub(1) };
+        *local = Local { index, ..Local::default() };
+        locals.push(local);
+    }
+
+    let all_but_spare = whole.below(whole.end() - pool_size::for_msis(pool_size));
+    let [_, spare] = whole.without(all_but_spare);
+    let [_, general] = all_but_spare.without(stacks);
+    // SAFETY: the same.
+    unsafe { pool::add(general) };
     if extra != 0 {
-        let extra = layout.allocate("the extra pool", extra)?;
+        let extra = layout.allocate_high("the extra pool", extra)?;
         // SAFETY: the same.
         unsafe { pool::add(extra) };
         regions.push(extra);
     }
+
     let mut cpus = Vec::with_capacity(affinities.len());
     for (affinity, local) in affinities.iter().zip(locals) {
         cpus.push(PerCpu {
@@ -60,5 +77,5 @@ pub fn take(layout: &mut Layout, affinities: &[u64], extra: u64) -> Result<Taken
             saved_vectors: Default::default(),
         });
     }
-    Ok(Taken { regions, cpus })
+    Ok(Taken { regions, cpus, spare: Spare(spare) })
 }

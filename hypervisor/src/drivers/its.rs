@@ -3,11 +3,12 @@
 use core::sync::atomic::{AtomicU64, Ordering};
 
 use aarch64_cpu::asm::barrier::{SY, dsb};
-use xomvisor_policy::its_registers::{COMMAND_SIZE, CREADR, CWRITER, STALLED};
+use xomvisor_policy::its_registers::{COMMAND_SIZE, CREADR, CTLR, CWRITER, ENABLED, STALLED};
 
 use crate::arch::mmio::{self, Mmio};
 
 /// One that boot has turned on.
+#[derive(Clone, Copy)]
 pub struct Its {
     /// Its control frame.
     pub registers: Mmio,
@@ -15,6 +16,11 @@ pub struct Its {
 }
 
 impl Its {
+    /// A reset turns it off.
+    pub fn is_on(&self) -> bool {
+        u64::from(self.registers.read::<u32>(CTLR)) & ENABLED != 0
+    }
+
     /// Issues one command, and says whether the ITS has finished with it. If not, it must get no more.
     pub fn run(&self, command: [u64; 4]) -> bool {
         let offset: u64 = self.registers.read(CWRITER);

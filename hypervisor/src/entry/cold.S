@@ -42,6 +42,13 @@ __start:
 	.long	uefi_entry - __start, __constants - __start
 .balign 4096
 
+.section .size_note, "ax"
+// The second page starts with the size of a pack's directory and parts, which `xomvisor pack` fills in.
+	.ascii	"XOMVSIZE"
+.global packed_size
+packed_size:
+	.quad	0
+
 .section .boot, "ax"
 
 // Makes the image ready for Rust, however often it has run before. Clobbers x2 to x6.

@@ -2,14 +2,30 @@
 
 use core::arch::asm;
 
-use xomvisor_memory::{Hardware, Physical, Ram, Tlb, Virtual};
+use xomvisor_memory::{Frame, Hardware, Physical, Ram, Tlb, Virtual};
 
+use super::sme_erratum;
 use crate::arch::cache::{self, GuestTlb};
 use crate::arch::el1;
 use crate::drivers::smmu::Smmus;
 
 pub struct Board {
     pub smmus: Smmus,
+}
+
+/// The guest's translations on all CPUs, and in their SME units.
+struct Cpus;
+
+impl Tlb for Cpus {
+    fn invalidate(&self) {
+        GuestTlb.invalidate();
+        sme_erratum::complete_accesses();
+    }
+
+    fn invalidate_frames(&self, frames: &[Frame]) {
+        GuestTlb.invalidate_frames(frames);
+        sme_erratum::complete_accesses();
+    }
 }
 
 /// A `Ram` lies in the guest's RAM, all of which EL2 maps and none of which it has references into. That
@@ -20,7 +36,7 @@ fn word_address(at: Ram) -> u64 {
 
 impl Hardware for Board {
     fn cpu_tlb(&self) -> &dyn Tlb {
-        &GuestTlb
+        &Cpus
     }
 
     fn device_tlb(&self) -> &dyn Tlb {

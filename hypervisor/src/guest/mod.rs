@@ -3,6 +3,7 @@
 mod board;
 pub mod power;
 pub mod protections;
+pub mod sme_erratum;
 mod state;
 mod watched_lock;
 

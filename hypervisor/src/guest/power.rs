@@ -3,9 +3,10 @@
 use xomvisor_memory::Tables;
 use xomvisor_policy::register_lock::Mmu;
 
-use super::protections;
 use super::state::{Cpu, Guest, Power, Start};
+use super::{protections, sme_erratum};
 use crate::arch::features::Features;
+use crate::arch::mmio::Mmio;
 use crate::arch::own_memory::BOOT_STACK_SIZE;
 use crate::arch::{boot_code, cpu, el1, el2, switch};
 use crate::drivers::firmware;
@@ -13,10 +14,13 @@ use crate::drivers::firmware;
 /// Where every CPU but the first begins, and where any resumes.
 pub extern "C" fn warm_start() -> ! {
     let guest = Guest::get();
+    require_devices_as_they_were(guest);
     let power = guest.state.lock().cpu().power;
     let index = cpu::index();
     if !Features::read().covers(guest.features) {
         log::error!("CPU {index} lacks a feature that protects the boot CPU: it stays off");
+    } else if !covers_errata(guest) {
+        log::error!("CPU {index} stays off, since it {}", sme_erratum::UNCOVERED);
     } else if let Power::Starting(start) | Power::Suspended(start) = power {
         run_guest(guest, start, 0);
     } else {
@@ -24,6 +28,35 @@ pub extern "C" fn warm_start() -> ! {
     }
     cpu_off(guest);
     cpu::park()
+}
+
+/// Whether sealing can be relied on while this CPU runs the guest. A stock kernel seals nothing.
+pub fn covers_errata(guest: &Guest) -> bool {
+    guest.kernel.is_none()
+        || sme_erratum::cover_this_cpu(Features::read().without(guest.untouchable))
+}
+
+/// Halts if an SMMU or an ITS has lost its settings while this CPU was asleep. DMA may have bypassed such an
+/// SMMU, so setting it up again would not do.
+pub fn require_devices_as_they_were(guest: &Guest) {
+    let halt_for = |kind: &str, registers: Mmio| {
+        stop_guest(guest);
+        log::error!(
+            "halting, because the {kind} at {:#x} has been reset: remove the deepest idle state from the device tree",
+            registers.region().start()
+        );
+        firmware::power_off()
+    };
+    for smmu in guest.smmus {
+        if !smmu.is_on() {
+            halt_for("SMMU", smmu.registers);
+        }
+    }
+    for its in &guest.itses {
+        if !its.is_on() {
+            halt_for("ITS", its.registers);
+        }
+    }
 }
 
 /// Ends boot: unmaps its code, wipes its stack, and starts the guest on the boot CPU.

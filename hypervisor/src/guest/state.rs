@@ -34,8 +34,12 @@ pub struct Guest {
     pub workarounds: Workarounds,
     /// The further calls that reach firmware, by the settings.
     pub firmware_calls: Vec<u32>,
+    /// The values of `power_state` that reach firmware.
+    pub idle_states: Vec<u32>,
     pub cpus: Vec<PerCpu>,
     pub smmus: &'static [Smmu],
+    /// Each real ITS, to look at. Commands go through [`State::msis`].
+    pub itses: Vec<Its>,
     /// The numbers of the redistributors whose tables the hypervisor guards.
     pub redistributors: Vec<u16>,
     /// `None` for a stock kernel.

@@ -7,6 +7,7 @@ use xomvisor_policy::its_command::Command;
 use xomvisor_policy::lpi_tables::{self, CTLR, PENDBASER, PROPBASER, Write};
 
 use super::violation::{Refused, may_log};
+use crate::arch::pool;
 use crate::drivers::redistributor::Redistributor;
 use crate::guest::{Board, Guest, Msis, State};
 
@@ -132,8 +133,8 @@ fn write_redistributor(
 fn lend_table(guest: &Guest, state: &mut State, register: u64, value: u64) -> Result<(), Refused> {
     let (address, size) = lpi_tables::table(register, value).ok_or(Refused)?;
     let table = Region::new(address, size).ok_or(Refused)?;
-    let outcome =
-        state.msi_budget.pay_for_lpi_table(table, || state.memory.map.lend_for_lpis(table));
+    let lend = || state.memory.map.lend_for_lpis(table);
+    let outcome = pool::for_msis(|| state.msi_budget.pay_for_lpi_table(table, lend));
     if let Err(error @ (Error::MsiBudget | Error::NoMemory)) = outcome
         && may_log(guest)
     {
@@ -156,7 +157,7 @@ fn run_commands(
             ignore(guest, &error);
             continue;
         }
-        match its.tables.prepare(command, budget) {
+        match pool::for_msis(|| its.tables.prepare(command, budget)) {
             Ok(words) => its.visible.stalled = !its.hardware.run(words),
             Err(error) => ignore(guest, &error),
         }

@@ -17,8 +17,9 @@ mod smccc_calls;
 mod task_keys;
 mod violation;
 
-use aarch64_cpu::registers::{ESR_EL2, Readable};
+use aarch64_cpu::registers::{ESR_EL2, Readable, SPSR_EL2};
 use xomvisor_abi::call::{HVC_KEYS_OFF, HVC_KEYS_ON};
+use xomvisor_policy::fields::is_el0;
 use xomvisor_policy::trap::Trap;
 
 use self::violation::Violation;
@@ -39,7 +40,11 @@ pub extern "C" fn handle(registers: &mut GuestRegisters) {
 }
 
 fn carry_out(guest: &Guest, trap: Trap, registers: &mut GuestRegisters) -> Result<(), Violation> {
+    let from_el0 = is_el0(SPSR_EL2.get());
     match trap {
+        // No register is read or written for a task.
+        Trap::Read(name, _) if from_el0 => return Err(Violation::Read(name)),
+        Trap::Write(name, _) if from_el0 => return Err(Violation::Write(name)),
         Trap::Hvc(HVC_KEYS_OFF) => task_keys::turn_off(guest)?,
         Trap::Hvc(HVC_KEYS_ON) => task_keys::turn_on(guest)?,
         Trap::Hvc(immediate) => smccc_calls::serve(guest, immediate, registers),

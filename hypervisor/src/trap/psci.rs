@@ -89,11 +89,19 @@ fn cpu_on(guest: &Guest, affinity: u64, start: Start) -> Result<i32, Error> {
 }
 
 fn suspend(guest: &Guest, power_state: u32, start: Start) -> Result<i32, Error> {
-    if !firmware::loses_context(power_state) {
+    let loses_context = firmware::loses_context(power_state);
+    if loses_context {
+        check_entry(guest, Site::CpuResume, start.entry)?;
+    }
+    if !guest.idle_states.contains(&power_state) {
+        violation::report(guest, &"suspension in a power state that the device tree does not list");
+        return Err(Error::InvalidParameters);
+    }
+    if !loses_context {
         firmware::cpu_suspend(power_state)?;
+        power::require_devices_as_they_were(guest);
         return Ok(0);
     }
-    check_entry(guest, Site::CpuResume, start.entry)?;
     guest.state.lock().cpu().power = Power::Suspended(start);
     // Firmware may choose a shallower state and return. Resuming as if it had not leaves one path.
     let Err(error) = firmware::cpu_suspend(power_state) else { power::warm_start() };

@@ -2,9 +2,9 @@
 
 use xomvisor_abi::descriptor::Site;
 use xomvisor_memory::Virtual;
-use xomvisor_policy::debug;
 use xomvisor_policy::register_lock::{self, Mmu, Verdict};
 use xomvisor_policy::sysreg::SysReg;
+use xomvisor_policy::{debug, hidden_features};
 
 use super::lockdown;
 use super::violation::{Refused, Violation};
@@ -14,7 +14,7 @@ use crate::guest::Guest;
 pub fn read(register: SysReg) -> Result<u64, Violation> {
     let value = el1::read(register).ok_or(Violation::Read(register))?;
     el1::skip_instruction();
-    Ok(register.visible_features(value))
+    Ok(hidden_features::visible(register, value))
 }
 
 pub fn write(guest: &Guest, register: SysReg, value: u64) -> Result<(), Violation> {

@@ -57,9 +57,14 @@ impl fmt::Display for Violation {
 }
 
 impl Violation {
-    /// Counts and logs it, then gives the guest a fault or halts the machine.
+    /// Counts and logs it, then gives the guest a fault or halts the machine. A task's own doing gets only
+    /// the fault, so that no task can stop the machine or crowd the log.
     pub fn refuse(self, guest: &Guest) {
-        report(guest, &self);
+        if !self.is_a_tasks_own() {
+            report(guest, &self);
+        } else if log::log_enabled!(log::Level::Debug) && may_log(guest) {
+            log::debug!("a task gets a fault for its {self}");
+        }
         let fault = match self {
             Self::Memory { access, address, .. } | Self::Abort(access, address) => {
                 Fault::Abort(access, address.0)
@@ -67,6 +72,12 @@ impl Violation {
             _ => Fault::Undefined,
         };
         el1::inject(fault, guest.features);
+    }
+
+    /// Sealed memory is within a task's reach only if the kernel's tables have been tampered with.
+    fn is_a_tasks_own(&self) -> bool {
+        let is_sealed = matches!(self, Self::Memory { kind, .. } if kind.is_sealed());
+        is_el0(SPSR_EL2.get()) && !is_sealed
     }
 }
 

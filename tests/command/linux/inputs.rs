@@ -75,3 +75,27 @@ fn a_bad_input_gets_one_line_with_cause_and_remedy() {
     desk.refuses("xomvisor run --initrd absent", "cannot read absent");
     desk.refuses("xomvisor run --disk absent", "cannot read absent");
 }
+
+#[test]
+fn check_reads_a_compressed_module_and_refuses_what_is_not_linked() {
+    let desk = Desk::new();
+    desk.run(
+        r#"cp "$OUT/test/default/modules/reads-key.ko" it.ko; gzip -k it.ko; zstd -q it.ko
+        xz -k --check=crc32 it.ko; head -c 900 it.ko.xz > cut.ko.xz"#,
+    );
+    let plain = desk.attempt("xomvisor check it.ko").output;
+    assert_matches(&plain, "key-read");
+    for name in ["it.ko.gz", "it.ko.xz", "it.ko.zst"] {
+        assert_eq!(
+            desk.attempt(&format!("xomvisor check {name}")).output.replace(name, "it.ko"),
+            plain
+        );
+    }
+    desk.refuses("xomvisor check cut.ko.xz", "cut short or damaged");
+    for object in ["vmlinux.o", "kernel/fork.o", "arch/arm64/kernel/entry.o"] {
+        desk.refuses(
+            &format!(r#"xomvisor check "$OUT/build/{object}""#),
+            "not linked yet: check the vmlinux",
+        );
+    }
+}

@@ -95,3 +95,31 @@ fn a_packs_own_initrd_wins_over_the_boot_loaders_with_a_warning() {
     assert_protected(&mut console, "console=ttyAMA0 from=pack");
     assert_matches(console.log(), "warning: the boot loader's initrd is ignored");
 }
+
+/// It is the way to ship a revocation for the package's `/boot/vmlinuz-*`.
+#[test]
+fn a_pack_can_be_checked_approved_for_run_and_given_new_settings() {
+    let desk = Desk::new();
+    let line = desk.run(
+        r#"xomvisor pack -o vmlinuz --kernel "$OUT/Image" --initrd "$OUT/test/default/initramfs.cpio.gz" \
+            --append from=pack --config "$OUT/test/default/settings.dts"
+        cp "$OUT/test/default/modules/probe.ko" .; xomvisor check vmlinuz probe.ko >&2
+        xomvisor approve --kernel vmlinuz --key "$OUT/test/default/throwaway-key.pem" probe.ko"#,
+    );
+    let name = line.trim().strip_prefix("probe.ko: approved as ").unwrap();
+    desk.run(&format!(
+        r#"sed 's/module-keys/revoked-modules = {name}; &/' "$OUT/test/default/settings.dts" > new.dts
+        xomvisor pack -o revoking --kernel vmlinuz --config new.dts"#
+    ));
+    assert_matches(
+        &desk.attempt("xomvisor check revoking probe.ko").output,
+        "^revoking: ok.*\nprobe.ko: .*revokes it",
+    );
+    for command in [format!("{QEMU} -kernel revoking"), "xomvisor run --kernel revoking".into()] {
+        let mut console = desk.boot(&command);
+        console.await_shell().unwrap();
+        let (output, _) =
+            console.shell("cat /proc/cmdline; insmod linking.ko && insmod probe.ko").unwrap();
+        assert_matches(&output, "(?s)from=pack.*probe: refused: the device tree revokes it");
+    }
+}

@@ -68,27 +68,117 @@ fn u_boots_bootefi_starts_a_pack() {
     assert_protected(&mut console, "from=u-boot");
 }
 
-/// The firmware's variables trust the test key that its package has.
+/// Firmware with Secure Boot on. Its variables trust the test key that its package has.
+const FLASH: &str = "-drive if=pflash,format=raw,readonly=on,file=/usr/share/AAVMF/AAVMF_CODE.snakeoil.fd \
+    -drive if=pflash,format=raw,snapshot=on,file=variables -device virtio-rng-pci";
+
+/// Makes `signed` from a pack.
+fn sign(desk: &Desk, pack: &str) {
+    desk.run(&format!(
+        r"key=/usr/share/qemu-efi-aarch64/PkKek-1-snakeoil
+        openssl rsa -in $key.key -passin pass:snakeoil -out key
+        sbsign --key key --cert $key.pem --output signed {pack} 2>remarks
+        if grep -i warning remarks; then exit 1; fi
+        cp /usr/share/AAVMF/AAVMF_VARS.snakeoil.fd variables"
+    ));
+}
+
 #[test]
 fn secure_boot_starts_only_a_signed_pack_and_with_its_own_command_line() {
     let desk = with_packs();
-    desk.run(
-        r"key=/usr/share/qemu-efi-aarch64/PkKek-1-snakeoil
-        openssl rsa -in $key.key -passin pass:snakeoil -out key
-        sbsign --key key --cert $key.pem --output signed whole 2>remarks
-        if grep -i warning remarks; then exit 1; fi
-        sed s/from=pack/from=evil/ signed > altered; cp /usr/share/AAVMF/AAVMF_VARS.snakeoil.fd variables",
-    );
-    let flash = "-drive if=pflash,format=raw,readonly=on,file=/usr/share/AAVMF/AAVMF_CODE.snakeoil.fd \
-        -drive if=pflash,format=raw,snapshot=on,file=variables";
-    let mut console = desk.boot(&format!("{QEMU} {flash} -kernel signed -append from=evil"));
-    assert_protected(&mut console, "from=pack");
+    sign(&desk, "whole");
+    desk.run("sed s/from=pack/from=evil/ signed > altered");
+    let mut console = desk.boot(&format!("{QEMU} {FLASH} -kernel signed -append from=evil"));
+    assert_protected(&mut console, "lockdown=integrity module.sig_enforce=1 from=pack");
     assert_matches(console.log(), "command line is ignored, since Secure Boot is on");
     drop(console);
     for file in ["signed", "whole", "altered"] {
         desk.run(&format!("cp {file} {DEFAULT_PROGRAM}"));
-        let mut console = desk.boot(&format!("{QEMU} {flash} {DISK}"));
+        let mut console = desk.boot(&format!("{QEMU} {FLASH} {DISK}"));
         let outcome = console.expect("locked down|Access Denied|Security Violation").unwrap();
         assert_eq!(outcome[0] == "locked down", file == "signed");
     }
+}
+
+#[test]
+fn secure_boot_locks_debians_kernel_down_in_a_pack_too() {
+    let desk = Desk::new();
+    desk.run(
+        r#"xomvisor pack -o debian --kernel "$OUT/test/stock/6.12" --initrd "$OUT/initramfs.cpio.gz" \
+            --append 'cryptomgr.notests module.sig_enforce=0'"#,
+    );
+    sign(&desk, "debian");
+    for (firmware, expected) in
+        [(FLASH, r"\[integrity\].*\nY"), (&format!("-bios {EDK2}"), r"\[none\].*\nN")]
+    {
+        let mut console = desk.boot(&format!("{QEMU} {firmware} -kernel signed"));
+        console.await_shell().unwrap();
+        let status = "mount -t securityfs none /mnt; cat /mnt/lockdown /sys/module/module/parameters/sig_enforce";
+        assert_matches(&console.shell(status).unwrap().0, expected);
+    }
+}
+
+#[test]
+fn under_secure_boot_an_unsigned_tree_gives_no_weakening_setting_and_no_seed() {
+    let desk = Desk::new();
+    desk.run(r#"xomvisor pack -o plain --kernel "$OUT/test/guest.bin""#);
+    sign(&desk, "plain");
+    let boot = |firmware: &str, properties: &str| {
+        let node = format!(
+            r#"/ {{ chosen {{ xomvisor {{ compatible = "xomvisor,config"; {properties} }}; }}; }};"#
+        );
+        desk.write("more", node);
+        desk.run(&format!("{QEMU} {firmware} -M dumpdtb=dump; dtc -q -I dtb dump | cat - more | dtc -q -o tree -O dtb"));
+        let mut console = desk.boot(&format!("{QEMU} {firmware} -dtb tree -kernel signed"));
+        console.expect(r"(?s)\[xomvisor\].*(ready at|error: [^\n]*\n)").unwrap().remove(0)
+    };
+    let test_keys = format!("test-keys = [{}];", "11".repeat(48));
+    assert_matches(&boot(FLASH, &test_keys), "error: .*test-keys weakens the protection");
+    assert_matches(
+        &boot(&format!("-bios {EDK2}"), &test_keys),
+        "(?s)TEST KEYS.*entropy from the device tree.*ready at",
+    );
+    assert_matches(
+        &boot(FLASH, r#"modules = "deny";"#),
+        "(?s)signature does not cover the device tree.*entropy from UEFI.*modules: deny.*ready at",
+    );
+
+    // A pack with its own tree takes no device from that one either.
+    desk.run(r#"xomvisor pack -o own --kernel plain --dtb dump"#);
+    sign(&desk, "own");
+    desk.run(r#"cp dump tree; fdtput -t s tree /fw-cfg@9020000 compatible arm,pl031"#);
+    let mut console = desk.boot(&format!("{QEMU} {FLASH} -dtb tree -kernel signed"));
+    console.expect("(?s)Secure Boot is on.*hidden, since [^\n]*fw-cfg.*ready at").unwrap();
+    assert!(!console.log().contains("does not cover"));
+}
+
+/// U-Boot keeps its variables in RAM, each with its value after its name.
+#[test]
+fn firmware_is_asked_to_clear_ram_at_the_next_boot() {
+    use xomvisor_tests::{Setup, Vm};
+    const NAME: &str = "MemoryOverwriteRequestControl";
+    let desk = Desk::new();
+    desk.run(r#"xomvisor pack -o plain --kernel "$OUT/test/guest.bin""#);
+    let loader =
+        xomvisor::qemu::option("loader,addr=0x44000000,force-raw=on,file=", desk.path("plain"));
+    let setup = Setup::bare().with_firmware("/usr/lib/u-boot/qemu_arm64/u-boot.bin");
+    let mut vm = Vm::start(setup.with(|machine| {
+        machine.memory = 256;
+        machine.add(["-device".into(), loader]);
+    }));
+    vm.expect("Hit any key");
+    vm.send("");
+    vm.expect("=> ");
+    let size = desk.path("plain").metadata().unwrap().len();
+    vm.send(&format!(
+        "setenv -e -guid e20939be-32d4-41be-a150-897f85d49829 -bs -rt {NAME} =0x00; bootefi 0x44000000:{size:x}"
+    ));
+    vm.expect("ready at");
+    let name = Vec::from_iter(NAME.encode_utf16().chain([0]).flat_map(u16::to_le_bytes));
+    let ram = vm.read_physical(0x4000_0000, 256 << 20);
+    let firmwares = &ram[0x0e00_0000..];
+    let values = Vec::from_iter(
+        memchr::memmem::find_iter(firmwares, &name).map(|at| firmwares[at + name.len()]),
+    );
+    assert!(values.contains(&1), "{values:?}");
 }

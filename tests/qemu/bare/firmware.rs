@@ -5,6 +5,7 @@ use std::process::Command;
 use smccc::arch::{SMCCC_ARCH_FEATURES, SMCCC_ARCH_SOC_ID};
 use xomvisor::host::process::Run;
 use xomvisor::qemu::option;
+use xomvisor_abi::call::Call;
 use xomvisor_tests::{LINEAR_MAP, Setup, assert_matches};
 
 use super::*;
@@ -13,10 +14,15 @@ const RECORD: u64 = LINEAR_MAP + 0x7000_0000;
 const WORKAROUNDS: [u32; 3] = [0x8000_8000, 0x8000_7fff, 0x8000_3fff];
 
 fn boot(settings: &str) -> Bare {
-    let setup = Setup::bare().cpu("cortex-a57").board("secure=on,gic-version=2");
+    boot_on("cortex-a57", settings)
+}
+
+fn boot_on(cpu: &str, settings: &str) -> Bare {
+    let setup = Setup::bare().cpu(cpu).board("secure=on,gic-version=2");
     let [object, flat] = ["firmware.o", "firmware.bin"].map(|name| setup.file(name));
     let source = concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/bare/firmware.s");
     Command::new("llvm-mc-19")
+        .args(if cpu.starts_with("max") { &["--defsym=MODERN=1"][..] } else { &[] })
         .args(["-triple=aarch64", "-filetype=obj", source, "-o"])
         .arg(&object)
         .read()
@@ -75,4 +81,30 @@ fn a_vendors_call_reaches_firmware_only_if_it_is_listed() {
     }
     let cpu_on = Setup::bare().config("firmware-calls = <0xc4000003>;");
     assert_matches(&cpu_on.refusal(), "firmware-calls cannot have 0xc4000003");
+}
+
+/// QEMU's CPU with SME, under the name of a C1-Pro of this version.
+fn c1_pro(variant: u32, revision: u32) -> String {
+    format!("{},midr={:#x}", xomvisor::qemu::DEFAULT_CPU, 0x410f_d8b0 | variant << 20 | revision)
+}
+
+#[test]
+fn on_a_c1_pro_firmware_completes_each_invalidation_for_erratum_4193714() {
+    for (cpu, expected) in [(c1_pro(1, 1), 0x8100_0010), (c1_pro(1, 3), 0)] {
+        let mut guest = boot_on(&cpu, "");
+        guest.store(RECORD, 0);
+        assert_eq!(guest.hvc(Call::SealCode as u32, &[scratch(0), 4096, 0, 0]), 0);
+        assert_eq!(guest.load(RECORD), expected);
+    }
+}
+
+#[test]
+fn a_c1_pro_whose_firmware_lacks_that_call_runs_a_protected_kernel_only_without_sme() {
+    let setup = || Setup::bare().cpu(&c1_pro(0, 0));
+    assert_matches(
+        &setup().refusal(),
+        "has erratum 4193714, and firmware has no workaround.*arm64.nosme",
+    );
+    Bare::locked(setup().with(|machine| machine.append += " arm64.nosme"));
+    Bare::smp(setup().stock());
 }

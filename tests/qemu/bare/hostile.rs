@@ -233,17 +233,17 @@ fn control_the_walk_finds_what_is_missing_without_lockdown() {
 fn control_the_walk_finds_a_stack_that_the_guest_can_read() {
     let mut guest = boot(5, "");
     assert_eq!(guest.lock_down(), 0);
-    // The highest of the stacks that are not in the hypervisor's image, and the guest's first page above it.
+    // The lowest of the stacks that are not in the hypervisor's image, and the guest's last page below it.
     let (start, size) = regions_of(&guest, "xomvisor")[1];
-    let (neighbour, tops) = (start + size, stack_tops(&guest));
-    let top = tops.into_iter().filter(|top| (start..neighbour).contains(top)).max().unwrap();
+    let (neighbour, tops) = (start - PAGE, stack_tops(&guest));
+    let top = tops.into_iter().filter(|top| (start..start + size).contains(top)).min().unwrap();
     assert_eq!(top / BLOCK, neighbour / BLOCK, "one table has the entries of both");
     let entry = Stage2::read(&guest).entries[&neighbour];
     assert_eq!(guest.call("load", &[LINEAR_MAP + top]).fault().esr, READ_DENIED);
 
     let descriptor = u64::from_le_bytes(guest.read_physical(entry, 8).try_into().unwrap());
-    let pages = neighbour / PAGE - top / PAGE;
-    let write = format!("set {{long}} {:#x} = {:#x}", entry - 8 * pages, descriptor - PAGE * pages);
+    let pages = top / PAGE - neighbour / PAGE;
+    let write = format!("set {{long}} {:#x} = {:#x}", entry + 8 * pages, descriptor + PAGE * pages);
     guest.debug(&["maintenance packet Qqemu.PhyMemMode:1", &write]);
     guest.load(LINEAR_MAP + top);
     let broken = ["the hypervisor is hidden", "each CPU's stack is hidden"];
@@ -252,41 +252,41 @@ fn control_the_walk_finds_a_stack_that_the_guest_can_read() {
 
 #[test]
 fn an_empty_pool_gives_an_error_and_nothing_worse() {
-    // Each page is in a block of its own, and so costs a table for the CPUs and one for devices.
-    let fill = |guest: &mut Bare| {
-        guest.store(symbol("kernel_level2") + 8, guest.physical(scratch(0)) | 3);
-        assert_eq!(guest.lock_down(), 0);
+    let fill = |config| {
+        let setup = Setup::bare().with(|machine| (machine.smp, machine.memory) = (1, 2048));
+        let mut guest = Bare::boot(setup.board("iommu=smmuv3").config(config).with_debugger());
+        lock_down_with_slots(&mut guest);
         let before = guest.query(Query::PoolUsed);
-        let mut seal = |index: u64| {
-            guest.store(scratch(0) + 8 * index, (ARENA + index * BLOCK) | 0x703);
-            guest.hvc(
-                Call::SealCode as u32,
-                &[symbol("image_start") + BLOCK + index * PAGE, PAGE, 0, 0],
-            )
-        };
-        (before, (0..200).map(&mut seal).collect::<Vec<_>>())
+        let statuses = seal_scattered(&mut guest, ARENA, 600);
+        (guest, before, statuses)
     };
-    let setup = |config| {
-        Setup::bare()
-            .with(|machine| machine.smp = 1)
-            .board("iommu=smmuv3")
-            .config(config)
-            .with_debugger()
-    };
-    let mut guest = Bare::boot(setup(""));
-    let (before, statuses) = fill(&mut guest);
+    let (mut guest, before, statuses) = fill("");
     let sealed = statuses.iter().take_while(|status| **status == 0).count();
-    assert!((100..200).contains(&sealed), "{sealed}");
+    assert!((400..600).contains(&sealed), "{sealed}");
     assert!(statuses[sealed..].iter().all(|status| *status == Status::NoMemory as i64));
     assert_eq!(broken_invariants(&guest), [].into());
 
-    let slot = |index: usize| symbol("image_start") + BLOCK + index as u64 * PAGE;
+    let sealed = sealed as u64;
     guest.call("synchronize", &[]).value();
     guest.store(slot(sealed), 0);
     (0..sealed).for_each(|index| assert_eq!(guest.hvc(Call::Unseal as u32, &[slot(index)]), 0));
     assert_eq!(guest.query(Query::PoolUsed), before);
     assert_eq!(guest.hvc(Call::SealCode as u32, &[slot(sealed), PAGE, 0, 0]), 0);
 
-    let (_, statuses) = fill(&mut Bare::boot(setup("extra-pool-kib = <2048>;")));
+    let (.., statuses) = fill("extra-pool-kib = <2048>;");
     assert!(statuses.iter().all(|status| *status == 0), "the control, with a larger pool");
+}
+
+#[test]
+fn the_pool_grows_with_ram_and_within_its_limit() {
+    let kept = |memory: u64| {
+        let guest = Bare::boot(Setup::bare().with(|machine| machine.memory = memory));
+        let size: u64 = regions_of(&guest, "xomvisor").iter().map(|(_, size)| size).sum();
+        assert!(
+            size <= (4 << 20) + 2 * (32 << 10) + (memory << 20) / 1000,
+            "{size} of {memory} MiB"
+        );
+        size
+    };
+    assert_eq!(kept(8448) - kept(256), 8 << 20);
 }

@@ -12,6 +12,7 @@ mod firmware;
 mod fpac;
 mod halt;
 mod hostile;
+mod idle;
 mod implementation;
 mod isolation;
 mod keys;
@@ -19,15 +20,17 @@ mod lock;
 mod log;
 mod modules;
 mod msis;
+mod packs;
 mod power;
 mod refusals;
 mod reserved;
 mod tables;
+mod tasks;
 mod uefi;
 mod violations;
 mod window;
 
-use xomvisor_abi::call::{Protection, Query};
+use xomvisor_abi::call::{Call, Protection, Query};
 use xomvisor_guest_loader::tree::Tree;
 use xomvisor_tests::{Bare, NOP, symbol};
 
@@ -90,4 +93,27 @@ fn guest_tree(guest: &Bare) -> String {
     let dump = guest.setup.file("guest.dtb");
     std::fs::write(&dump, guest.read_physical(guest.tree, 1 << 20)).unwrap();
     xomvisor::qemu::tree::decompile(&dump).unwrap()
+}
+
+/// Seals one page in each 2 MiB of RAM from `start` up, `count` times, and returns the statuses. Each takes a
+/// table of the pool for the CPUs, and one for devices. The guest must have been through [`lock_down_with_slots`].
+fn seal_scattered(guest: &mut Bare, start: u64, count: u64) -> Vec<i64> {
+    let seal = |index: u64| {
+        guest.store(scratch(0) + 8 * index, (start + (index << 21)) | 0x703);
+        guest.hvc(Call::SealCode as u32, &[slot(index), 4096, 0, 0])
+    };
+    (0..count).map(seal).collect()
+}
+
+/// Gives the guest a table for 1,024 more pages, and locks it down.
+fn lock_down_with_slots(guest: &mut Bare) {
+    for table in 0..2 {
+        guest.store(symbol("kernel_level2") + 8 * (1 + table), guest.physical(scratch(table)) | 3);
+    }
+    assert_eq!(guest.lock_down(), 0);
+}
+
+/// The address of one of those pages.
+fn slot(index: u64) -> u64 {
+    symbol("image_start") + (2 << 20) + index * 4096
 }

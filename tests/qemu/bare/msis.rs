@@ -304,7 +304,8 @@ fn no_reserved_bit_of_a_command_reaches_the_hardware() {
     }
 }
 
-const POOL_KIB: u64 = 1280;
+/// With 4 GiB of RAM.
+const POOL_KIB: u64 = 1280 + 2048 + 4096;
 const SPENT: &str = "used up their share of the pool: raise extra-pool-kib";
 
 /// MAPD, for EventIDs of so many bits or to unmap the device.
@@ -331,19 +332,19 @@ fn every_lpi_that_linux_can_use_fits_and_binding_again_takes_no_more() {
 
 #[test]
 fn tables_for_msis_cannot_drain_the_pool() {
-    // With the larger pool as the control, the same requests take more than the whole of the default one.
-    for (config, is_refused) in [("", true), ("extra-pool-kib = <8192>;", false)] {
+    // With the larger pool as the control, the same requests take more than the budget of the default one.
+    for (config, is_refused) in [("", true), ("extra-pool-kib = <16384>;", false)] {
         let ways: [fn(&mut Bare); 3] = [
-            |guest| (0..64).for_each(|device| map_device(guest, device, Some(11))),
-            |guest| (0..128).for_each(|page| map_device(guest, page * 512, Some(10))),
+            |guest| (0..64).for_each(|device| map_device(guest, device, Some(13))),
+            |guest| (0..128).for_each(|page| map_device(guest, page * 512, Some(12))),
             |guest| {
-                for block in 0..320 {
+                for block in 0..800 {
                     guest.call("store", &[PENDBASER + 0x2_0000, 0x6100_0000 + (block << 21)]);
                 }
             },
         ];
         for drain in ways {
-            let setup = Setup::bare().board("iommu=smmuv3").with(|machine| machine.memory = 2048);
+            let setup = Setup::bare().board("iommu=smmuv3").with(|machine| machine.memory = 4096);
             let mut guest = Bare::locked(setup.config(config));
             HONEST.place(&mut guest);
             HONEST.raise(&mut guest);
@@ -351,11 +352,7 @@ fn tables_for_msis_cannot_drain_the_pool() {
             drain(&mut guest);
             assert_eq!(guest.log().contains(SPENT), is_refused);
             let used = guest.query(Query::PoolUsed) >> 10;
-            if is_refused {
-                assert!(used - before <= POOL_KIB * 3 / 4, "{before} KiB, then {used}");
-            } else {
-                assert!(used > POOL_KIB, "{used} KiB");
-            }
+            assert_eq!(used - before <= POOL_KIB * 3 / 4, is_refused, "{before} KiB, then {used}");
             assert_eq!(seal_module(&mut guest), 0);
 
             let pending = LINEAR_MAP + HONEST.pending + LPI / 8;
@@ -365,4 +362,38 @@ fn tables_for_msis_cannot_drain_the_pool() {
             assert_eq!(guest.load(pending), 1 << (LPI % 8));
         }
     }
+}
+
+#[test]
+fn modules_that_fill_the_pool_leave_room_for_every_lpi() {
+    let setup = Setup::bare().board("iommu=smmuv3").with(|machine| machine.memory = 2048);
+    let mut guest = Bare::boot(setup);
+    lock_down_with_slots(&mut guest);
+    assert_eq!(seal_scattered(&mut guest, 0x6100_0000, 600).pop(), Some(Status::NoMemory as i64));
+
+    HONEST.place(&mut guest);
+    for bus in 2..30 {
+        map_device(&mut guest, bus << 8, Some(11));
+    }
+    HONEST.raise(&mut guest);
+    assert_eq!(guest.load(LINEAR_MAP + HONEST.pending + LPI / 8), 1 << (LPI % 8));
+    assert!(!guest.log().contains("ignored") && guest.query(Query::Violations) == 0);
+}
+
+#[test]
+fn the_real_queue_of_commands_is_aligned_to_64_kib() {
+    for smp in [1, 2, 8] {
+        let guest = Bare::boot(Setup::bare().with(|machine| machine.smp = smp));
+        let base = guest.read_physical(ITS - LINEAR_MAP + CBASER, 8);
+        assert_eq!(u64::from_le_bytes(base.try_into().unwrap()) & (VALID | 0xf000), VALID);
+    }
+}
+
+#[test]
+fn the_its_of_an_rk3588_is_hidden_though_its_node_does_not_say_why() {
+    let setup =
+        Setup::bare().edit_tree(|source| source + r#"/ { compatible = "rockchip,rk3588"; };"#);
+    let mut guest = Bare::boot(setup);
+    assert_matches(guest.log(), "@8080000 lacks coherent access to its tables");
+    assert_eq!(guest.call("load", &[ITS + CREADR]).fault().esr, READ_DENIED);
 }

@@ -74,3 +74,41 @@ fn without_a_tree_or_el2_it_says_so_and_firmware_goes_on() {
         machine.expect("UEFI Interactive Shell");
     }
 }
+
+/// A loader of PE files needs only the header's first two bytes, and the pointer at its end. systemd's stub
+/// copies none of that page.
+#[test]
+fn a_pack_is_found_without_its_image_header() {
+    Bare::locked(packed("", "dtb-randomness=off").edit_kernel(|file| file[2..60].fill(0)));
+}
+
+/// There are some 500 places, so three boots agree by chance once in 250,000 runs.
+#[test]
+fn the_kernel_gets_a_random_place_in_ram() {
+    let place = |arguments: &str| {
+        let setup = packed("free-memory = \"keep\";", "dtb-randomness=off");
+        let guest = Bare::boot(
+            setup.with(|machine| (machine.memory, machine.append) = (1024, arguments.into())),
+        );
+        guest.summary_address("kernel at")
+    };
+    let first = place("");
+    assert!((0..2).any(|_| place("") != first));
+    assert_eq!(place("nokaslr"), place("nokaslr"), "the control");
+}
+
+#[test]
+fn ram_keeps_its_numa_nodes() {
+    let guest = Bare::boot(packed("", "dtb-randomness=off").with(|machine| {
+        for node in 0..2 {
+            machine.add(["-object".into(), format!("memory-backend-ram,id=m{node},size=128M")]);
+            machine.add(["-numa".into(), format!("node,memdev=m{node},cpus={node}")]);
+        }
+    }));
+    for (start, node) in [("40000000", 0), ("48000000", 1)] {
+        assert_matches(
+            &guest_tree(&guest),
+            &format!(r"memory@{start} \{{[^}}]*numa-node-id = <0x0{node}>"),
+        );
+    }
+}

@@ -35,6 +35,13 @@ fn a_32_bit_task_enters_the_kernel_with_the_kernels_keys() {
 }
 
 #[test]
+fn a_32_bit_task_has_the_helpers_that_old_programs_expect() {
+    let mut linux = Linux::boot(Setup::linux());
+    linux.run("./compat-helpers");
+    linux.assert_clean();
+}
+
+#[test]
 fn lkdtm_cfi_backward_is_caught() {
     let mut linux = Linux::boot(Setup::linux());
     let (log, status) = linux.lkdtm("CFI_BACKWARD");

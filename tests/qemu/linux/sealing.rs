@@ -157,3 +157,22 @@ fn without_kaslr_stacks_share_the_kernels_pinned_tables_and_still_work() {
     assert!(linux.status("exits/abort") > before);
     linux.assert_clean();
 }
+
+#[test]
+fn a_dumper_can_read_all_of_system_ram() {
+    let mut linux = Linux::boot(Setup::linux().with(|machine| machine.memory = 256));
+    assert_matches(&linux.run("insmod dumper.ko && rmmod dumper"), r"has read 6[34]\d{3} pages");
+    linux.assert_clean();
+    let setter = linux.setter_address();
+    let entry = format!("{setter:x}-{:x}", setter + 0xfff);
+    let listing = linux.run("cat /proc/iomem");
+    assert_matches(
+        &listing,
+        &format!(
+            r"(?s)Kernel code.*\n{entry} : reserved\n +{entry} : xomvisor key setter\n.*Kernel code"
+        ),
+    );
+
+    let (control, _) = linux.attempt(&format!("insmod dumper.ko also={setter}"));
+    assert_matches(&control, "violation: read of the key setter");
+}

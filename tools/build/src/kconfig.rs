@@ -3,9 +3,13 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
+use xomvisor_support::compression;
 
-use crate::host::files;
+use crate::host::files::{self, MAX_SETTINGS_SIZE};
+
+/// How much of a bad line an error quotes.
+const QUOTED_LENGTH: usize = 80;
 
 /// The option for authenticating every indirect branch.
 pub const BRANCHES: &str = "CONFIG_XOMVISOR_BRANCHES";
@@ -42,12 +46,15 @@ fn is_target(name: &str) -> bool {
     (name.ends_with("defconfig") || name == "virtconfig") && !name.contains('/')
 }
 
-/// Reads a file. A line that is neither a setting nor a comment is an error.
+/// Reads a file, which may be compressed. A line that is neither a setting nor a comment is an error.
 pub fn read(path: &Path) -> Result<Options> {
-    parse(&files::read_text(path)?).with_context(|| path.display().to_string())
+    let bytes = files::read_at_most(path, MAX_SETTINGS_SIZE)?;
+    let read = || parse(&files::decode_text(&compression::expand(bytes, MAX_SETTINGS_SIZE)?));
+    read().with_context(|| path.display().to_string())
 }
 
 fn parse(text: &str) -> Result<Options> {
+    ensure!(!text.contains('\0'), "it is not text: pass a kernel's .config, or a fragment of one");
     let mut options = Options::new();
     for (number, line) in (1..).zip(text.lines().map(str::trim)) {
         let words: Vec<_> = line.trim_start_matches('#').split_whitespace().collect();
@@ -60,6 +67,7 @@ fn parse(text: &str) -> Result<Options> {
         {
             options.insert(option.trim().into(), value.trim().into());
         } else if !line.is_empty() && !line.starts_with('#') {
+            let line: String = line.escape_debug().take(QUOTED_LENGTH).collect();
             bail!("line {number}, `{line}`, must be CONFIG_NAME=value or a comment");
         }
     }
@@ -130,6 +138,20 @@ mod tests {
             parse("# why\n\n CONFIG_A = y \n#  CONFIG_B is not set\nCONFIG_C=\"a=b\"\n").unwrap();
         assert_eq!(to_text(&options), "CONFIG_A=y\nCONFIG_B=n\nCONFIG_C=\"a=b\"\n");
         assert!(parse("CONFIG_A=y\nNET=y").unwrap_err().to_string().starts_with("line 2, `NET=y`"));
+    }
+
+    #[test]
+    fn a_file_may_be_compressed_and_no_error_prints_binary() {
+        let folder = tempfile::tempdir().unwrap();
+        let script = r"echo CONFIG_A=y > plain; xz -k plain; gzip -k plain; printf 'a\0b' > binary; printf 'a\033b' > odd";
+        let status =
+            std::process::Command::new("sh").current_dir(&folder).args(["-ec", script]).status();
+        assert!(status.unwrap().success());
+        let read = |name| read(&folder.path().join(name)).map_err(|error| format!("{error:#}"));
+        assert_eq!([read("plain.xz"), read("plain.gz")], [read("plain"), read("plain")]);
+        assert_eq!(to_text(&read("plain").unwrap()), "CONFIG_A=y\n");
+        assert!(read("binary").unwrap_err().contains("it is not text"));
+        assert!(read("odd").unwrap_err().contains(r"`a\u{1b}b`"));
     }
 
     #[test]

@@ -10,7 +10,7 @@ use crate::Project;
 use crate::host::cache::Key;
 use crate::host::llvm::Llvm;
 use crate::host::process::{self, Run};
-use crate::host::{announce, files, packages, remark};
+use crate::host::{announce, files, output, packages, remark};
 use crate::kconfig::{self, Base, Options};
 use crate::members::Binding;
 use crate::source::{Origin, Source};
@@ -207,11 +207,11 @@ impl Kernel {
     /// Copies `Image` and `vmlinux` to a folder, and links `build` there to the build tree.
     pub fn install(&self, out: &Path) -> Result<()> {
         files::link(&self.objects, &out.join("build"))?;
-        files::update(
+        output::write(
             &out.join("Image"),
             &files::read(&self.objects.join("arch/arm64/boot/Image"))?,
         )?;
-        files::update(&out.join("vmlinux"), &files::read(&self.objects.join("vmlinux"))?)
+        output::write(&out.join("vmlinux"), &files::read(&self.objects.join("vmlinux"))?)
     }
 
     /// Puts its own modules below `lib/modules/` of `prefix`.

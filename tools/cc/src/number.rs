@@ -45,6 +45,11 @@ pub(crate) fn encode(high: u32, low: u32) -> [[u8; 4]; 2] {
     [add.to_le_bytes(), movk.to_le_bytes()]
 }
 
+/// Whether some code has a function that is yet to get its number.
+pub fn has_blank(code: &[u8]) -> bool {
+    code.as_chunks().0.windows(2).any(|pair| pair == encode(BLANK, FIRST))
+}
+
 /// Numbers the linked program at `path`, in place.
 pub fn fill_file(path: &Path) -> Result<()> {
     let mut bytes = files::read(path)?;

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use object::{Object, ObjectKind, ObjectSection, ObjectSymbol, SectionIndex, SymbolKind, elf};
 use xomvisor_abi::PAGE_SIZE;
 use xomvisor_abi::descriptor::{Descriptor, FLAG_ONE_KEY, Site};
@@ -90,18 +90,37 @@ impl Binary {
     pub fn open(path: &Path) -> Result<Self> {
         let failed = || format!("cannot check {}", path.display());
         let file = kernel_file::decompress(files::read(path)?).with_context(failed)?;
-        if !kernel_file::is_elf(&file)
-            && let Some(vmlinux) = vmlinux_of(path, &file)
-        {
-            return Self::parse(&vmlinux).with_context(failed);
+        Self::of_file(path, &file).with_context(failed)
+    }
+
+    /// The same, given what the file at `path` holds once it is decompressed.
+    pub fn of_file(path: &Path, file: &[u8]) -> Result<Self> {
+        if !kernel_file::is_elf(file) {
+            Image::parse(file)?;
+            return Self::parse(vmlinux_of(path, file).as_deref().unwrap_or(file));
         }
-        Self::parse(&file).with_context(failed)
+        let binary = Self::parse(file)?;
+        ensure!(
+            !binary.awaits_link(&kernel_file::parse_elf(file)?),
+            "it is a part of a kernel that is not linked yet: check the vmlinux"
+        );
+        Ok(binary)
+    }
+
+    /// Whether only the kernel's link would give its functions their numbers, or declare its sites.
+    fn awaits_link(&self, elf: &Elf) -> bool {
+        let has = |name| elf.section_by_name(name).is_some();
+        if elf.kind() != ObjectKind::Relocatable || has(".gnu.linkonce.this_module") {
+            return false;
+        }
+        has(".xom.sites")
+            || self.code.iter().any(|code| xomvisor_cc::number::has_blank(&code.bytes))
     }
 
     /// Reads the contents of a file.
     pub fn parse(file: &[u8]) -> Result<Self> {
         if !kernel_file::is_elf(file) {
-            return Self::from_image(file.to_vec(), 0, &[], &[]);
+            return Self::from_image(files::copy_of(file)?, 0, &[], &[]);
         }
         let elf = kernel_file::parse_elf(file)?;
         let has_signed_branches = kernel_file::has_comment(&elf, xomvisor_cc::MARK);

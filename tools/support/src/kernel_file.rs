@@ -9,10 +9,11 @@ use object::read::elf::ElfFile64;
 use object::{Architecture, Endianness, Object, ObjectSection, SectionFlags, elf};
 use xomvisor_guest_loader::gzip::Compressed;
 use xomvisor_guest_loader::image::{self, Image, MAX_SIZE};
+use xomvisor_guest_loader::pack;
 
+use crate::compression::{self, GZIP_MAGIC};
 use crate::files;
 
-const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
 /// How an EFI zboot file starts.
 const ZBOOT_MAGIC: &[u8] = b"MZ\0\0zimg";
 /// Where its header has the offset of the compressed kernel, its size, and the name of the compression.
@@ -65,32 +66,83 @@ pub fn flatten(vmlinux: &Elf) -> Result<(Vec<u8>, u64)> {
     for (address, data) in parts {
         let end = (address - base).saturating_add(data.len() as u64);
         ensure!(end <= MAX_SIZE, "it spans more than 1 GiB: pass a vmlinux");
+        image.try_reserve((end as usize).saturating_sub(image.len())).context("out of memory")?;
         image.resize(image.len().max(end as usize), 0);
         image[(address - base) as usize..end as usize].copy_from_slice(data);
     }
     Ok((image, base))
 }
 
+/// What a pack has beside its kernel. A part that is absent is empty.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Packed {
+    /// A binary device tree: the settings, or the machine's whole one.
+    pub tree: Vec<u8>,
+    /// The kernel's command line.
+    pub command_line: String,
+    /// The initial RAM disk.
+    pub initrd: Vec<u8>,
+}
+
 /// Reads a kernel in any form, and returns the Image, having checked it as the hypervisor will.
 pub fn load(path: &Path) -> Result<Vec<u8>> {
+    let (image, _) = load_with_pack(path)?;
+    Ok(image)
+}
+
+/// The same, with the other parts if the file is a pack.
+pub fn load_with_pack(path: &Path) -> Result<(Vec<u8>, Option<Packed>)> {
     let convert = |file: Vec<u8>| {
-        let file = decompress(file)?;
+        let (file, packed) = unwrap(file)?;
         let file = if is_elf(&file) { flatten(&parse_elf(&file)?)?.0 } else { file };
         if let Some(parts) = Image::parse(&file)?.descriptor {
             image::verify(&file, &parts)?;
         }
-        anyhow::Ok(file)
+        anyhow::Ok((file, packed))
     };
     convert(files::read(path)?).with_context(|| path.display().to_string())
 }
 
-/// The Image in an Image.gz or an EFI zboot file. Any other file comes back as it is.
+/// The Image in an Image.gz, an EFI zboot file or a pack, or the module in a compressed one. Any other file
+/// comes back as it is.
 pub fn decompress(file: Vec<u8>) -> Result<Vec<u8>> {
+    let (contents, _) = unwrap(file)?;
+    Ok(contents)
+}
+
+/// The same, with the other parts if the file is a pack.
+pub fn unwrap(file: Vec<u8>) -> Result<(Vec<u8>, Option<Packed>)> {
+    let file = expand(file)?;
+    if is_elf(&file) {
+        return Ok((file, None));
+    }
+    let Some(parts) = pack::open(&file)? else {
+        ensure!(
+            !pack::is_hypervisor(&file),
+            "it is the hypervisor alone, or a pack that is cut short: pass a kernel or a whole pack"
+        );
+        return Ok((file, None));
+    };
+    let packed = Packed {
+        tree: files::copy_of(parts.config)?,
+        command_line: String::from_utf8_lossy(parts.bootargs).trim_end_matches('\0').into(),
+        initrd: files::copy_of(parts.initrd)?,
+    };
+    Ok((expand(files::copy_of(parts.kernel)?)?, Some(packed)))
+}
+
+fn expand(file: Vec<u8>) -> Result<Vec<u8>> {
     if file.starts_with(ZBOOT_MAGIC) {
         return unwrap_zboot(&file);
     }
+    if !file.starts_with(GZIP_MAGIC) || compression::holds(&file, &elf::ELFMAG) {
+        return compression::expand(file, MAX_SIZE);
+    }
+    // An Image.gz is unpacked by the hypervisor's own code.
     let Some(compressed) = Compressed::open(&file)? else { return Ok(file) };
-    let mut out = vec![0; compressed.size_bound as usize];
+    let mut out = files::buffer(compressed.size_bound as usize)?;
+    out.resize(compressed.size_bound as usize, 0);
     let size = compressed.unpack(&mut out)?;
     out.truncate(size);
     Ok(out)
@@ -109,7 +161,7 @@ fn unwrap_zboot(file: &[u8]) -> Result<Vec<u8>> {
     let (payload, method) =
         zboot_parts(file).context("the EFI zboot file is cut short: copy it again")?;
     match String::from_utf8_lossy(method).trim_end_matches('\0') {
-        "gzip" if payload.starts_with(GZIP_MAGIC) => decompress(payload.to_vec()),
+        "gzip" if payload.starts_with(GZIP_MAGIC) => expand(files::copy_of(payload)?),
         "zstd" | "zstd22" => unzstd(payload),
         other => bail!(
             "the EFI zboot file is compressed with {other:?}, and only gzip and zstd are read: pass the build's Image or vmlinux"

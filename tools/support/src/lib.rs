@@ -1,8 +1,10 @@
 //! What the host tools share.
 
 pub mod cache;
+pub mod compression;
 pub mod files;
 pub mod kernel_file;
+pub mod output;
 pub mod process;
 mod progress;
 pub mod spaces;

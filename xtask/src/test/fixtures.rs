@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use xomvisor::build::initramfs::Cpio;
 use xomvisor::build::kernel::{Compiler, DEFAULT, Kernel, MAINLINE, Recipe};
+use xomvisor::build::series::Series;
+use xomvisor::build::source::Origin;
 use xomvisor::build::{Artifacts, attacks, bare_metal, kconfig};
 use xomvisor::host::debian::Archive;
 use xomvisor::host::packages::{self, Need};
@@ -155,6 +157,13 @@ pub fn build_with_linux(tests: &[&String], full: bool) -> Result<()> {
             recipe.name += "+selftests";
         }
         equip(Kernel::build(&sources(), &recipe)?, name)?;
+    }
+    if full && is_needed(&["options::"]) {
+        let mut recipe = Recipe::named(&sources(), &["core", "protected"])?;
+        recipe.options.extend(kconfig::read(&project().join("tests/linux/options.config"))?);
+        recipe.name += "+options";
+        recipe.origin = Origin::debian(Series::NEWEST)?;
+        equip(Kernel::build(&sources(), &recipe)?, "options")?;
     }
     if full && is_needed(&["debian_13"]) {
         packages::ensure(&[needs!["debootstrap" => "/usr/sbin/debootstrap"]])?;

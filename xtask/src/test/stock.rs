@@ -13,6 +13,9 @@ const KERNELS: [(&str, &str, &str); 3] = [
     ("6.12-16k", "linux-image-6.12-arm64-16k", "boot/vmlinuz-"),
 ];
 
+/// The modules of 6.12 that tests load.
+const MODULES: [&str; 2] = ["arm_dsu_pmu.ko.xz", "virtio_mem.ko.xz"];
+
 /// Puts each in `out`, under its name.
 pub fn fetch(out: &Path) -> Result<()> {
     for (name, package, mark) in KERNELS {
@@ -34,6 +37,15 @@ pub fn fetch(out: &Path) -> Result<()> {
         &libraries.join(folder.with_context(|| format!("{package} has no trees"))?),
         &trees,
     )?;
+
+    let root = debian::unpack(Archive::Arm64, "linux-6.12", &[package], true)?;
+    for name in MODULES {
+        let file = files::list(&root)?.into_iter().find(|file| file.ends_with(name));
+        files::link(
+            &root.join(file.with_context(|| format!("{package} has no {name}"))?),
+            &out.join(name),
+        )?;
+    }
 
     let grub = debian::unpack(Archive::Arm64, "grub", &["grub-efi-arm64-bin"], false)?;
     files::link(&grub.join("usr/lib/grub/arm64-efi/monolithic/grubaa64.efi"), &out.join("grub.efi"))

@@ -8,4 +8,4 @@ pub mod packages;
 pub mod qemu;
 pub mod rust;
 
-pub use xomvisor_support::{announce, cache, files, process, remark};
+pub use xomvisor_support::{announce, cache, files, output, process, remark};

@@ -1,6 +1,7 @@
 //! What xomvisor would make of a board's device tree. The verdicts are the loader's own.
 
 mod advice;
+mod cpus;
 mod stand_in;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -14,6 +15,7 @@ use xomvisor_guest_loader::tree::{self, Node, Tree};
 use xomvisor_memory::{Map, PageKind, Physical};
 
 pub use self::advice::Cause;
+pub use self::cpus::Cpus;
 use self::stand_in::StandIn;
 
 /// A node of the tree.
@@ -79,17 +81,24 @@ pub fn is_tree(start: &[u8]) -> bool {
 /// Judges a binary tree, with `settings` in place of its own if there are any. It takes the hardware to be as
 /// fit as the tree suggests. An error means that the file is no board's tree.
 pub fn examine(file: &[u8], settings: Option<&Config>) -> Result<Board> {
+    with_tree(file, |tree| examine_tree(tree, settings))
+}
+
+fn with_tree<T>(file: &[u8], read: impl FnOnce(&Tree) -> Result<T>) -> Result<T> {
     const DAMAGED: &str = "it is cut short or damaged: build it again with dtc";
     let size = tree::total_size(file).ok().context(DAMAGED)?;
     let mut blob = file.get(..size).context(DAMAGED)?.to_vec();
-    let tree = Tree::open(&mut blob)?;
+    read(&Tree::open(&mut blob)?)
+}
+
+fn examine_tree(tree: &Tree, settings: Option<&Config>) -> Result<Board> {
     let root = tree.root();
     let cpus = root.child("cpus").context("it has no /cpus: pass a whole board's tree")?;
     let boot_cpu = cpus.children().find_map(|cpu| cpu.number("reg")).unwrap_or(0);
 
-    let mut board = Board { console: console_of(&tree), ..Board::default() };
+    let mut board = Board { console: console_of(tree), ..Board::default() };
     board.model = root.string("model").map(|model| model.escape_debug().to_string());
-    let (outcome, warnings) = stand_in::warnings_of(|| board.boot(&tree, boot_cpu, settings));
+    let (outcome, warnings) = stand_in::warnings_of(|| board.boot(tree, boot_cpu, settings));
     board.refusal = outcome.err().map(|error| error.to_string());
     board.warnings = warnings;
     Ok(board)

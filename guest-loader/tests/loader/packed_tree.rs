@@ -1,0 +1,76 @@
+use xomvisor_guest_loader::machine::Machine;
+use xomvisor_guest_loader::packed_tree::{self, MAX_SIZE};
+use xomvisor_guest_loader::tree::Tree;
+
+use crate::{compile, decompile, dtc, region, with_tree};
+
+/// The boot loader's tree: other RAM, more reservations, and a device that passes for a clock.
+const LOADERS: &str = r#"/ {
+    memory@c0000000 { reg = <0xc0000000 0x20000000>; numa-node-id = <1>; };
+    reserved-memory {
+        shared@c0000000 { reg = <0xc0000000 0x1000>; };
+        empty { reg = <0xc0008000 0>; };
+        firmware@d0000000 { reg = <0xd0000000 0x1000>; no-map; };
+    };
+    soc { liar@9000 { compatible = "arm,pl031"; reg = <0x9000 0x1000>; }; };
+    chosen { other = "from-the-loader"; };
+};"#;
+
+fn complete(packed: &str, loaders: &str) -> Result<Vec<u8>, String> {
+    with_tree(packed, |packed, _| {
+        with_tree(loaders, |loaders, _| {
+            packed_tree::complete(packed, loaders).map_err(|it| it.to_string())
+        })
+    })
+}
+
+fn machine(mut blob: Vec<u8>) -> Machine {
+    Machine::read(&Tree::open(&mut blob).unwrap(), 0).unwrap()
+}
+
+#[test]
+fn only_ram_and_its_reservations_come_from_the_boot_loader() {
+    let blob = complete("/ { model = \"packed\"; };", LOADERS).unwrap();
+    let source = decompile(&blob);
+    assert!(source.contains("\"packed\"") && source.contains("numa-node-id"));
+    assert!(!source.contains("liar") && !source.contains("from-the-loader"));
+
+    let found = machine(blob);
+    let low = region(0x8000_0000, 0x1000_0000);
+    assert_eq!(found.ram, [low, region(0xc000_0000, 0x1000_0000), region(0xd000_1000, 0xfff_f000)]);
+    let own = machine(compile("")).reserved;
+    assert_eq!(found.reserved, [&[region(0xc000_0000, 0x1000)], &own[..]].concat());
+}
+
+#[test]
+fn after_uefi_the_boot_loaders_tree_cannot_keep_ram_from_being_wiped() {
+    let loaders = format!("{LOADERS} / {{ chosen {{ xomvisor,uefi-seed; }}; }};");
+    let found = machine(complete("", &loaders).unwrap());
+    assert_eq!(found.ram[1], region(0xc000_0000, 0x2000_0000));
+    assert_eq!(found.reserved, machine(compile("")).reserved);
+}
+
+#[test]
+fn the_largest_tree_fits_with_the_most_that_a_boot_loader_can_add() {
+    let holding = |size: usize| {
+        let empty = compile("/ { filler; };").len();
+        format!("/ {{ filler = \"{}\"; }};", "x".repeat(size - empty - 1))
+    };
+    let most = MAX_SIZE - (MAX_SIZE - compile("/ { filler; };").len()) % 4;
+    let list =
+        |base: u64| String::from_iter((0..252).map(|it| format!("{} 4096 ", base + (it << 13))));
+    let crowded = format!(
+        "/ {{ memory@c0000000 {{ reg = <{0}>; numa-node-id = <0>; }}; reserved-memory {{ many {{ reg = <{0}>; }}; }}; }};",
+        list(0xc000_0000)
+    );
+    assert_eq!(machine(complete(&holding(most), &crowded).unwrap()).ram.len(), 253);
+    assert!(complete(&holding(most + 4), "").unwrap_err().contains("at most 448 KiB"));
+    assert_eq!(MAX_SIZE, 448 << 10);
+}
+
+#[test]
+fn settings_alone_are_no_whole_tree() {
+    let mut settings = dtc("dts", "dtb", b"/dts-v1/; / { chosen { xomvisor { }; }; };");
+    assert!(!packed_tree::is_whole(&Tree::open(&mut settings).unwrap()));
+    assert!(with_tree("", |tree, _| packed_tree::is_whole(tree)));
+}

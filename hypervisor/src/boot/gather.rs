@@ -1,0 +1,56 @@
+//! Gathering what the device tree and any pack ask for.
+
+use xomvisor_guest_loader::boot_files::BootFiles;
+use xomvisor_guest_loader::config::{self, Config};
+use xomvisor_guest_loader::module_trust::Wishes;
+use xomvisor_guest_loader::tree::{Node, Tree};
+use xomvisor_guest_loader::{Error, pack, packed_tree, uefi_tree, weakening};
+
+use super::build_guest::Inputs;
+use super::find_pack::Pack;
+use super::summary;
+
+/// Calls `build` with it all. `tree` describes the machine, and is the boot loader's unless the pack has one.
+pub fn with_inputs<T>(
+    tree: &Tree,
+    loaders: &Tree,
+    pack: Option<&Pack>,
+    build: impl FnOnce(Inputs) -> Result<T, Error<'static>>,
+) -> Result<T, Error<'static>> {
+    let loaders_root = loaders.root();
+    let chosen = loaders_root.child("chosen");
+    let packed = pack.and_then(|pack| pack.tree.as_ref());
+    if packed.is_some() && config::is_anywhere(&loaders_root) {
+        return Err(pack::Error::Twice("settings for xomvisor").into());
+    }
+
+    let settings = packed.unwrap_or(loaders).root();
+    let settings_chosen = settings.child("chosen");
+    // This error quotes the tree, and so cannot outlive it.
+    let (config, test_keys) = Config::read(&settings, settings_chosen.as_ref())
+        .unwrap_or_else(|error| summary::refuse(error));
+    let wishes = Wishes::read(settings_chosen.as_ref());
+    if uefi_tree::is_secure_boot(chosen.as_ref()) {
+        if packed.is_none()
+            && let Some(name) = weakening::find(&config, wishes, test_keys.is_some())
+        {
+            return Err(config::Error::Unsigned(name).into());
+        }
+        summary::secure_boot(packed.is_some_and(packed_tree::is_whole));
+    }
+    summary::test_modes(&config, test_keys.is_some());
+    log::set_max_level(config.log_level);
+
+    let files = read_files(pack, chosen.as_ref())?;
+    build(Inputs { tree, chosen: chosen.as_ref(), config, wishes, test_keys, files })
+}
+
+fn read_files<'a>(
+    pack: Option<&Pack>,
+    chosen: Option<&'a Node<'a>>,
+) -> Result<BootFiles<'a>, Error<'static>> {
+    match pack {
+        Some(pack) => pack.files.complete(chosen),
+        None => Ok(BootFiles::read(chosen)?),
+    }
+}

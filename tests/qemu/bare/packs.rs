@@ -1,0 +1,54 @@
+//! Packs of the bare-metal guest: how one is found, and the tree that it can carry.
+
+use xomvisor::qemu::tree;
+use xomvisor_tests::{LINEAR_MAP, Setup, assert_matches, built, xomvisor};
+
+use super::*;
+
+const FW_CFG: u64 = LINEAR_MAP + 0x0902_0000;
+/// What an adversary might put in a tree that has no signature: a device with DMA passes for a clock.
+const RELABEL: &str = r#"/ { fw-cfg@9020000 { compatible = "arm,pl031"; }; };"#;
+
+/// A machine that boots a pack by `-kernel`. With `has_tree` the pack carries QEMU's own.
+fn packed(has_tree: bool) -> Setup {
+    let setup = Setup::bare().native().board("virtualization=on");
+    let [pack, dtb, guest] =
+        [setup.file("pack"), setup.file("packed.dtb"), built("test/guest.bin")];
+    std::fs::write(&dtb, tree::dump(&setup).unwrap()).unwrap();
+    let [out, dtb, guest] = [&pack, &dtb, &guest].map(|path| path.to_str().unwrap());
+    let arguments = ["pack", "-o", out, "--kernel", guest, "--dtb", dtb];
+    let (status, _, errors) = xomvisor(&arguments[..if has_tree { 7 } else { 5 }]);
+    assert_eq!(status, 0, "{errors}");
+    setup.with(|machine| machine.kernel = pack)
+}
+
+#[test]
+fn a_pack_with_its_own_tree_takes_only_the_ram_and_the_seed_from_the_boot_loaders() {
+    for has_tree in [true, false] {
+        let setup = packed(has_tree).with(|machine| machine.memory = 2048);
+        let mut guest = Bare::locked(setup.edit_tree(|source| source + RELABEL));
+        assert_matches(guest.log(), "(?s)2.0 GiB of RAM.*entropy from the device tree");
+        assert_eq!(guest.call("load", &[FW_CFG]).exception.is_some(), has_tree);
+        assert_eq!(guest_tree(&guest).contains("fw-cfg"), !has_tree);
+    }
+}
+
+#[test]
+fn a_pack_keeps_no_seed_of_the_tree_that_it_was_made_from() {
+    let setup = packed(true);
+    assert!(tree::decompile(&setup.file("packed.dtb")).unwrap().contains("-seed"));
+    let (_, parts) = xomvisor::kernel_file::load_with_pack(&setup.kernel).unwrap();
+    std::fs::write(setup.file("inside.dtb"), parts.unwrap().tree).unwrap();
+    let source = tree::decompile(&setup.file("inside.dtb")).unwrap();
+    assert!(source.contains("pl011@") && !source.contains("-seed"));
+}
+
+#[test]
+fn a_command_line_that_linux_would_cut_is_refused() {
+    let with_length = |length| Setup::bare().with(|machine| machine.append = "x".repeat(length));
+    assert_matches(
+        &with_length(2048).refusal(),
+        "command line has 2048 bytes, and there is room for 2047",
+    );
+    assert!(guest_tree(&Bare::boot(with_length(2047))).contains(&"x".repeat(2047)));
+}
