@@ -56,6 +56,17 @@ impl<'a> BootFiles<'a> {
         Ok(Self { kernel: self.kernel, initrd, bootargs: self.choose_bootargs(chosen) })
     }
 
+    /// The names of the parts that `/chosen` offers and this pack lacks.
+    pub fn lacking(&self, chosen: &'a Node<'a>) -> impl Iterator<Item = &'static str> {
+        let has_initrd = Self::initrd(chosen) != Ok(None);
+        let has_line = chosen.bytes("bootargs").is_some_and(|line| line.len() > 1);
+        let parts = [
+            ("initrd", has_initrd && self.initrd.is_none()),
+            ("command line", has_line && self.bootargs.is_none()),
+        ];
+        parts.into_iter().filter(|(_, is_lacking)| *is_lacking).map(|(name, _)| name)
+    }
+
     fn choose_initrd(&self, chosen: &'a Node<'a>) -> Result<Option<Region>, Error> {
         let offered = Self::initrd(chosen);
         if self.initrd.is_none() {

@@ -5,7 +5,8 @@ use alloc::vec::Vec;
 /// The most bytes that Linux takes, without the final NUL. It would drop any more in silence.
 pub const MAX_LENGTH: usize = 2047;
 
-/// What Linux does of itself when it learns from UEFI that Secure Boot is on. No later word can undo either.
+/// What Linux does of itself when it learns from UEFI that Secure Boot is on. Neither can be given a lower value
+/// later.
 pub const SECURE_BOOT_WORDS: &str = "lockdown=integrity module.sig_enforce=1 ";
 
 /// These keep the driver of virtio-mem from starting, whether it is a module or built in.

@@ -19,6 +19,7 @@ pub fn read(tree: &Tree) -> Vec<u32> {
         if let Some(Ok(cell)) = node.bytes("arm,psci-suspend-param").map(<[u8; 4]>::try_from)
             && node.is_compatible("arm,idle-state")
             && node.is_enabled()
+            && !states.contains(&u32::from_be_bytes(cell))
             && states.len() < MOST
         {
             states.push(u32::from_be_bytes(cell));

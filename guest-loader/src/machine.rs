@@ -128,7 +128,7 @@ pub(crate) fn has_type(node: &Node, device_type: &str) -> bool {
     node.string("device_type") == Some(device_type)
 }
 
-fn ram(root: &Node) -> Result<Vec<Region>, Error> {
+pub(crate) fn ram(root: &Node) -> Result<Vec<Region>, Error> {
     let nodes = root.children().filter(|node| has_type(node, "memory") && node.is_enabled());
     let mut banks = at_most(nodes.flat_map(|node| node.reg()))?;
     join(&mut banks);

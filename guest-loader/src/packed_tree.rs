@@ -1,13 +1,13 @@
 //! A pack that carries the machine's whole device tree, so that its signature covers that too.
 //!
 //! Only the boot loader knows how much RAM there is, and what firmware has taken of it. All else comes from
-//! the pack.
+//! the pack. The boot loader's tree could pass a device off as RAM, so the pack's own memory nodes are a bound.
 
 use alloc::vec::Vec;
 
 use xomvisor_memory::Region;
 
-use crate::machine::{MAX_REGIONS, Machine};
+use crate::machine::{self, MAX_REGIONS, Machine};
 use crate::tree::{Tree, Writer};
 use crate::{Error, pack, ram_nodes, uefi_tree};
 
@@ -21,15 +21,40 @@ pub fn is_whole(packed: &Tree) -> bool {
     packed.root().child("cpus").is_some()
 }
 
+/// Where RAM may be. `None` if the pack's tree has no memory node, or only one that is yet to be filled in.
+pub fn ram_bound(packed: &Tree) -> Result<Option<Vec<Region>>, machine::Error> {
+    match machine::ram(&packed.root()) {
+        Err(machine::Error::NoRam) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+/// How many bytes of the boot loader's RAM lie outside that bound.
+pub fn unused_ram(packed: &Tree, loaders: &Tree) -> Result<u64, machine::Error> {
+    let offered = Machine::read_memory(loaders)?;
+    Ok(offered.ram_size() - within_bound(offered, packed)?.ram_size())
+}
+
+fn within_bound(mut memory: Machine, packed: &Tree) -> Result<Machine, machine::Error> {
+    let Some(bound) = ram_bound(packed)? else { return Ok(memory) };
+    let offered = core::mem::take(&mut memory.ram);
+    for range in bound {
+        let parts = offered.iter().map(|bank| bank.within(range));
+        memory.ram.extend(parts.filter(|part| part.size() != 0));
+    }
+    Ok(memory)
+}
+
 /// The `packed` tree, with the RAM and the reservations of the boot loader's.
 pub fn complete(packed: &Tree, loaders: &Tree) -> Result<Vec<u8>, Error<'static>> {
     if packed.content_size() > MAX_SIZE {
         return Err(pack::Error::LargeTree.into());
     }
-    let mut memory = Machine::read_memory(loaders)?;
-    // UEFI's memory map has left out what firmware keeps, and is better evidence than a tree without a signature.
+    let mut memory = within_bound(Machine::read_memory(loaders)?, packed)?;
+    // A reserved region escapes the wipe that follows UEFI, and so could keep a copy of the seed. It may be in
+    // use too, whatever UEFI's memory map says. So it is neither wiped nor mapped.
     if uefi_tree::is_by_uefi(loaders.root().child("chosen").as_ref()) {
-        memory = Machine { ram: memory.ram, ..Machine::default() };
+        memory.no_map = memory.reserved.clone();
     }
     let (known, _) = Machine::read_reserved(packed)?;
     let is_new = |region: &Region| region.size() != 0 && !known.contains(region);

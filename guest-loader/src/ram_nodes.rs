@@ -62,7 +62,11 @@ fn numa_ranges(root: &Node) -> Vec<(Region, [u8; 4])> {
 
 /// As much of a bank as these cells can describe, in pieces whose sizes fit.
 fn pieces(bank: Region, cells: Cells) -> impl Iterator<Item = Region> {
-    let bank = if cells.address < 2 { bank.below(1 << 32) } else { bank };
+    let bank = match cells.address {
+        0 => Region::default(),
+        1 => bank.below(1 << 32),
+        _ => bank,
+    };
     let largest = if cells.size < 2 { SMALL_PIECE } else { u64::MAX };
     let starts = (bank.start()..bank.end()).step_by(largest as usize);
     starts.filter_map(move |start| Region::new(start, largest.min(bank.end() - start)))

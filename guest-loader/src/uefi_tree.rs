@@ -91,6 +91,8 @@ fn write_chosen(old: Option<&Node>, facts: &Facts, out: &mut Writer) {
     let is_replaced = |name: &str| match name {
         "bootargs" => facts.bootargs.is_some(),
         "linux,initrd-start" | "linux,initrd-end" => facts.initrd.is_some(),
+        // With it, this node could pass for RAM.
+        "device_type" => true,
         _ => name.starts_with(PREFIX),
     };
     out.begin("chosen");

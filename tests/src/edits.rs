@@ -65,6 +65,18 @@ impl Setup {
         self.with(|machine| machine.hypervisor = Some(copy))
     }
 
+    /// Edits the one function of the hypervisor whose mangled name contains `name`.
+    pub fn edit_hypervisors_function(self, name: &str, edit: impl FnOnce(&mut [u8])) -> Self {
+        let file = std::fs::read(built("test/hypervisor.elf")).unwrap();
+        let elf = kernel_file::parse_elf(&file).unwrap();
+        let has_name = |symbol: &_| ObjectSymbol::name(symbol).is_ok_and(|it| it.contains(name));
+        let [function] = &Vec::from_iter(elf.symbols().filter(has_name))[..] else {
+            panic!("the hypervisor should have just one {name}");
+        };
+        let (offset, size) = (function.address() as usize, function.size() as usize);
+        self.edit_hypervisor(|code| edit(&mut code[offset..][..size]))
+    }
+
     /// Edits one function of the default kernel.
     pub fn edit_function(self, name: &str, edit: impl FnOnce(&mut [u8])) -> Self {
         let file = std::fs::read(built("vmlinux")).unwrap();

@@ -83,8 +83,14 @@ fn make_tree(
     };
     let tree = machine.for_pack_with(settings.as_ref())?;
     // The boot loader's own changes will be lost, so the tree has to be complete but for its RAM.
-    if let Some(refusal) = board::examine(&tree, None)?.refusal {
+    let board = board::examine(&tree, None)?;
+    if let Some(refusal) = board.refusal {
         bail!("the pack would not boot with that tree: {refusal}");
+    }
+    if board.lacks_memory {
+        remark(format_args!(
+            "warning: the tree has no memory node, so the boot loader's can pass a device off as RAM"
+        ));
     }
     Ok(tree)
 }

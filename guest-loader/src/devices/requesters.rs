@@ -14,10 +14,18 @@ const ECAM_PER_BUS: u64 = 1 << 20;
 /// The most entries of a map that are read.
 const MAX_ENTRIES: usize = 1024;
 
-/// The buses that it has.
+/// Whether it has a `bus-range` that the guest can be kept to. With any other kind of bridge, the guest holds
+/// the registers that choose a bus.
+fn has_fixed_buses(node: &Node) -> bool {
+    node.has("bus-range") && node.is_compatible("pci-host-ecam-generic")
+}
+
+/// The buses that it can have.
 fn buses(node: &Node) -> Range<u64> {
     match records(node.bytes("bus-range").unwrap_or_default(), [1, 1]).next() {
-        Some([first, last]) if first <= last && last <= LAST_BUS => first..last + 1,
+        Some([first, last]) if has_fixed_buses(node) && first <= last && last <= LAST_BUS => {
+            first..last + 1
+        }
         _ => 0..LAST_BUS + 1,
     }
 }
@@ -25,7 +33,7 @@ fn buses(node: &Node) -> Range<u64> {
 /// The part of an entry of a node's `reg` that the guest may get. A device on a bus beyond `bus-range` could
 /// have a requester ID that the map leaves out, so the guest must not be able to set one up.
 pub(super) fn usable_part(node: &Node, region: Region) -> Region {
-    if !node.has("bus-range") || !node.is_compatible("pci-host-ecam-generic") {
+    if !has_fixed_buses(node) {
         return region;
     }
     let buses = buses(node);

@@ -154,3 +154,19 @@ fn under_secure_boot_a_packs_command_line_stays() {
     assert_eq!(line(secure, own), b"from-pack\0");
     assert_eq!([line("", own), line(secure, None)], [b"from-chosen\0"; 2]);
 }
+
+#[test]
+fn the_parts_that_only_the_boot_loader_has_are_named() {
+    let lacking = |changes: &str, initrd, bootargs| {
+        with_tree(changes, |_, chosen| {
+            let pack = BootFiles { kernel: region(8, 8), initrd, bootargs };
+            Vec::from_iter(pack.lacking(chosen.unwrap()))
+        })
+    };
+    let (initrd, line) = (Some(region(16, 8)), Some(&b"from-pack\0"[..]));
+    assert_eq!(lacking("", None, None), ["initrd", "command line"]);
+    assert_eq!(lacking("", initrd, None), ["command line"]);
+    assert_eq!(lacking("", None, line), ["initrd"]);
+    let bare = "/delete-node/ &initrd; / { chosen { bootargs = \"\"; }; };";
+    assert!(lacking(bare, None, None).is_empty());
+}

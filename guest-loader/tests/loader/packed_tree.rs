@@ -16,6 +16,9 @@ const LOADERS: &str = r#"/ {
     chosen { other = "from-the-loader"; };
 };"#;
 
+/// Takes the test board's own RAM away, so that it is no bound.
+const UNBOUNDED: &str = "/ { /delete-node/ memory@c0000000; /delete-node/ memory@80000000; };";
+
 fn complete(packed: &str, loaders: &str) -> Result<Vec<u8>, String> {
     with_tree(packed, |packed, _| {
         with_tree(loaders, |loaders, _| {
@@ -30,7 +33,7 @@ fn machine(mut blob: Vec<u8>) -> Machine {
 
 #[test]
 fn only_ram_and_its_reservations_come_from_the_boot_loader() {
-    let blob = complete("/ { model = \"packed\"; };", LOADERS).unwrap();
+    let blob = complete(&format!("{UNBOUNDED} / {{ model = \"packed\"; }};"), LOADERS).unwrap();
     let source = decompile(&blob);
     assert!(source.contains("\"packed\"") && source.contains("numa-node-id"));
     assert!(!source.contains("liar") && !source.contains("from-the-loader"));
@@ -43,10 +46,29 @@ fn only_ram_and_its_reservations_come_from_the_boot_loader() {
 }
 
 #[test]
-fn after_uefi_the_boot_loaders_tree_cannot_keep_ram_from_being_wiped() {
+fn the_packs_own_memory_nodes_bound_the_ram() {
+    let unused = |packed| {
+        with_tree(packed, |packed, _| {
+            with_tree(LOADERS, |loaders, _| packed_tree::unused_ram(packed, loaders).unwrap())
+        })
+    };
+    let found = machine(complete("", LOADERS).unwrap());
+    assert_eq!(found.ram, [region(0x8000_0000, 0x1000_0000), region(0xc000_0000, 0x1000_0000)]);
+    assert_eq!([unused(""), unused(UNBOUNDED)], [0x1000_0000, 0]);
+
+    // A bound adds no RAM, and a node that awaits its size is none.
+    let wide = "/ { memory@c0000000 { reg = <0x40000000 0xb0000000>; }; };";
+    let blank =
+        format!("{UNBOUNDED} / {{ memory {{ device_type = \"memory\"; reg = <0 0>; }}; }};");
+    let ram = |packed: &str| machine(complete(packed, LOADERS).unwrap()).ram;
+    assert_eq!([ram(wide), ram(&blank)], [ram(UNBOUNDED), ram(UNBOUNDED)]);
+}
+
+#[test]
+fn after_uefi_what_the_boot_loaders_tree_reserves_is_not_ram() {
     let loaders = format!("{LOADERS} / {{ chosen {{ xomvisor,uefi-seed; }}; }};");
-    let found = machine(complete("", &loaders).unwrap());
-    assert_eq!(found.ram[1], region(0xc000_0000, 0x2000_0000));
+    let found = machine(complete(UNBOUNDED, &loaders).unwrap());
+    assert_eq!(found.ram[1..], [region(0xc000_1000, 0xfff_f000), region(0xd000_1000, 0xfff_f000)]);
     assert_eq!(found.reserved, machine(compile("")).reserved);
 }
 

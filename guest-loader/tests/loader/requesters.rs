@@ -9,7 +9,8 @@ use crate::devices::DEVICES;
 use crate::{choose, with_tree};
 
 fn is_confined(properties: &str) -> bool {
-    with_tree(&format!("{DEVICES} &pci {{ {properties} }};"), |tree, _| {
+    let ecam = "&pci { compatible = \"pci-host-ecam-generic\"; };";
+    with_tree(&format!("{DEVICES} {ecam} &pci {{ {properties} }};"), |tree, _| {
         !tree.root().at_path("/soc/pci@60000", &mut |node| Some(choose(tree).hides(node))).unwrap()
     })
 }
@@ -23,6 +24,8 @@ fn the_map_need_cover_only_the_bridges_buses_and_only_the_bits_in_its_mask() {
         ("bus-range = <0x80 0x80>; iommu-map = <0x8000 &smmu 0 0x100>;", true),
         ("bus-range = <0x7f 0x80>; iommu-map = <0x8000 &smmu 0 0x100>;", false),
         ("bus-range = <0xff 0xff>; iommu-map = <0xff00 &smmu 0 0x100>;", true),
+        // Nothing keeps the guest to the range of another kind of bridge.
+        ("compatible = \"snps,dw-pcie\"; bus-range = <0 0>; iommu-map = <0 &smmu 0 0x100>;", false),
         // A range that makes no sense stands for all buses.
         ("bus-range = <1 0>; iommu-map = <0 &smmu 0 0xff00>;", false),
         ("bus-range = <0xff 0x100>; iommu-map = <0xff00 &smmu 0 0x200>;", false),

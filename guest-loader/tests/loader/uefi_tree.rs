@@ -56,7 +56,7 @@ fn the_most_that_uefi_can_say_fits_and_too_many_banks_are_refused() {
         (uefi_tree::command_line(&ucs2(&"x".repeat(9000))), Some(region(1, 1)));
     assert_eq!(bootargs.as_ref().unwrap().len(), 4097, "so that it is refused, and not cut");
     let facts = Facts { ram, bootargs, initrd, seed: &[7; 32], place: Some(1), secure_boot: true };
-    let widest = "/ { /delete-node/ chosen; #address-cells = <4>; #size-cells = <4>;
+    let widest = "/ { #address-cells = <4>; #size-cells = <4>; /delete-node/ chosen;
         memory@80000000 { reg = <0 0 0 0 0 0 1 0>; numa-node-id = <0>; }; };";
     let blob = copy(widest, facts);
     assert_eq!(machine(blob), Err(machine::Error::TooManyRegions));
@@ -142,4 +142,16 @@ fn ram_keeps_its_numa_node() {
         (region(0xe000_0000, 0x1000), None),
     ];
     assert_eq!(banks, expected);
+}
+
+#[test]
+fn the_tree_cannot_add_to_uefis_ram_or_move_it() {
+    let facts = || Facts { ram: vec![region(0x9000, 0x1000)], ..Facts::default() };
+    let posing = "/ { chosen { device_type = \"memory\"; reg = <0x1000 0x1000>; }; };";
+    assert_eq!(machine(copy(posing, facts())).unwrap().ram, facts().ram);
+    for cells in ["#address-cells", "#size-cells"] {
+        let mut blob = copy(&format!("/ {{ {cells} = <0>; }};"), facts());
+        let found = Machine::read_memory(&Tree::open(&mut blob).unwrap());
+        assert_eq!(found, Err(machine::Error::NoRam), "{cells}");
+    }
 }

@@ -84,12 +84,15 @@ pub fn build(
 
     let additions = Additions {
         secure_boot: uefi_tree::is_secure_boot(chosen),
-        no_virtio_mem: !placed.is_protected() && view.devices.may_include_virtio(tree),
+        no_virtio_mem: !placed.refuses_late_ram() && view.devices.may_include_virtio(tree),
     };
     if additions.no_virtio_mem {
         log::info!("RAM cannot be added after boot, so the command line turns virtio_mem off");
     }
     let bootargs = command_line::complete(files.bootargs, additions)?;
+    if files.bootargs.is_none() && bootargs.is_some() {
+        log::warn!("no command line is given, and the added words displace any that is built in");
+    }
 
     let secrets = entropy::derive(chosen, test_keys, placed.is_protected(), is_wiped)?;
     let keys = if features.pauth { secrets.keys } else { None };

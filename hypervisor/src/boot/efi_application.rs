@@ -120,7 +120,7 @@ fn is_secure_boot() -> bool {
 }
 
 /// Has firmware clear RAM at the next boot, if it offers that, so that a forced reset gives no secret away.
-/// Linux's own EFI stub asks for the same.
+/// Linux's own EFI stub asks for the same with `CONFIG_RESET_ATTACK_MITIGATION`, which Debian sets.
 fn ask_for_wipe_at_reset() {
     let name = cstr16!("MemoryOverwriteRequestControl");
     if let Ok((_, attributes)) = runtime::get_variable(name, &OVERWRITE_CONTROL, &mut [0]) {

@@ -30,27 +30,42 @@ pub fn with_inputs<T>(
     let (config, test_keys) = Config::read(&settings, settings_chosen.as_ref())
         .unwrap_or_else(|error| summary::refuse(error));
     let wishes = Wishes::read(settings_chosen.as_ref());
+    let whole = packed.filter(|packed| packed_tree::is_whole(packed));
     if uefi_tree::is_secure_boot(chosen.as_ref()) {
         if packed.is_none()
             && let Some(name) = weakening::find(&config, wishes, test_keys.is_some())
         {
             return Err(config::Error::Unsigned(name).into());
         }
-        summary::secure_boot(packed.is_some_and(packed_tree::is_whole));
+        summary::secure_boot(whole)?;
     }
     summary::test_modes(&config, test_keys.is_some());
     log::set_max_level(config.log_level);
 
-    let files = read_files(pack, chosen.as_ref())?;
+    if let Some(whole) = whole {
+        summary::unused_ram(packed_tree::unused_ram(whole, loaders)?);
+    }
+    let files = read_files(pack, whole.is_some(), chosen.as_ref())?;
     build(Inputs { tree, chosen: chosen.as_ref(), config, wishes, test_keys, files })
 }
 
 fn read_files<'a>(
     pack: Option<&Pack>,
+    has_whole_tree: bool,
     chosen: Option<&'a Node<'a>>,
 ) -> Result<BootFiles<'a>, Error<'static>> {
-    match pack {
-        Some(pack) => pack.files.complete(chosen),
-        None => Ok(BootFiles::read(chosen)?),
+    let Some(pack) = pack else { return Ok(BootFiles::read(chosen)?) };
+    if let Some(chosen) = chosen
+        && uefi_tree::is_secure_boot(Some(chosen))
+    {
+        // A pack that has even the tree is complete. If it has no initrd, then none is meant.
+        let fate = if has_whole_tree { "is ignored" } else { "is used: put it in the pack" };
+        for part in pack.files.lacking(chosen) {
+            log::warn!("the boot loader's {part} has no signature, and {fate}");
+        }
+        if has_whole_tree {
+            return Ok(pack.files);
+        }
     }
+    pack.files.complete(chosen)
 }

@@ -22,6 +22,9 @@ use crate::arch::own_memory::ram;
 use crate::arch::{cache, key_page};
 use crate::guest::Board;
 
+/// The first version of the descriptor whose kernel refuses RAM that is added after boot.
+const LATE_RAM_VERSION: u32 = 3;
+
 /// A checked kernel at the address where it will run.
 pub struct Placed {
     home: Region,
@@ -105,6 +108,11 @@ impl Placed {
 
     pub fn is_protected(&self) -> bool {
         self.protected.is_some()
+    }
+
+    /// Whether it knows that RAM cannot be added after boot.
+    pub fn refuses_late_ram(&self) -> bool {
+        self.protected.is_some_and(|kernel| kernel.parts.version >= LATE_RAM_VERSION)
     }
 
     /// What it takes to require approval of its modules, if that is to be required.

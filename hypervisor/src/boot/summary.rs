@@ -5,10 +5,11 @@ use alloc::vec::Vec;
 use core::fmt::Display;
 
 use xomvisor_abi::call::{Modules, Protection};
-use xomvisor_guest_loader::Size;
 use xomvisor_guest_loader::command_line::SECURE_BOOT_WORDS;
 use xomvisor_guest_loader::config::Config;
-use xomvisor_guest_loader::machine::Machine;
+use xomvisor_guest_loader::machine::{self, Machine};
+use xomvisor_guest_loader::tree::Tree;
+use xomvisor_guest_loader::{Size, packed_tree};
 use xomvisor_memory::Region;
 
 use crate::arch::own_memory;
@@ -25,16 +26,29 @@ pub fn refuse(reason: impl Display) -> ! {
     firmware::power_off()
 }
 
-/// For a boot with Secure Boot on. It comes before the log level applies.
-pub fn secure_boot(is_tree_signed: bool) {
+/// For a boot with Secure Boot on, and the machine's tree if the pack has it. It comes before the log level
+/// applies.
+pub fn secure_boot(signed_tree: Option<&Tree>) -> Result<(), machine::Error> {
     log::info!(
         "Secure Boot is on, so the kernel's command line gains: {}",
         SECURE_BOOT_WORDS.trim_end()
     );
-    if !is_tree_signed {
-        log::warn!(
+    match signed_tree {
+        None => log::warn!(
             "the signature does not cover the device tree: put that in the pack, with --dtb"
-        );
+        ),
+        Some(tree) if packed_tree::ram_bound(tree)?.is_none() => log::warn!(
+            "the signature does not cover where RAM is: give the pack's tree a memory node"
+        ),
+        Some(_) => {}
+    }
+    Ok(())
+}
+
+/// For the bytes that the boot loader calls RAM, and the pack's tree does not.
+pub fn unused_ram(size: u64) {
+    if size != 0 {
+        log::warn!("{} of RAM is not used, since the pack's tree leaves it out", Size(size));
     }
 }
 

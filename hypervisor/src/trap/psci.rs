@@ -14,6 +14,8 @@ use crate::guest::{Guest, Power, Start, power};
 const VERSION_1_0: i32 = 0x1_0000;
 /// MIGRATE_INFO_TYPE: there is no trusted OS to migrate.
 const NO_MIGRATION: i32 = 2;
+/// SET_SUSPEND_MODE: firmware decides when a cluster sleeps. It is the default, and the guest's only mode.
+const PLATFORM_COORDINATED: u64 = 0;
 
 /// Serves a call, and returns its result. A function that is not PSCI's is not supported either.
 pub fn serve(guest: &Guest, function: u32, [x1, x2, x3, _]: [u64; 4]) -> i32 {
@@ -33,6 +35,9 @@ pub fn serve(guest: &Guest, function: u32, [x1, x2, x3, _]: [u64; 4]) -> i32 {
         }
         PSCI_AFFINITY_INFO_32 | PSCI_AFFINITY_INFO_64 => affinity_info(guest, x1, x2),
         PSCI_MIGRATE_INFO_TYPE => Ok(NO_MIGRATION),
+        // Linux removes the tree's power domains if this fails, and no device in one of them then starts.
+        PSCI_SET_SUSPEND_MODE if x1 == PLATFORM_COORDINATED => Ok(0),
+        PSCI_SET_SUSPEND_MODE => Err(Error::InvalidParameters),
         PSCI_SYSTEM_OFF | PSCI_SYSTEM_RESET => {
             dma::report(guest);
             if function == PSCI_SYSTEM_OFF { power::halt(guest) } else { power::reset(guest) }
@@ -50,7 +55,7 @@ fn features(function: u32) -> Result<i32, Error> {
         PSCI_CPU_SUSPEND_32 | PSCI_CPU_SUSPEND_64 => Ok(firmware::suspend_format() as i32),
         PSCI_VERSION | PSCI_FEATURES | PSCI_CPU_ON_32 | PSCI_CPU_ON_64 | PSCI_CPU_OFF => Ok(0),
         PSCI_AFFINITY_INFO_32 | PSCI_AFFINITY_INFO_64 | PSCI_MIGRATE_INFO_TYPE => Ok(0),
-        PSCI_SYSTEM_OFF | PSCI_SYSTEM_RESET | SMCCC_VERSION => Ok(0),
+        PSCI_SYSTEM_OFF | PSCI_SYSTEM_RESET | PSCI_SET_SUSPEND_MODE | SMCCC_VERSION => Ok(0),
         _ => Err(Error::NotSupported),
     }
 }

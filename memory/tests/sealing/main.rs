@@ -50,9 +50,12 @@ fn no_kind_of_page_but_open_is_both_writable_and_executable_at_el1() {
             ![PageKind::Hidden, PageKind::Setter, PageKind::Redistributor, PageKind::Its]
                 .contains(&page)
         );
+        // The tables and their detour have different ASIDs, so no entry may be global.
+        let not_global = 1 << 11;
+        assert!(page.for_devices().is_none_or(|attributes| attributes & not_global != 0));
         let devices_may_write = [Own::Data, Own::Device, Own::DeviceMemory]
             .iter()
-            .any(|own| page.for_devices() == Some(own.stage1()));
+            .any(|own| page.for_devices() == Some(own.stage1() | not_global));
         assert_eq!(devices_may_write, page.permits(Access::Write, false, true));
         assert_eq!(
             page.for_devices().is_some(),

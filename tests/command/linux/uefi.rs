@@ -152,6 +152,26 @@ fn under_secure_boot_an_unsigned_tree_gives_no_weakening_setting_and_no_seed() {
     assert!(!console.log().contains("does not cover"));
 }
 
+#[test]
+fn under_secure_boot_a_pack_with_its_own_tree_takes_no_unsigned_initrd_or_command_line() {
+    let desk = with_packs();
+    desk.run(&format!(
+        "{QEMU} -bios {EDK2} -M dumpdtb=dump; xomvisor pack -o own --kernel kernel --dtb dump"
+    ));
+    for (pack, fate, end) in
+        [("kernel", "used", "Run /init"), ("own", "ignored", "Unable to mount root")]
+    {
+        sign(&desk, pack);
+        let mut console = desk
+            .boot(&format!("{QEMU} {FLASH} -kernel signed -initrd esp/initrd -append loglevel=7"));
+        let warnings = format!(
+            "(?s)initrd has no signature, and is {fate}.*line has no signature, and is {fate}"
+        );
+        console.expect(&warnings).unwrap();
+        assert_eq!(console.expect("Run /init|Unable to mount root").unwrap()[0], end);
+    }
+}
+
 /// U-Boot keeps its variables in RAM, each with its value after its name.
 #[test]
 fn firmware_is_asked_to_clear_ram_at_the_next_boot() {

@@ -17,6 +17,13 @@ fn lingering(setup: Setup) -> Setup {
     setup.with(|machine| machine.add(["-no-shutdown"]))
 }
 
+/// A hypervisor that runs `instruction` in place of lockdown's invalidation.
+fn with_lockdown_running(instruction: u32) -> Setup {
+    Setup::bare().edit_hypervisors_function("11synchronize", |code| {
+        replace_instruction(code, INVALIDATE, 0, instruction)
+    })
+}
+
 fn assert_stops_and_wipes(guest: &mut Bare, call: Call, message: &str) {
     assert!(has_keys(guest));
     guest.send(&format!(
@@ -31,7 +38,7 @@ fn assert_stops_and_wipes(guest: &mut Bare, call: Call, message: &str) {
 
 #[test]
 fn a_panic_wipes_the_setter() {
-    let setup = Setup::bare().edit_hypervisor(|code| replace_instruction(code, INVALIDATE, 0, UDF));
+    let setup = with_lockdown_running(UDF);
     let mut guest = Bare::boot(lingering(setup));
     assert_stops_and_wipes(&mut guest, Call::Lockdown, "error: internal fault");
 }
@@ -47,8 +54,7 @@ fn an_smmu_that_stops_answering_wipes_the_setter() {
 
 #[test]
 fn a_cpu_that_dies_with_the_guests_state_is_named_by_the_next_that_waits() {
-    let setup =
-        Setup::bare().edit_hypervisor(|code| replace_instruction(code, INVALIDATE, 0, SPIN));
+    let setup = with_lockdown_running(SPIN);
     // A microsecond for each instruction, so that half a minute passes in a moment.
     let mut guest =
         Bare::smp(lingering(setup).with(|machine| machine.add(["-icount", "shift=10"])));

@@ -1,6 +1,6 @@
 //! Suspending a CPU. QEMU takes any power state for a wait until the next interrupt.
 
-use smccc::psci::{PSCI_CPU_SUSPEND_64, error};
+use smccc::psci::{PSCI_CPU_SUSPEND_64, PSCI_SET_SUSPEND_MODE, error};
 use xomvisor_tests::{LINEAR_MAP, Setup, assert_matches};
 
 use super::*;
@@ -93,4 +93,11 @@ fn an_smmu_or_an_its_that_comes_back_reset_halts_the_machine() {
             );
         }
     }
+}
+
+#[test]
+fn the_guest_can_ask_for_the_default_mode_of_suspension_and_no_other() {
+    let mut guest = Bare::boot(Setup::bare());
+    let set = |mode| guest.call("call_hvc", &[PSCI_SET_SUSPEND_MODE.into(), mode]).value() as i64;
+    assert_eq!([0, 1].map(set), [0, error::INVALID_PARAMETERS.into()]);
 }

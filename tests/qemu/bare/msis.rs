@@ -338,7 +338,7 @@ fn tables_for_msis_cannot_drain_the_pool() {
             |guest| (0..64).for_each(|device| map_device(guest, device, Some(13))),
             |guest| (0..128).for_each(|page| map_device(guest, page * 512, Some(12))),
             |guest| {
-                for block in 0..800 {
+                for block in 0..1500 {
                     guest.call("store", &[PENDBASER + 0x2_0000, 0x6100_0000 + (block << 21)]);
                 }
             },

@@ -25,11 +25,27 @@ fn packed(has_tree: bool) -> Setup {
 #[test]
 fn a_pack_with_its_own_tree_takes_only_the_ram_and_the_seed_from_the_boot_loaders() {
     for has_tree in [true, false] {
-        let setup = packed(has_tree).with(|machine| machine.memory = 2048);
+        let setup = packed(has_tree).with(|machine| machine.memory = 768);
         let mut guest = Bare::locked(setup.edit_tree(|source| source + RELABEL));
-        assert_matches(guest.log(), "(?s)2.0 GiB of RAM.*entropy from the device tree");
+        assert_matches(guest.log(), "(?s)768.0 MiB of RAM.*entropy from the device tree");
         assert_eq!(guest.call("load", &[FW_CFG]).exception.is_some(), has_tree);
         assert_eq!(guest_tree(&guest).contains("fw-cfg"), !has_tree);
+    }
+}
+
+#[test]
+fn the_boot_loaders_tree_cannot_pass_a_device_off_as_ram() {
+    let posing =
+        r#"/ { memory@a000000 { device_type = "memory"; reg = <0 0xa000000 0 0x4000>; }; };"#;
+    for has_tree in [true, false] {
+        let mut guest = Bare::locked(packed(has_tree).edit_tree(|source| source + posing));
+        assert_eq!(guest.log().contains("of RAM is not used"), has_tree);
+        let outcome = guest.call("load32", &[LINEAR_MAP + 0x0a00_0000]);
+        if has_tree {
+            assert!(outcome.exception.is_some());
+        } else {
+            assert_eq!(outcome.value(), u32::from_le_bytes(*b"virt").into());
+        }
     }
 }
 

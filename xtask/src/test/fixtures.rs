@@ -121,7 +121,9 @@ fn later_qemus(full: bool) -> Result<Vec<PathBuf>> {
 /// The hypervisor, the bare-metal guest, and `command`.
 pub fn build_without_linux(command: &Path) -> Result<()> {
     files::copy(command, &sources().command)?;
-    Artifacts(out()).build_hypervisor(&sources())?;
+    let hypervisor = Artifacts(out()).hypervisor();
+    let elf = bare_metal::build(project(), "xomvisor-hypervisor", &hypervisor)?;
+    files::copy(&elf, &out().join("test/hypervisor.elf"))?;
     let elf = bare_metal::build(project(), "xomvisor-test-guest", &out().join("test/guest.bin"))?;
     files::copy(&elf, &out().join("test/guest.elf"))
 }
