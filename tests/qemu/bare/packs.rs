@@ -36,7 +36,7 @@ fn a_pack_with_its_own_tree_takes_only_the_ram_and_the_seed_from_the_boot_loader
 #[test]
 fn the_boot_loaders_tree_cannot_pass_a_device_off_as_ram() {
     let posing =
-        r#"/ { memory@a000000 { device_type = "memory"; reg = <0 0xa000000 0 0x4000>; }; };"#;
+        r#"/ { posing@a000000 { device_type = "memory"; reg = <0 0xa000000 0 0x4000>; }; };"#;
     for has_tree in [true, false] {
         let mut guest = Bare::locked(packed(has_tree).edit_tree(|source| source + posing));
         assert_eq!(guest.log().contains("of RAM is not used"), has_tree);
@@ -44,7 +44,7 @@ fn the_boot_loaders_tree_cannot_pass_a_device_off_as_ram() {
         if has_tree {
             assert!(outcome.exception.is_some());
         } else {
-            assert_eq!(outcome.value(), u32::from_le_bytes(*b"virt").into());
+            assert_eq!(outcome.value(), u64::from(u32::from_le_bytes(*b"virt")));
         }
     }
 }
