@@ -63,3 +63,12 @@ fn a_state_of_a_uart_depends_on_its_own_bit_alone() {
     assert_eq!(holds(State::Set(5)), [false, true, false]);
     assert_eq!(holds(State::Clear(5)), [true, false, true]);
 }
+
+#[test]
+fn lines_of_any_length_leave_room_for_the_next() {
+    for length in (1000..20_000).step_by(1000) {
+        let mut journal = Journal::EMPTY;
+        write!(journal, "{}last", format!("{}\n", "x".repeat(length)).repeat(20)).unwrap();
+        assert!(text(&journal).ends_with("x\nlast"));
+    }
+}

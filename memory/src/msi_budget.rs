@@ -79,3 +79,20 @@ impl MsiBudget {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn all_the_room_in_a_list_is_paid_for_before_it_is_used() {
+        let mut budget = MsiBudget::share_of(4096);
+        let mut list = Vec::new();
+        for item in 0..100_u64 {
+            budget.reserve(&mut list).unwrap();
+            assert!(list.len() < list.capacity());
+            assert_eq!(budget.left(), 3072 - 8 * list.capacity() as u64);
+            list.push(item);
+        }
+    }
+}

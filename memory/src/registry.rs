@@ -169,3 +169,63 @@ impl Registry {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use xomvisor_policy::sites::Sites;
+
+    use super::*;
+    use crate::{Branches, Kernel, PagedList, Physical};
+
+    const TEXT: Virtual = Virtual(0x1000);
+    const CONSTANTS: Virtual = Virtual(0x2000);
+    const INIT: Virtual = Virtual(0x3000);
+
+    fn empty() -> Registry {
+        let sites = Sites { table: &[], offset: 0 };
+        let image = Kernel { base: Physical(0), parts: Default::default(), sites };
+        Registry::new(SealedKernel { image, header: Virtual(0) })
+    }
+
+    /// Its init rodata is empty, and is said to be at `nowhere`.
+    fn add(registry: &mut Registry, starts: [Virtual; 3], nowhere: Virtual) {
+        let [text, constants, init] = starts.map(|start| VirtualRange::new(start, 0x1000).unwrap());
+        let areas = [text, constants, init, VirtualRange::new(nowhere, 0).unwrap()];
+        registry.keep_room().unwrap();
+        registry.add(Module::new(areas, Branches::Approved(PagedList::default())));
+    }
+
+    fn room(registry: &Registry) -> [usize; 3] {
+        [registry.modules.capacity(), registry.owners.capacity(), registry.jump_tables.capacity()]
+    }
+
+    #[test]
+    fn room_stays_while_it_is_kept_and_no_longer() {
+        let mut registry = empty();
+        add(&mut registry, [TEXT, CONSTANTS, INIT], TEXT);
+        registry.keep_room().unwrap();
+        registry.remove(TEXT).unwrap();
+        let [modules, owners, jump_tables] = room(&registry);
+        assert!(modules >= 1 && owners >= SEALED_AREAS && jump_tables >= 1);
+        registry.give_up_room();
+        assert_eq!(room(&registry), [0; 3]);
+    }
+
+    #[test]
+    fn a_module_takes_its_own_areas_with_it_and_no_others() {
+        let mut registry = empty();
+        add(&mut registry, [TEXT, CONSTANTS, INIT], TEXT);
+        add(&mut registry, [0x5000, 0x6000, 0x7000].map(Virtual), CONSTANTS);
+        registry.remove(Virtual(0x5000)).unwrap();
+        assert_eq!(registry.owners.len(), 3);
+        assert_eq!(registry.module_at(CONSTANTS).map(Module::name), Some(TEXT));
+    }
+
+    #[test]
+    fn only_the_start_of_init_text_names_the_init_areas() {
+        let mut registry = empty();
+        add(&mut registry, [TEXT, CONSTANTS, INIT], TEXT);
+        let outcomes = [CONSTANTS, INIT, INIT].map(|start| registry.remove_init(start).is_some());
+        assert_eq!(outcomes, [false, true, false]);
+    }
+}

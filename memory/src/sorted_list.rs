@@ -21,6 +21,11 @@ impl<K: Ord + Copy, V> SortedList<K, V> {
         self.entries.len()
     }
 
+    #[cfg(test)]
+    pub fn capacity(&self) -> usize {
+        self.entries.capacity()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &(K, V)> {
         self.entries.iter()
     }

@@ -106,7 +106,11 @@ impl Link {
                     self.patcher.apply(cx, &self.symbols, patch)?;
                 }
             }
-            Stage::SortBranches => self.patcher.sort_branches(items.end - items.start),
+            Stage::SortBranches => {
+                for _ in items.clone() {
+                    self.patcher.sort_one_branch();
+                }
+            }
             Stage::Verify(area) => cx.code.pages.verify(self.pages(area, &items)?)?,
             Stage::Sign => {
                 let pointer = self.signer.next(cx, &mut self.body, &self.symbols)?;

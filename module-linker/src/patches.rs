@@ -51,11 +51,9 @@ impl Patcher {
         self.branches.count()
     }
 
-    /// Puts `count` more of the static branches in order, once all patches are done.
-    pub fn sort_branches(&mut self, count: u64) {
-        for _ in 0..count {
-            self.branches.place_one();
-        }
+    /// Puts one more of the static branches in order, once all patches are done.
+    pub fn sort_one_branch(&mut self) {
+        self.branches.place_one();
     }
 
     /// The branches that have been sorted.

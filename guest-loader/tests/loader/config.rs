@@ -195,6 +195,8 @@ fn only_a_vendors_or_a_trusted_oss_calls_can_be_listed() {
         calls(&format!("<{}>", listed.map(|it: u32| it.to_string()).join(" "))),
         Ok(listed.into())
     );
+    let is_accepted = |count| calls(&format!("<{}>", "0x82000000 ".repeat(count))).is_ok();
+    assert_eq!([1024, 1025].map(is_accepted), [true, false]);
     // Arm's own, PSCI, a hypervisor's, xomvisor's, and two in reserved ranges, such as QEMU's old CPU_ON.
     for standard in
         [0x8000_8000_u32, 0xc400_0003, 0x8500_0000, 0xc600_0100, 0x95c1_ba60, 0xaf00_0000]

@@ -1,6 +1,7 @@
 use xomvisor_guest_loader::config::Config;
 use xomvisor_guest_loader::devices::{Devices, Grant};
 
+use crate::logged::lines_with;
 use crate::tree::guest_tree;
 use crate::{Fit, choose, compile, decompile, with_tree};
 
@@ -216,4 +217,29 @@ fn a_declared_device_is_the_guests_by_model_or_whole_path_and_an_smmu_never() {
         "/x/soc/mystery@90000",
     ];
     assert_eq!(hidden(&others), [true, true]);
+}
+
+#[test]
+fn an_smmu_or_an_its_that_has_two_nodes_is_taken_once() {
+    let twins = r#"&soc { smmu2 { compatible = "arm,smmu-v3"; reg = <0x50000 1>; };
+        its2 { compatible = "arm,gic-v3-its"; reg = <0x40000 1>; }; };"#;
+    with_tree(&format!("{DEVICES}{twins}"), |tree, _| {
+        let devices =
+            Devices::choose(tree, &Config::default(), &mut Fit { smmus: true, itses: true });
+        assert_eq!([devices.smmus.len(), devices.itses.len()], [1, 1]);
+    });
+}
+
+#[test]
+fn the_names_of_256_masters_are_kept_and_no_more() {
+    let streams = String::from_iter((0..300).map(|stream| format!("&smmu {stream} ")));
+    let changes = format!("{DEVICES} &usb {{ iommus = <{streams}>; }};");
+    assert_eq!(with_tree(&changes, |tree, _| choose(tree).smmus[0].masters.len()), 256);
+}
+
+#[test]
+fn the_log_names_a_device_whose_system_registers_trap_unless_it_is_disabled() {
+    let nodes = r#"/ { on { compatible = "arm,dsu-pmu"; }; off { compatible = "arm,dsu-pmu"; status = "disabled"; }; };"#;
+    let warnings = lines_with("registers trap", || with_tree(nodes, |tree, _| choose(tree)));
+    assert_eq!(warnings, ["on is hidden, since its system registers trap"]);
 }

@@ -57,6 +57,9 @@ fn each_model_has_its_own_registers() {
 #[test]
 fn a_uart_that_could_not_be_driven_safely_is_no_console() {
     assert!(named(r#""ns16550a"; reg = <0x2000 6>"#).is_some());
+    let aligned_in_all =
+        "reg-shift = <2>; reg-io-width = <4>; reg-offset = <3>; reg = <0x2001 0x100>";
+    assert!(named(&format!(r#""ns16550a"; {aligned_in_all}"#)).is_some());
     for rest in [
         "reg = <0x2000 5>",
         "reg-io-width = <4>",

@@ -196,3 +196,16 @@ fn only_a_kernel_of_the_first_version_may_name_an_implementation_defined_registe
     };
     assert_eq!([1, 2].map(verdict), [true, false]);
 }
+
+#[test]
+fn only_what_the_sieve_passes_over_goes_unverified() {
+    // It skips each block that starts with a zero.
+    let sieve = |code: &[u8]| 64 * code.chunks_exact(64).take_while(|block| block[0] == 0).count();
+    let is_rejected = |offset: usize| {
+        let mut file = protected_kernel();
+        file[0x1100] = 1;
+        put(&mut file, offset, &0xd518_1000_u32.to_le_bytes());
+        image::verify_with(sieve, &file, &Image::parse(&file).unwrap().descriptor.unwrap()).is_err()
+    };
+    assert_eq!([0x10fc, 0x113c, 0x1144].map(is_rejected), [false, true, false]);
+}

@@ -2,6 +2,7 @@ use xomvisor_guest_loader::boot_files::{self, BootFiles};
 use xomvisor_guest_loader::machine::{Error, MAX_CPUS, MAX_REGIONS, Machine};
 use xomvisor_memory::Region;
 
+use crate::logged::lines_with;
 use crate::{region, with_tree};
 
 fn read(changes: &str) -> Result<Machine, Error> {
@@ -115,6 +116,8 @@ fn chosen_completes_a_pack_and_may_not_repeat_it() {
     assert_eq!(complete(&bare, own), files(own, b"from-pack\0"));
     assert!(complete("", None).unwrap_err().contains("have a kernel"));
     assert_eq!(complete(no_kernel, own), files(own, b"from-chosen\0"));
+    let warnings = |changes| lines_with("initrd is ignored", || complete(changes, own)).len();
+    assert_eq!([no_kernel, &bare].map(warnings), [1, 0]);
 }
 
 #[test]
@@ -139,6 +142,10 @@ fn the_cpus_that_fit_are_taken_whatever_their_affinities_and_the_boot_cpu_is_one
         (cpus.len(), &cpus[..5]),
         (MAX_CPUS, &[affinity(699), 0, 1, 0x100, affinity(11)][..])
     );
+    let warnings =
+        |changes| lines_with("stay off", || with_tree(changes, |tree, _| Machine::read(tree, 0)));
+    assert_eq!(warnings(&many), ["180 CPU(s) stay off, since xomvisor starts at most 512"]);
+    assert!(warnings("").is_empty());
 }
 
 #[test]

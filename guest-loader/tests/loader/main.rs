@@ -10,6 +10,7 @@ mod idle_states;
 mod image;
 mod keys;
 mod layout;
+mod logged;
 mod machine;
 mod map_plan;
 mod module_trust;
@@ -49,6 +50,14 @@ fn dtc(from: &str, to: &str, input: &[u8]) -> Vec<u8> {
 /// The test board's tree, with more source after it.
 fn compile(changes: &str) -> Vec<u8> {
     dtc("dts", "dtb", format!("{BOARD}{changes}").as_bytes())
+}
+
+/// Source that makes the test board's tree exactly `size` bytes long.
+fn filler(size: usize) -> String {
+    // A value takes whole words, and a name need not.
+    let missing = size - compile("/ { filler; };").len();
+    let (name, value) = ("r".repeat(missing % 4), "x".repeat(missing / 4 * 4 - 1));
+    format!("/ {{ filler{name} = \"{value}\"; }};")
 }
 
 fn decompile(blob: &[u8]) -> String {

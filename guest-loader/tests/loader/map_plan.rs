@@ -1,4 +1,4 @@
-//! The ITS and the redistributors, in the map and in the guest's tree.
+//! Devices, the ITS and the redistributors, in the map and in the guest's tree.
 
 use xomvisor_guest_loader::boot_files::BootFiles;
 use xomvisor_guest_loader::config::Config;
@@ -10,6 +10,7 @@ use xomvisor_guest_loader::reserved::Reserved;
 use xomvisor_memory::{Hardware, Map, PageKind, Physical, Ram, Tlb, Virtual};
 
 use crate::devices::DEVICES;
+use crate::logged::lines_with;
 use crate::{Fit, decompile, region, with_tree};
 
 const BUS: u64 = 0x1000_0000;
@@ -112,4 +113,50 @@ fn a_declared_bus_gives_the_guest_only_the_safe_devices_on_it() {
     let (pages, source) = lay_out(bus, true, false);
     assert_eq!(pages[2..], [PageKind::Hidden, PageKind::Device, PageKind::Hidden]);
     assert!(source.contains("rtc {"));
+}
+
+#[test]
+fn a_device_that_shares_a_page_with_a_hidden_one_is_hidden_with_it() {
+    for (hidden, is_shared) in [
+        ("0x10f800 0x10", true),
+        ("0x10e000 0x1001", true),
+        ("0x10ffff 0x1000", true),
+        ("0x10e000 0x1000", false),
+        ("0x10f800 0", false),
+    ] {
+        let changes = format!(
+            r#"&its {{ reg = <0x200000 0x20000>; }};
+            &soc {{ rtc {{ compatible = "arm,pl031"; reg = <0x10f000 0x10>; }}; dma {{ reg = <{hidden}>; }}; }};"#
+        );
+        let warnings = lines_with("shares a page with dma", || {
+            let (pages, _) = lay_out(&changes, true, false);
+            assert_eq!(pages[2] == PageKind::Hidden, is_shared, "{hidden}");
+        });
+        assert_eq!(warnings.len(), usize::from(is_shared), "{hidden}");
+    }
+}
+
+#[test]
+fn the_log_names_each_kind_of_hidden_device_once_and_twelve_at_most() {
+    let names = |changes: &str| {
+        let lines = lines_with("hidden, since their DMA", || lay_out(changes, true, false));
+        lines.first().map(|line| line.split_once(": ").unwrap().1.to_owned())
+    };
+    let more = r#"&soc { mystery@91000 { reg = <0x91000 1>; }; off { reg = <0x92000 1>; status = "disabled"; };
+        other { reg = <0x93000 1>; }; };"#;
+    assert_eq!(names(more).unwrap(), "mystery, other");
+    assert_eq!(names("&soc { /delete-node/ mystery@90000; };"), None);
+    let many = (0..20).map(|number| format!("&soc {{ d{number} {{ reg = <0x90000 1>; }}; }};"));
+    assert_eq!(names(&String::from_iter(many)).unwrap().split(", ").count(), 12);
+}
+
+#[test]
+fn a_declared_device_gets_its_registers_and_a_name_that_matches_none_is_reported() {
+    let changes = r#"&its { reg = <0x200000 0x20000>; };
+        &soc { clock { compatible = "acme,clock"; reg = <0x110000 1>; }; };
+        / { chosen { xomvisor { compatible = "xomvisor,config"; no-dma-devices = "acme,clock", "acme,typo"; }; }; };"#;
+    let warnings = lines_with("no device matches", || {
+        assert_eq!(lay_out(changes, true, false).0[3], PageKind::Device);
+    });
+    assert_eq!(warnings, ["no device matches acme,typo in no-dma-devices"]);
 }

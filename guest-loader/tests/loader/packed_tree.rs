@@ -2,7 +2,7 @@ use xomvisor_guest_loader::machine::Machine;
 use xomvisor_guest_loader::packed_tree::{self, MAX_SIZE};
 use xomvisor_guest_loader::tree::Tree;
 
-use crate::{compile, decompile, dtc, region, with_tree};
+use crate::{compile, decompile, dtc, filler, region, with_tree};
 
 /// The boot loader's tree: other RAM, more reservations, and a device that passes for a clock.
 const LOADERS: &str = r#"/ {
@@ -74,19 +74,14 @@ fn after_uefi_what_the_boot_loaders_tree_reserves_is_not_ram() {
 
 #[test]
 fn the_largest_tree_fits_with_the_most_that_a_boot_loader_can_add() {
-    let holding = |size: usize| {
-        let empty = compile("/ { filler; };").len();
-        format!("/ {{ filler = \"{}\"; }};", "x".repeat(size - empty - 1))
-    };
-    let most = MAX_SIZE - (MAX_SIZE - compile("/ { filler; };").len()) % 4;
     let list =
         |base: u64| String::from_iter((0..252).map(|it| format!("{} 4096 ", base + (it << 13))));
     let crowded = format!(
         "/ {{ memory@c0000000 {{ reg = <{0}>; numa-node-id = <0>; }}; reserved-memory {{ many {{ reg = <{0}>; }}; }}; }};",
         list(0xc000_0000)
     );
-    assert_eq!(machine(complete(&holding(most), &crowded).unwrap()).ram.len(), 253);
-    assert!(complete(&holding(most + 4), "").unwrap_err().contains("at most 448 KiB"));
+    assert_eq!(machine(complete(&filler(MAX_SIZE), &crowded).unwrap()).ram.len(), 253);
+    assert!(complete(&filler(MAX_SIZE + 1), "").unwrap_err().contains("at most 448 KiB"));
     assert_eq!(MAX_SIZE, 448 << 10);
 }
 

@@ -39,6 +39,8 @@ fn the_map_need_cover_only_the_bridges_buses_and_only_the_bits_in_its_mask() {
         ("iommu-map-mask = <0x3ff>; iommu-map = <0 &smmu 0 0x400>;", true),
         ("iommu-map-mask = <0x8000>; iommu-map = <0 &smmu 0 1>;", false),
         ("iommu-map = <0x8000 &smmu 0 0x8000>, <0 &smmu 0 0x8000>;", true),
+        ("iommu-map-mask = <0xfffd>; iommu-map = <0 &smmu 2 0x10000>;", true),
+        ("iommu-map = <0 &smmu 0 0x8000>, <0x8000 &smmu 0 0x4000>;", false),
         // The first entry that matches decides.
         ("iommu-map = <5 &its 0 1>, <0 &smmu 0 0x10000>;", false),
         ("iommu-map = <0 &smmu 0 0x10000>, <5 &its 0 1>;", true),

@@ -11,7 +11,7 @@ use xomvisor_guest_loader::keys::Entropy;
 use xomvisor_guest_loader::machine::Machine;
 use xomvisor_guest_loader::tree::{self, Error, MAX_DEPTH, MAX_NAME, MAX_SIZE, Tree};
 
-use crate::{compile, decompile, put, region};
+use crate::{compile, decompile, filler, put, region, with_tree};
 
 static PLAIN: LazyLock<Vec<u8>> = LazyLock::new(|| compile(""));
 
@@ -159,15 +159,10 @@ fn each_limit_is_exact_and_can_be_reported() {
         flaw(blob)
     };
     assert_eq!(padded(2 * MAX_SIZE), Ok(()), "padding does not count");
-    let holding = |size: usize| {
-        let empty = compile("/ { filler; };").len();
-        flaw(compile(&format!("/ {{ filler = \"{}\"; }};", "x".repeat(size - empty - 1))))
-    };
-    // A value takes whole words, and the strings need not.
-    let most = MAX_SIZE - (MAX_SIZE - compile("/ { filler; };").len()) % 4;
+    let holding = |size: usize| flaw(compile(&filler(size)));
     assert_eq!(
-        [holding(most), holding(most + 4)],
-        [Ok(()), Err(Error::TooLarge(Size(most as u64 + 4)))]
+        [holding(MAX_SIZE), holding(MAX_SIZE + 1)],
+        [Ok(()), Err(Error::TooLarge(Size(MAX_SIZE as u64 + 1)))]
     );
     assert!(
         Error::TooLarge(Size((2 << 20) + 1)).to_string().contains("2.0 MiB (2097153 bytes) but")
@@ -214,4 +209,16 @@ proptest! {
             prop_assert_eq!(Tree::open(&mut out).and_then(|tree| tree.check()), Ok(()));
         }
     }
+}
+
+#[test]
+fn a_node_is_called_by_its_whole_name_with_or_without_its_address() {
+    with_tree("/ { reg = <1 2>; };", |tree, _| {
+        let root = tree.root();
+        let node = root.children().find(|node| node.name() == "memory@c0000000").unwrap();
+        let names = ["memory", "memory@c0000000", "mem", "memory@c"];
+        assert_eq!(names.map(|name| node.is_called(name)), [true, true, false, false]);
+        // The root has no parent, so its own cells apply to it.
+        assert_eq!(root.reg().next(), Some(crate::region(1, 2)));
+    });
 }

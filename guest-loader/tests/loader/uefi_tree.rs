@@ -155,3 +155,17 @@ fn the_tree_cannot_add_to_uefis_ram_or_move_it() {
         assert_eq!(found, Err(machine::Error::NoRam), "{cells}");
     }
 }
+
+#[test]
+fn no_more_than_256_ranges_have_a_numa_node() {
+    let has_numa = |others: u64| {
+        let list = String::from_iter((0..others).map(|index| format!("{} 4096 ", index << 13)));
+        let changes = format!(
+            "/ {{ memory@c0000000 {{ reg = <{list}>; numa-node-id = <0>; }};
+            memory@80000000 {{ reg = <0x80000000 0x1000>; numa-node-id = <1>; }}; }};"
+        );
+        let facts = Facts { ram: vec![region(0x8000_0000, 0x1000)], ..Facts::default() };
+        decompile(&copy(&changes, facts)).contains("numa-node-id")
+    };
+    assert_eq!([255, 256].map(has_numa), [true, false]);
+}

@@ -1,5 +1,9 @@
 //! What the CPUs and the devices are told to forget.
 
+use std::cell::Cell;
+
+use xomvisor_memory::Tlb;
+
 use crate::machine::*;
 use crate::{FREE, MODULE};
 
@@ -41,4 +45,20 @@ fn more_than_sixteen_pages_invalidate_everything() {
 fn lockdown_ends_by_invalidating_everything() {
     let machine = Machine::locked();
     assert_eq!(machine.fake().cpus.log.borrow().last(), Some(&Invalidation::Everything));
+}
+
+#[test]
+fn a_tlb_that_knows_no_better_invalidates_everything() {
+    struct Simple(Cell<u32>);
+
+    impl Tlb for Simple {
+        fn invalidate(&self) {
+            self.0.update(|count| count + 1);
+        }
+    }
+
+    let tlb = Simple(Cell::new(0));
+    tlb.invalidate_frames(&[]);
+    tlb.set_detour(true);
+    assert_eq!(tlb.0.get(), 2);
 }

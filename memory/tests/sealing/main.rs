@@ -63,6 +63,7 @@ fn no_kind_of_page_but_open_is_both_writable_and_executable_at_el1() {
         );
     }
     assert_eq!(PageKind::Table.to_string(), "a pinned page table");
+    assert_eq!(format!("{} {}", Physical(16), Virtual(17)), "0x10 0x11");
 }
 
 #[test]

@@ -178,3 +178,14 @@ fn every_branch_is_found_whatever_its_place_in_the_manifest() {
         }
     }
 }
+
+#[test]
+fn any_whole_entry_of_a_modules_exports_can_be_imported() {
+    let mut provider = Manifest { exports: Table { offset: 8, size: 48 }, ..provider() };
+    provider.patches =
+        [address(32, Text as usize, 0x40), address(40, Rodata as usize, 101)].concat();
+    let user = Manifest { imports: vec![(b"mine".into(), false)], ..blank([1, 0, 0, 0]) };
+    let mut loader = Loader::new();
+    loader.load(&provider, NEAR, &[]).unwrap();
+    assert_eq!(loader.load(&user, FAR, &[CONSTANTS + 32]), Ok(()));
+}

@@ -103,18 +103,22 @@ fn a_patch_applies_only_when_its_condition_holds() {
         capability(CAPABILITY),
         capability(CAPABILITY - 1),
         capability(CAPABILITY - 64),
+        capability(0),
     ];
     let mut manifest = blank([1, 1, 1, 0]);
     manifest.patches = (0..)
         .zip(conditions)
         .map(|(index, when)| Patch { when, ..word(place(Rodata, 4 * index), 1) })
         .collect();
-    for (is_swapped, expected) in [(false, [0, 1, 1, 0, 0]), (true, [1, 0, 1, 0, 0])] {
+    for (is_swapped, expected) in [(false, [0, 1, 1, 0, 0, 0]), (true, [1, 0, 1, 0, 0, 0])] {
         let mut loader = Loader::new();
         let mut request = loader.place(&manifest, NEAR, &[]);
         request.areas.swap(0, if is_swapped { 2 } else { 0 });
         loader.link(request).unwrap();
-        assert_eq!([0, 4, 8, 12, 16].map(|offset| loader.word(NEAR + STRIDE + offset)), expected);
+        assert_eq!(
+            [0, 4, 8, 12, 16, 20].map(|offset| loader.word(NEAR + STRIDE + offset)),
+            expected
+        );
     }
 }
 
@@ -343,6 +347,32 @@ fn no_step_grows_with_the_module_even_when_it_fails() {
     };
     assert_eq!(longest(32, false), longest(8, false));
     assert!(longest(32, true) <= longest(8, false));
+}
+
+#[test]
+fn a_link_that_fails_gives_pages_back_as_fast_as_it_took_them() {
+    let mut loader = Loader::new();
+    let request = loader.place(&blank([32, 0, 0, 0]), NEAR, &[]);
+    loader.write(NEAR, &[0; 8]);
+    loader.start(request).unwrap();
+    let mut counts = Vec::new();
+    let outcome = loader.finish(|loader, _| {
+        let is_taken = |page: &u64| loader.kind(NEAR + page * PAGE) != PageKind::Data;
+        counts.push((0..32).filter(is_taken).count());
+    });
+    counts.push(0);
+    counts.dedup();
+    assert!(outcome.is_err() && counts.len() > 3);
+    assert!(counts.iter().eq(counts.iter().rev()), "{counts:?}");
+}
+
+#[test]
+fn no_head_is_read_from_a_manifest_that_is_too_short_for_one() {
+    let mut loader = Loader::new();
+    let address = Virtual(loader.place(&blank([1, 0, 0, 0]), NEAR, &[]).manifest);
+    let read = |size| read_head(&loader.machine.memory, address, size).err();
+    let damaged = Some(Cause::Damaged.into());
+    assert_eq!([0, 271, 272].map(read), [damaged, damaged, None]);
 }
 
 proptest! {

@@ -103,7 +103,7 @@ fn a_pack_can_be_checked_approved_for_run_and_given_new_settings() {
     let line = desk.run(
         r#"xomvisor pack -o vmlinuz --kernel "$OUT/Image" --initrd "$OUT/test/default/initramfs.cpio.gz" \
             --append from=pack --config "$OUT/test/default/settings.dts"
-        cp "$OUT/test/default/modules/probe.ko" .; xomvisor check vmlinuz probe.ko >&2
+        cp "$OUT/test/default/modules/probe.ko" .; xomvisor check --no-audit vmlinuz probe.ko >&2
         xomvisor approve --kernel vmlinuz --key "$OUT/test/default/throwaway-key.pem" probe.ko"#,
     );
     let name = line.trim().strip_prefix("probe.ko: approved as ").unwrap();
@@ -112,7 +112,7 @@ fn a_pack_can_be_checked_approved_for_run_and_given_new_settings() {
         xomvisor pack -o revoking --kernel vmlinuz --config new.dts"#
     ));
     assert_matches(
-        &desk.attempt("xomvisor check revoking probe.ko").output,
+        &desk.attempt("xomvisor check --no-audit revoking probe.ko").output,
         "^revoking: ok.*\nprobe.ko: .*revokes it",
     );
     for command in [format!("{QEMU} -kernel revoking"), "xomvisor run --kernel revoking".into()] {

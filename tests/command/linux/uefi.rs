@@ -146,7 +146,9 @@ fn under_secure_boot_an_unsigned_tree_gives_no_weakening_setting_and_no_seed() {
     // A pack with its own tree takes no device from that one either.
     desk.run(r#"xomvisor pack -o own --kernel plain --dtb dump"#);
     sign(&desk, "own");
-    desk.run(r#"cp dump tree; fdtput -t s tree /fw-cfg@9020000 compatible arm,pl031"#);
+    desk.run(
+        r#"cp dump tree; fdtput -t s tree /fw-cfg@9020000 compatible arm,sp805 qemu,fw-cfg-mmio"#,
+    );
     let mut console = desk.boot(&format!("{QEMU} {FLASH} -dtb tree -kernel signed"));
     console.expect("(?s)Secure Boot is on.*hidden, since [^\n]*fw-cfg.*ready at").unwrap();
     assert!(!console.log().contains("does not cover"));
@@ -172,7 +174,7 @@ fn under_secure_boot_a_pack_with_its_own_tree_takes_no_unsigned_initrd_or_comman
     }
 }
 
-/// U-Boot keeps its variables in RAM, each with its value after its name.
+/// U-Boot keeps its variables in RAM, each as its vendor's GUID, its name and its value.
 #[test]
 fn firmware_is_asked_to_clear_ram_at_the_next_boot() {
     use xomvisor_tests::{Setup, Vm};
@@ -194,11 +196,10 @@ fn firmware_is_asked_to_clear_ram_at_the_next_boot() {
         "setenv -e -guid e20939be-32d4-41be-a150-897f85d49829 -bs -rt {NAME} =0x00; bootefi 0x44000000:{size:x}"
     ));
     vm.expect("ready at");
-    let name = Vec::from_iter(NAME.encode_utf16().chain([0]).flat_map(u16::to_le_bytes));
+    let mut head = vec![0x89, 0x7f, 0x85, 0xd4, 0x98, 0x29];
+    head.extend(NAME.encode_utf16().chain([0]).flat_map(u16::to_le_bytes));
     let ram = vm.read_physical(0x4000_0000, 256 << 20);
-    let firmwares = &ram[0x0e00_0000..];
-    let values = Vec::from_iter(
-        memchr::memmem::find_iter(firmwares, &name).map(|at| firmwares[at + name.len()]),
-    );
-    assert!(values.contains(&1), "{values:?}");
+    let values =
+        Vec::from_iter(memchr::memmem::find_iter(&ram, &head).map(|at| ram[at + head.len()]));
+    assert!(values.contains(&1) && !values.contains(&0), "{values:?}");
 }

@@ -36,5 +36,10 @@ static int __init dumper_init(void)
 }
 module_init(dumper_init);
 
+static void __exit dumper_exit(void)
+{
+}
+module_exit(dumper_exit);
+
 MODULE_DESCRIPTION("xomvisor test: a memory dumper");
 MODULE_LICENSE("GPL");

@@ -105,7 +105,8 @@ fn a_proprietary_modules_weak_import_of_a_gpl_symbol_stays_null() {
     let importer = |licence| {
         format!(
             r#"extern int for_anyone __weak, for_gpl __weak; MODULE_LICENSE("{licence}");
-            int init_module(void) {{ pr_err("has %d and %d\n", !!&for_anyone, !!&for_gpl); return 0; }}"#
+            static int *const all[] = {{ &for_anyone, &for_gpl }};
+            int init_module(void) {{ pr_err("has %d and %d\n", !!READ_ONCE(all[0]), !!READ_ONCE(all[1])); return 0; }}"#
         )
     };
     let mut setup = Setup::linux().with_file("exporter.ko", &own_module("exporter", exporter));
@@ -139,7 +140,7 @@ fn a_module_with_65536_static_branches_loads_in_the_least_ram_and_flips_them() {
         let setup = Setup::linux()
             .with(|machine| (machine.memory, machine.smp) = (256, 1))
             .board("iommu=smmuv3");
-        let mut linux = Linux::boot(setup.config(config).with_file("branchy.ko", &module));
+        let mut linux = Linux::boot(setup.with_file("branchy.ko", &module).config(config));
         assert_matches(&linux.run("insmod branchy.ko"), "counted 65536, then 0");
         linux.assert_clean();
     }
