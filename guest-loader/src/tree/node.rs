@@ -108,7 +108,10 @@ impl<'a> Node<'a> {
     /// The same, for a caller that wants all the [`Self::properties`] of many of them.
     pub(crate) fn children_in_full(&'a self) -> impl Iterator<Item = Node<'a>> {
         let raw = self.raw().into_iter().flat_map(FdtNode::children);
-        self.children().zip(raw).map(|(child, raw)| Node { raw: Some(raw), ..child })
+        self.children().zip(raw).map(|(mut child, raw)| {
+            child.raw = Some(raw);
+            child
+        })
     }
 
     fn raw(&self) -> Option<FdtNode<'a, 'a>> {
