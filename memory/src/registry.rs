@@ -228,4 +228,18 @@ mod tests {
         let outcomes = [CONSTANTS, INIT, INIT].map(|start| registry.remove_init(start).is_some());
         assert_eq!(outcomes, [false, true, false]);
     }
+
+    #[test]
+    fn the_last_entry_of_the_largest_jump_table_is_found() {
+        let (first, jump) = (Virtual(1 << 30), Jump { site: 4, target: 8 });
+        let last = first + 65_535 * 16;
+        let mut entries = PagedList::default();
+        for entry in [first, last] {
+            entries.push((entry, jump)).unwrap();
+        }
+        let mut registry = empty();
+        registry.keep_room().unwrap();
+        registry.add(Module::new(Default::default(), Branches::Copied(entries)));
+        assert_eq!(registry.copied_jump(last), Some(jump));
+    }
 }

@@ -168,3 +168,16 @@ fn a_table_of_lpis_that_runs_out_of_memory_halfway_is_paid_for_too() {
     let outcomes = [(); 3].map(|()| budget.pay_for_lpi_table(table, || Err(Error::NoMemory)));
     assert_eq!(outcomes, [Err(Error::NoMemory), Err(Error::NoMemory), Err(Error::MsiBudget)]);
 }
+
+#[test]
+fn chunks_double_up_to_128_kib() {
+    let mut its = Its::new();
+    let mut sizes = Vec::new();
+    for device in 0..100 {
+        let before = its.budget.left();
+        its.map(device, 8).unwrap();
+        sizes.push((before - its.budget.left()) / (32 * KIB) * 32);
+    }
+    sizes.retain(|size| *size != 0);
+    assert_eq!(sizes, [32, 64, 128, 128]);
+}

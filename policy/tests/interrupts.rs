@@ -61,7 +61,7 @@ fn a_queue_that_is_invalid_overrun_off_or_stalled_gives_nothing() {
     let [mut off, mut stalled] = [0; 2].map(|_| running(VALID | 0x5000, 0x20));
     off.write(CTLR, 0);
     stalled.stalled = true;
-    assert_eq!([off.read(CTLR), stalled.read(CTLR), stalled.read(CREADR)], [QUIESCENT, 1, 1]);
+    assert_eq!([off.read(CTLR), stalled.read(CTLR), stalled.read(CREADR)], [1 << 31, 1, 1]);
     for mut its in [off, stalled, running(0x5000, 0x20), running(VALID | 0x5000, 0x1000)] {
         assert_eq!(drain(&mut its), []);
     }
