@@ -21,6 +21,10 @@ pub enum Error {
         "the device tree has more than {MAX_REGIONS} memory banks or reserved regions: merge some"
     )]
     TooManyRegions,
+    #[error(
+        "RAM is in too many small pieces to be mapped: align reserved regions to 2 MiB, or remove some"
+    )]
+    Scattered,
     #[error("the device tree has no CPU with the boot CPU's MPIDR, {0:#x}: correct /cpus")]
     NoBootCpu(u64),
     #[error(

@@ -51,17 +51,18 @@ pub fn complete(packed: &Tree, loaders: &Tree) -> Result<Vec<u8>, Error<'static>
         return Err(pack::Error::LargeTree.into());
     }
     let mut memory = within_bound(Machine::read_memory(loaders)?, packed)?;
+    let (known, known_no_map) = Machine::read_reserved(packed)?;
+    memory.reserved.retain(|region| region.size() != 0 && !known.contains(region));
+    // These are left out of RAM, since a plain reservation would leave them in the maps.
+    let mut forbidden = memory.no_map.clone();
+    forbidden.retain(|region| !known_no_map.contains(region));
     // A reserved region escapes the wipe that follows UEFI, and so could keep a copy of the seed. It may be in
     // use too, whatever UEFI's memory map says. So it is neither wiped nor mapped.
     if uefi_tree::is_by_uefi(loaders.root().child("chosen").as_ref()) {
-        memory.no_map = memory.reserved.clone();
+        forbidden.extend(&memory.reserved);
     }
-    let (known, _) = Machine::read_reserved(packed)?;
-    let is_new = |region: &Region| region.size() != 0 && !known.contains(region);
-    // A plain reservation would leave these in the maps.
-    let forbidden: Vec<_> = memory.no_map.iter().copied().filter(is_new).collect();
     let mut reserved = memory.reserved.clone();
-    reserved.retain(|region| is_new(region) && !forbidden.contains(region));
+    reserved.retain(|region| !forbidden.contains(region));
 
     let mut out = Vec::new();
     let bound = packed.content_size() + GROWTH;

@@ -91,3 +91,12 @@ fn settings_alone_are_no_whole_tree() {
     assert!(!packed_tree::is_whole(&Tree::open(&mut settings).unwrap()));
     assert!(with_tree("", |tree, _| packed_tree::is_whole(tree)));
 }
+
+#[test]
+fn what_either_tree_marks_no_map_is_not_mapped() {
+    let no_map = "/ { reserved-memory { log@80100000 { no-map; }; }; };";
+    let log = region(0x8010_0000, 0x20_0000);
+    assert!(!machine(complete("", no_map).unwrap()).is_ram(log));
+    let found = machine(complete(no_map, no_map).unwrap());
+    assert!(found.is_ram(log) && found.no_map == [log]);
+}

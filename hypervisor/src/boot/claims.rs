@@ -6,11 +6,14 @@
 use xomvisor_guest_loader::Error;
 use xomvisor_guest_loader::boot_files::BootFiles;
 use xomvisor_guest_loader::layout::Layout;
-use xomvisor_guest_loader::machine::Machine;
+use xomvisor_guest_loader::machine::{self, Machine};
 use xomvisor_memory::{Own, Region};
 
 use super::own_map;
-use crate::arch::own_memory;
+use crate::arch::{own_memory, pool};
+
+/// More than boot allocates without a way to fail, from here until the pool gets the rest of its memory.
+const POOL_MARGIN: u64 = 256 << 10;
 
 /// Checks that the hypervisor and the tree lie apart in RAM, and maps RAM.
 pub fn start(machine: &Machine, tree: Region) -> Result<Layout<'_>, Error<'static>> {
@@ -18,6 +21,9 @@ pub fn start(machine: &Machine, tree: Region) -> Result<Layout<'_>, Error<'stati
     layout.claim("xomvisor", own_memory::image())?;
     layout.claim("the device tree", tree)?;
     map_ram(machine, &machine.no_map)?;
+    if pool::free() < POOL_MARGIN {
+        return Err(machine::Error::Scattered.into());
+    }
     Ok(layout)
 }
 

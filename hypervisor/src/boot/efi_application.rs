@@ -68,6 +68,10 @@ fn take_over() -> Result<Infallible, Status> {
     if !own_map::at_el2() {
         return Err(refuse(own_map::NOT_AT_EL2));
     }
+    // It comes first, so that the size of no unsigned file can choose where firmware leaves a copy.
+    let mut seed = [0; 32];
+    let seed = if fill_random(&mut seed).is_ok() { &seed[..] } else { &[] };
+
     let original = firmware_tree().ok_or_else(|| refuse(NO_TREE))?;
     let copy = allocate(original.len()).ok_or_else(|| refuse(NO_MEMORY))?;
     let place = allocate(original.len() + GROWTH).ok_or_else(|| refuse(NO_MEMORY))?;
@@ -83,8 +87,6 @@ fn take_over() -> Result<Infallible, Status> {
 
     let initrd = load_initrd().map_err(|_| refuse("the boot loader's initrd cannot be read"))?;
     let bootargs = load_options();
-    let mut seed = [0; 32];
-    let seed = if fill_random(&mut seed).is_ok() { &seed[..] } else { &[] };
     let mut number = [0; 8];
     let kernel_place = fill_random(&mut number).ok().map(|()| u64::from_le_bytes(number));
     let secure_boot = is_secure_boot();

@@ -1,12 +1,11 @@
 //! What `xomvisor pack` has put after the hypervisor's memory. There is no console yet.
 
-use alloc::vec::Vec;
 use core::ops::Range;
 
 use xomvisor_guest_loader::boot_files::BootFiles;
 use xomvisor_guest_loader::machine::Machine;
 use xomvisor_guest_loader::tree::Tree;
-use xomvisor_guest_loader::{Error, layout, pack, packed_tree};
+use xomvisor_guest_loader::{Error, layout, pack, packed_tree, uefi_tree};
 use xomvisor_memory::{Own, Region};
 
 use super::own_map;
@@ -30,13 +29,8 @@ pub struct Pack {
 
 impl Pack {
     /// The tree to boot with in place of the boot loader's, if the pack has one.
-    pub fn whole_tree(&self, loaders: &Tree) -> Result<Option<Vec<u8>>, Error<'static>> {
-        match &self.tree {
-            Some(tree) if packed_tree::is_whole(tree) => {
-                packed_tree::complete(tree, loaders).map(Some)
-            }
-            _ => Ok(None),
-        }
+    pub fn whole_tree(&self) -> Option<&Tree<'static>> {
+        self.tree.as_ref().filter(|tree| packed_tree::is_whole(tree))
     }
 }
 
@@ -48,7 +42,9 @@ pub fn find(loaders: &Tree, place: Region) -> Result<Option<Pack>, Error<'static
         return Ok(None);
     }
     let whole = Region::new(image().end(), size).ok_or(pack::Error::Damaged)?;
-    if !Machine::read_memory(loaders)?.is_ram(whole) {
+    // UEFI has loaded all of the file. An error here would go to a console that an unsigned tree has chosen.
+    let is_by_uefi = uefi_tree::is_by_uefi(loaders.root().child("chosen").as_ref());
+    if !is_by_uefi && !Machine::read_memory(loaders)?.is_ram(whole) {
         return Err(layout::Error::OutsideRam(NAME, whole).into());
     }
     if whole.overlaps(place) {

@@ -4,7 +4,7 @@ use xomvisor_guest_loader::boot_files::BootFiles;
 use xomvisor_guest_loader::config::{self, Config};
 use xomvisor_guest_loader::module_trust::Wishes;
 use xomvisor_guest_loader::tree::{Node, Tree};
-use xomvisor_guest_loader::{Error, pack, packed_tree, uefi_tree, weakening};
+use xomvisor_guest_loader::{Error, pack, uefi_tree, weakening};
 
 use super::build_guest::Inputs;
 use super::find_pack::Pack;
@@ -30,7 +30,7 @@ pub fn with_inputs<T>(
     let (config, test_keys) = Config::read(&settings, settings_chosen.as_ref())
         .unwrap_or_else(|error| summary::refuse(error));
     let wishes = Wishes::read(settings_chosen.as_ref());
-    let whole = packed.filter(|packed| packed_tree::is_whole(packed));
+    let whole = pack.and_then(Pack::whole_tree);
     if uefi_tree::is_secure_boot(chosen.as_ref()) {
         if packed.is_none()
             && let Some(name) = weakening::find(&config, wishes, test_keys.is_some())
@@ -42,9 +42,6 @@ pub fn with_inputs<T>(
     summary::test_modes(&config, test_keys.is_some());
     log::set_max_level(config.log_level);
 
-    if let Some(whole) = whole {
-        summary::unused_ram(packed_tree::unused_ram(whole, loaders)?);
-    }
     let files = read_files(pack, whole.is_some(), chosen.as_ref())?;
     build(Inputs { tree, chosen: chosen.as_ref(), config, wishes, test_keys, files })
 }

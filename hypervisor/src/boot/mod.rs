@@ -18,13 +18,11 @@ mod summary;
 mod take_memory;
 mod wipe;
 
-use alloc::vec::Vec;
-
 use aarch64_cpu::registers::{ESR_EL2, FAR_EL2, MPIDR_EL1, Readable};
 use smccc::{Hvc, psci};
-use xomvisor_guest_loader::Error;
 use xomvisor_guest_loader::machine::{self, Machine};
 use xomvisor_guest_loader::tree::{self, Tree};
+use xomvisor_guest_loader::{Error, packed_tree};
 use xomvisor_memory::Region;
 use xomvisor_policy::fields::ESR;
 
@@ -84,15 +82,18 @@ pub fn refuse_absent_device() {
 /// Starts the log, and builds the guest that the boot loader's tree at `place` and any pack ask for.
 fn prepare(loaders: &Tree, place: Region) -> Result<(Guest, Start), Error<'static>> {
     // The pack comes first. If it has a tree, even the console must not come from the boot loader's.
-    let with_console = |error| {
-        start_log::attach(loaders);
-        error
-    };
-    let (pack, mut packed_blob) = open_pack(loaders, place).map_err(with_console)?;
-    let packed = packed_blob.as_deref_mut().map(Tree::open).transpose();
-    let packed = packed.map_err(|error| with_console(error.into()))?;
-    let tree = packed.as_ref().unwrap_or(loaders);
-    start_log::attach(tree);
+    let pack = find_pack::find(loaders, place).inspect_err(|_| start_log::attach(loaders))?;
+    let whole = pack.as_ref().and_then(Pack::whole_tree);
+    start_log::attach(whole.unwrap_or(loaders));
+    loaders.check()?;
+
+    let mut completed = None;
+    if let Some(whole) = whole {
+        summary::unused_ram(packed_tree::unused_ram(whole, loaders)?);
+        completed = Some(packed_tree::complete(whole, loaders)?);
+    }
+    let completed = completed.as_deref_mut().map(Tree::open).transpose()?;
+    let tree = completed.as_ref().unwrap_or(loaders);
 
     let machine = Machine::read(tree, MPIDR_EL1.get() & AFFINITY)?;
     let mut layout = claims::start(&machine, place)?;
@@ -103,17 +104,6 @@ fn prepare(loaders: &Tree, place: Region) -> Result<(Guest, Start), Error<'stati
     gather::with_inputs(tree, loaders, pack.as_ref(), |inputs| {
         build_guest::build(&machine, layout, inputs)
     })
-}
-
-/// Any pack, and the tree that it has for the machine.
-fn open_pack(
-    loaders: &Tree,
-    place: Region,
-) -> Result<(Option<Pack>, Option<Vec<u8>>), Error<'static>> {
-    loaders.check()?;
-    let Some(pack) = find_pack::find(loaders, place)? else { return Ok((None, None)) };
-    let tree = pack.whole_tree(loaders)?;
-    Ok((Some(pack), tree))
 }
 
 fn find_tree(address: u64) -> Option<Region> {

@@ -48,7 +48,7 @@ pub fn secure_boot(signed_tree: Option<&Tree>) -> Result<(), machine::Error> {
 /// For the bytes that the boot loader calls RAM, and the pack's tree does not.
 pub fn unused_ram(size: u64) {
     if size != 0 {
-        log::warn!("{} of RAM is not used, since the pack's tree leaves it out", Size(size));
+        log::warn!("{} of RAM is not used: widen the memory node of the pack's tree", Size(size));
     }
 }
 

@@ -68,3 +68,37 @@ fn a_command_line_that_linux_would_cut_is_refused() {
     );
     assert!(guest_tree(&Bare::boot(with_length(2047))).contains(&"x".repeat(2047)));
 }
+
+#[test]
+fn not_even_an_error_goes_to_a_console_that_the_boot_loaders_tree_names() {
+    let regions =
+        String::from_iter((0..300).map(|page| format!("0 {} 0 1 ", 0x7000_0000 + (page << 12))));
+    // The tree has too many reservations, and says that the real console is not one.
+    let changes = format!(
+        r#"/ {{ pl011@9000000 {{ compatible = "acme,other"; }};
+        reserved-memory {{ #address-cells = <2>; #size-cells = <2>; ranges; many {{ reg = <{regions}>; }}; }}; }};"#
+    );
+    let log = |has_tree| {
+        // Only a boot by UEFI has this property, and only then is the pack known to be in RAM.
+        let by_uefi = "/ { chosen { xomvisor,uefi-seed; }; };";
+        xomvisor_tests::Vm::start(packed(has_tree).edit_tree(|source| source + &changes + by_uefi))
+            .finish()
+    };
+    assert_matches(&log(true), "error: .*256");
+    assert_eq!(log(false), "");
+}
+
+#[test]
+fn ram_in_so_many_pieces_that_the_pool_would_run_out_is_refused() {
+    let with_holes = |count: u64| {
+        let regions = String::from_iter(
+            (0..count).map(|hole| format!("0 {} 0 8192 ", 0x501f_f000 + (hole << 22))),
+        );
+        let node = format!(
+            "/ {{ reserved-memory {{ #address-cells = <2>; #size-cells = <2>; ranges; many {{ reg = <{regions}>; no-map; }}; }}; }};"
+        );
+        Setup::bare().edit_tree(|source| source + &node)
+    };
+    assert_matches(&with_holes(135).refusal(), "RAM is in too many small pieces");
+    Bare::locked(with_holes(100));
+}
