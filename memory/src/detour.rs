@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicU64, Ordering};
 
 use bytemuck::Zeroable;
 
-use crate::tables::{ENTRIES, LAST_LEVEL, TABLE_OR_PAGE, Table, VALID, span};
+use crate::table_format::{ENTRIES, LAST_LEVEL, TABLE_OR_PAGE, Table, VALID, span};
 
 /// A table for each level that can have a block, or lead to one.
 #[derive(Zeroable)]

@@ -2,7 +2,7 @@
 
 use xomvisor_policy::verify::{self, Rule};
 
-use crate::tables::ENTRIES;
+use crate::table_format::ENTRIES;
 use crate::{Error, Frame, Hardware, PageKind, Physical, Ram, Tables, Virtual, VirtualRange};
 
 /// Where in its 64-bit word the 32 bits at `address` lie, in bits.

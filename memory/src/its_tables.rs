@@ -9,7 +9,8 @@ use xomvisor_policy::its_command::{Command, Need};
 use xomvisor_policy::its_registers::VALID;
 
 use crate::itts::Itts;
-use crate::tables::{Table, blank};
+use crate::table_format::Table;
+use crate::tables::blank;
 use crate::{Error, MsiBudget};
 
 /// What an ITS says of its tables.

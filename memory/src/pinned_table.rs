@@ -4,7 +4,7 @@
 //! Those it *confines*: nothing that they map can execute at EL1. So in the kernel's half of the address
 //! space, code runs only at the address where it was sealed.
 
-use crate::tables::{ENTRIES, VALID, is_table, span};
+use crate::table_format::{ENTRIES, VALID, is_table, span};
 use crate::{Error, Frame, Hardware, Ram, Virtual};
 
 /// A hint that a group of entries map adjacent memory alike.

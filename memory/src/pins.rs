@@ -6,7 +6,7 @@ use xomvisor_policy::register_lock::Mmu;
 
 use crate::pinned_table::{CONTIGUOUS, PinnedTable};
 use crate::sorted_list::SortedList;
-use crate::tables::{ADDRESS, ENTRIES, LAST_LEVEL, TABLE_OR_PAGE, VALID, is_table, span};
+use crate::table_format::{ADDRESS, ENTRIES, LAST_LEVEL, TABLE_OR_PAGE, VALID, is_table, span};
 use crate::{Error, Frame, Hardware, Map, PageKind, Physical, Virtual, VirtualRange};
 
 /// The bit of a pointer that says which half it is in.

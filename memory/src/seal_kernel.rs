@@ -6,7 +6,7 @@ use xomvisor_policy::register_lock::Mmu;
 use xomvisor_policy::verify::Rule;
 
 use crate::pins::{Entry, Pins};
-use crate::tables::{LAST_LEVEL, span};
+use crate::table_format::{LAST_LEVEL, span};
 use crate::{Error, Frame, Hardware, Map, PageKind, SealedKernel, Virtual, VirtualRange};
 
 /// A page that lockdown seals.

@@ -106,7 +106,8 @@ fn every_page_that_the_guests_tree_reserves_is_hidden_and_its_neighbours_are_not
 
         for (start, size) in regions {
             let (start, end) = (LINEAR_MAP + start, LINEAR_MAP + start + size);
-            for page in (start..end).step_by(4096) {
+            // The two CPUs take turns.
+            for page in (start..end).step_by(4096).skip(guest.cpu as usize).step_by(2) {
                 assert_eq!(guest.call("load", &[page]).abort(), (READ_DENIED, page));
             }
             assert_eq!(guest.call("store", &[end - 8, 0]).abort(), (WRITE_DENIED, end - 8));
