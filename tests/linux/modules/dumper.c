@@ -17,6 +17,16 @@ static void read_page(phys_addr_t address)
 	READ_ONCE(*(u64 *)page_address(pfn_to_page(PHYS_PFN(address))));
 }
 
+/* Linux 7.3 takes its own data out of the linear map, with or without a hypervisor. */
+static bool is_kernel_data(const struct resource *ram, phys_addr_t address)
+{
+	for (const struct resource *it = ram->child; it; it = it->sibling) {
+		if (!strcmp(it->name, "Kernel data") && address >= it->start && address <= it->end)
+			return true;
+	}
+	return false;
+}
+
 static int __init dumper_init(void)
 {
 	unsigned long pages = 0;
@@ -25,7 +35,8 @@ static int __init dumper_init(void)
 		if (strcmp(it->name, "System RAM"))
 			continue;
 		for (phys_addr_t address = it->start; address < it->end; address += PAGE_SIZE) {
-			read_page(address);
+			if (!is_kernel_data(it, address))
+				read_page(address);
 			pages++;
 		}
 	}
