@@ -28,6 +28,7 @@ use xomvisor_policy::fields::ESR;
 
 use self::find_pack::Pack;
 use self::summary::refuse;
+use crate::arch::features::Features;
 use crate::arch::own_memory::{self, ram};
 use crate::arch::{cache, cpu, key_page};
 use crate::drivers::firmware::{self, Firmware};
@@ -53,7 +54,7 @@ pub extern "C" fn cold_start(tree_address: u64) -> ! {
     }
 
     let (guest, start) = prepare(&tree, place).unwrap_or_else(|error| refuse(error));
-    if !power::covers_errata(&guest) {
+    if !power::covers_errata(&guest, Features::read()) {
         refuse(format_args!("the boot CPU {}", sme_erratum::UNCOVERED));
     }
     summary::protections(&guest);

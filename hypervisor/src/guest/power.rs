@@ -17,9 +17,10 @@ pub extern "C" fn warm_start() -> ! {
     require_devices_as_they_were(guest);
     let power = guest.state.lock().cpu().power;
     let index = cpu::index();
-    if !Features::read().covers(guest.features) {
+    let features = Features::read();
+    if !features.covers(guest.features) {
         log::error!("CPU {index} lacks a feature that protects the boot CPU: it stays off");
-    } else if !covers_errata(guest) {
+    } else if !covers_errata(guest, features) {
         log::error!("CPU {index} stays off, since it {}", sme_erratum::UNCOVERED);
     } else if let Power::Starting(start) | Power::Suspended(start) = power {
         run_guest(guest, start, 0);
@@ -31,9 +32,8 @@ pub extern "C" fn warm_start() -> ! {
 }
 
 /// Whether sealing can be relied on while this CPU runs the guest. A stock kernel seals nothing.
-pub fn covers_errata(guest: &Guest) -> bool {
-    guest.kernel.is_none()
-        || sme_erratum::cover_this_cpu(Features::read().without(guest.untouchable))
+pub fn covers_errata(guest: &Guest, features: Features) -> bool {
+    guest.kernel.is_none() || sme_erratum::cover_this_cpu(features.without(guest.untouchable))
 }
 
 /// Halts if an SMMU or an ITS has lost its settings while this CPU was asleep. DMA may have bypassed such an
