@@ -232,7 +232,10 @@ impl Bare {
     pub fn start_cpu(&mut self, cpu: u64) {
         self.begin(cpu, "synchronize", &[]);
         let entry = self.physical(symbol("secondary_entry"));
-        assert_eq!(self.hvc(PSCI_CPU_ON, &[self.affinity(cpu), entry, cpu]), 0);
+        // The hypervisor may log as the CPU starts. The reply waits for that, or the two would be mixed.
+        let call = [PSCI_CPU_ON, self.affinity(cpu), entry, cpu];
+        let outcome = self.request(3 + cpu, self.cpu, symbol("call_hvc"), &call);
+        assert_eq!(outcome.expect("the machine stopped").value(), 0);
         self.join(cpu).value();
     }
 }

@@ -40,10 +40,8 @@ impl Linux {
     pub fn attempt(&mut self, command: &str) -> (String, Option<i32>) {
         let (output, status) = self.console().shell(command).unwrap();
         // The kernel says this at any moment when the host is busy.
-        (
-            Regex::new("hrtimer: interrupt took .*\n").unwrap().replace(&output, "").into_owned(),
-            status,
-        )
+        let remark = Regex::new(r"(\[ *[0-9.]+\] )?hrtimer: interrupt took .*\n").unwrap();
+        (remark.replace(&output, "").into_owned(), status)
     }
 
     /// Runs a command that must succeed, and returns what the console showed.

@@ -4,8 +4,9 @@
 //! hypervisor stands in a test's way. `stubs.S` holds the things to call.
 //!
 //! Each request is a line of hexadecimal numbers: `MODE CPU ADDRESS X0 X1 X2 X3 X4`. Mode 0 makes
-//! the call and waits; 1 only starts it; 2 only waits. The reply is `= ESR FAR ELR SCTLR X0 X1 X2 X3`,
-//! where the first four are zero unless an exception ended the call.
+//! the call and waits; 1 only starts it; 2 only waits. Mode 3 + N is as mode 0, but if the call returns
+//! zero it also waits for the call on CPU N. The reply is `= ESR FAR ELR SCTLR X0 X1 X2 X3`, where the
+//! first four are zero unless an exception ended the call.
 
 #![no_std]
 #![no_main]
@@ -30,6 +31,9 @@ const FAR_STACKS: u64 = 128 << 20;
 const LINEAR_MAP: u64 = 0xffff_0000_0000_0000;
 const START_ONLY: u64 = 1;
 const WAIT_ONLY: u64 = 2;
+const ALSO_WAIT: u64 = 3;
+/// Where X0 is in an outcome.
+const RESULT: usize = 4;
 
 core::arch::global_asm!(
     include_str!("boot.S"),
@@ -118,6 +122,9 @@ extern "C" fn primary(tree: u64, physical_base: u64) -> ! {
             mailbox.serve();
         } else if mode != START_ONLY {
             mailbox.wait_until(false);
+        }
+        if mode >= ALSO_WAIT && mailbox.words[RESULT].load(Ordering::Relaxed) == 0 {
+            MAILBOXES[(mode - ALSO_WAIT) as usize].wait_until(false);
         }
         let _ = uart.write_str("=");
         let _ = mailbox
