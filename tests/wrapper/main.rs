@@ -1,10 +1,12 @@
 //! `xomvisor cc`, with both compilers, on code that is written to be awkward. Programs run under qemu-user.
 
+mod hazards;
 mod linux;
 
 use std::path::Path;
 use std::process::{Command, Output};
 
+use regex::Regex;
 use xomvisor::check::{self, Binary};
 use xomvisor_tests::{assert_matches, built};
 

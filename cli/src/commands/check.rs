@@ -6,7 +6,9 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use xomvisor::check::{self, Admission, Binary, Exceptions, Finding, ModuleSettings, Report};
+use xomvisor::check::{
+    self, Admission, Binary, Exceptions, Finding, ModuleSettings, Pointers, Report,
+};
 use xomvisor::config_file::ConfigFile;
 use xomvisor::host::{files, packages, remark};
 use xomvisor::kernel_file;
@@ -52,9 +54,11 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let mut status = 0;
     let mut reports = Vec::new();
     let mut text = String::new();
-    for path in &options.files {
+    // Every file is read before any is judged, since a module may store what the kernel calls.
+    let inputs: Vec<_> = options.files.iter().map(|path| checker.read(path)).collect();
+    for (path, input) in options.files.iter().zip(inputs) {
         let name = path.display().to_string();
-        match checker.check(path, &name) {
+        match input.map(|input| checker.judge(input, &name)) {
             Ok(verdict) => {
                 if !verdict.passes {
                     status = status.max(FAILED);
@@ -84,6 +88,18 @@ struct Verdict {
     json: Value,
 }
 
+/// A file that has been read.
+enum Input {
+    Board(Verdict),
+    Binary {
+        binary: Box<Binary>,
+        /// Why its kernel would not load it, if it is such a module.
+        refusal: Option<Finding>,
+        /// Which of [`Checker::systems`] it belongs to.
+        system: usize,
+    },
+}
+
 struct Checker<'a> {
     options: &'a Options,
     exceptions: Exceptions,
@@ -93,6 +109,8 @@ struct Checker<'a> {
     settings: ModuleSettings,
     /// What the last protected kernel so far asks of a module.
     admission: Admission,
+    /// The pointers of the files before the first kernel, and then of each kernel with the modules after it.
+    systems: Vec<Pointers>,
 }
 
 impl<'a> Checker<'a> {
@@ -106,18 +124,20 @@ impl<'a> Checker<'a> {
             }
             None => (None, ModuleSettings::default()),
         };
-        Ok(Self { options, exceptions, config, settings, admission: Admission::default() })
+        let (admission, systems) = (Admission::default(), vec![Pointers::default()]);
+        Ok(Self { options, exceptions, config, settings, admission, systems })
     }
 
-    fn check(&mut self, path: &Path, name: &str) -> Result<Verdict> {
+    fn read(&mut self, path: &Path) -> Result<Input> {
+        let name = path.display().to_string();
         // A pipe can be read only once.
         let file = files::read(path)?;
-        let verdict = if check::board::is_tree(&file) {
-            self.check_board(&file, name)
+        let input = if check::board::is_tree(&file) {
+            self.check_board(&file, &name).map(Input::Board)
         } else {
-            self.check_binary(file, path, name)
+            self.read_binary(file, path)
         };
-        verdict.with_context(|| format!("cannot check {name}"))
+        input.with_context(|| format!("cannot check {name}"))
     }
 
     fn check_board(&self, file: &[u8], name: &str) -> Result<Verdict> {
@@ -130,11 +150,9 @@ impl<'a> Checker<'a> {
         })
     }
 
-    fn check_binary(&mut self, file: Vec<u8>, path: &Path, name: &str) -> Result<Verdict> {
-        let wants_audit = !self.options.no_audit;
+    fn read_binary(&mut self, file: Vec<u8>, path: &Path) -> Result<Input> {
         let (file, packed) = kernel_file::unwrap(file)?;
-        let binary = Binary::of_file(path, &file)?;
-        let mut report = check::examine_with(&self.exceptions, &binary, wants_audit);
+        let binary = Box::new(Binary::of_file(path, &file)?);
         let mut settings = self.settings.clone();
         if let Some(packed) = packed
             && !packed.tree.is_empty()
@@ -143,15 +161,28 @@ impl<'a> Checker<'a> {
             packages::ensure(&[packages::TREES])?;
             (_, settings) = read_settings(&ConfigFile::from_bytes(path, packed.tree)?)?;
         }
+        let mut refusal = None;
         if let Some(asked) = Admission::of(&binary, &settings)? {
             self.admission = asked;
-        } else if binary.is_module()
-            && let Some(refusal) = self.admission.refusal(&file)?
-        {
-            report.findings.push(refusal);
+            self.systems.push(Pointers::default());
+        } else if binary.is_module() {
+            refusal = self.admission.refusal(&file)?;
         }
+        let system = self.systems.len() - 1;
+        self.systems[system].add(&binary);
+        Ok(Input::Binary { binary, refusal, system })
+    }
+
+    fn judge(&self, input: Input, name: &str) -> Verdict {
+        let (binary, refusal, pointers) = match input {
+            Input::Board(verdict) => return verdict,
+            Input::Binary { binary, refusal, system } => (binary, refusal, &self.systems[system]),
+        };
+        let wants_audit = !self.options.no_audit;
+        let mut report = check::examine_among(pointers, &self.exceptions, &binary, wants_audit);
+        report.findings.extend(refusal);
         let warnings = if wants_audit { check::warnings(&binary) } else { Vec::new() };
-        Ok(Verdict {
+        Verdict {
             passes: report.findings.is_empty(),
             lines: as_lines(name, &report, &warnings, self.options),
             json: json!({
@@ -161,7 +192,7 @@ impl<'a> Checker<'a> {
                 "accepted": as_json(&report.accepted),
                 "warnings": as_json(&warnings),
             }),
-        })
+        }
     }
 }
 

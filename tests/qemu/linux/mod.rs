@@ -8,6 +8,7 @@ mod context;
 mod dma;
 mod epochs;
 mod exceptions;
+mod hazards;
 mod integrity;
 mod keys;
 mod machines;

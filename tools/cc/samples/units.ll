@@ -74,3 +74,23 @@ define void @f(i64 %0) {
 define void @f(i64 %0) {
   %2 = call i64 @llvm.ptrauth.resign(i64 %0, i32 0, i64 0, i32 1, i64 7)
 }
+
+
+; Debug information, which loses its signed types, or goes altogether.
+@text = constant [9 x i8] c" !dbg !1\00", !dbg !1
+declare !dbg !1 void @other() #0
+define void @looping() !dbg !1 {
+    #dbg_declare(ptr %1, !1, !DIExpression(), !2)
+  br label %1, !dbg !2, !llvm.loop !3
+}
+!llvm.dbg.cu = !{!1}
+!llvm.module.flags = !{!7, !8, !9}
+!1 = distinct !DISubprogram(name: "looping")
+!2 = !DILocation(line: 1, scope: !1)
+!3 = distinct !{!3, !2, !4}
+!4 = !{!"llvm.loop.mustprogress"}
+!5 = !DIDerivedType(tag: DW_TAG_LLVM_ptrauth_type, baseType: !6, ptrAuthIsAddressDiscriminated: true)
+!6 = !DIDerivedType(tag: DW_TAG_pointer_type, baseType: null, size: 64)
+!7 = !{i32 7, !"Dwarf Version", i32 5}
+!8 = !{i32 2, !"Debug Info Version", i32 3}
+!9 = !{i32 1, !"wchar_size", i32 2}

@@ -1,5 +1,6 @@
 //! Runs the compiler, rewrites its assembly, and runs it again.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -9,8 +10,11 @@ use anyhow::{Context, Result, ensure};
 use xomvisor_support::files;
 
 use crate::invocation::Invocation;
+use crate::ir::Facts;
+use crate::ir::metadata::{self, Nodes};
+use crate::notes::{self, Note};
 use crate::options::{Addresses, Options, Scope, Unit};
-use crate::{branches, ir, returns, statics};
+use crate::{branches, ir, returns, statics, survey};
 
 /// Instruments a compiler's assembly.
 pub fn rewrite(assembly: &str, unit: Unit, options: &Options) -> Result<String> {
@@ -90,16 +94,14 @@ struct Job<'a> {
 impl Job<'_> {
     /// Leaves the instrumented code in `assembly`, or where the user has asked for it.
     fn compile(&self, source: &Path, assembly: &Path) -> Result<ExitStatus> {
-        let mut facts = None;
+        let mut findings = None;
         let arguments = if self.scope.branches {
             let file = assembly.with_extension("ll");
             let status = self.run_compiler(self.invocation.compile_to_ir(source, &file))?;
             if !status.success() {
                 return Ok(status);
             }
-            let (bound, found) = ir::bind(&read(&file)?, self.scope.addresses)?;
-            write(&file, &bound)?;
-            facts = Some(found);
+            findings = Some(self.edit_ir(&file)?);
             self.invocation.compile_ir(&file, assembly)
         } else {
             self.invocation.compile(source, assembly)
@@ -110,13 +112,30 @@ impl Job<'_> {
         }
 
         let mut text = read(assembly)?;
-        if let Some(facts) = facts {
-            text = branches::confine(&text, &facts, self.scope.addresses)?;
+        if let Some((facts, _)) = &findings {
+            text = branches::confine(&text, facts, self.scope.addresses)?;
         }
         let unit = Unit { name: &source.to_string_lossy(), bti: self.invocation.has_bti() };
-        let text = rewrite_for(self.scope, &text, unit, self.options)?;
+        text = rewrite_for(self.scope, &text, unit, self.options)?;
+        if let Some((_, notes)) = &findings {
+            text += &notes::to_assembly(notes);
+        }
         write(self.invocation.assembly_output(source).as_deref().unwrap_or(assembly), &text)?;
         Ok(status)
+    }
+
+    /// Binds the function pointers in a file of IR, and returns what it has learnt there.
+    fn edit_ir(&self, file: &Path) -> Result<(Facts, BTreeSet<Note>)> {
+        let text = read(file)?;
+        let nodes = Nodes::read(&text);
+        let notes = survey::notes(&text, &nodes, &self.invocation.file_prefixes());
+        let (bound, facts) = if self.invocation.wants_debug_info() {
+            ir::bind(&text, self.scope.addresses)?
+        } else {
+            ir::bind(&metadata::without_debug_info(&text, &nodes), self.scope.addresses)?
+        };
+        write(file, &bound)?;
+        Ok((facts, notes))
     }
 
     fn run_compiler(&self, arguments: Vec<OsString>) -> Result<ExitStatus> {
@@ -131,7 +150,11 @@ fn cannot_run(compiler: &Path) -> String {
 
 /// Strings in a compiler's output need not be UTF-8, so each byte stands for the character of that number.
 fn read(file: &Path) -> Result<String> {
-    Ok(files::read(file)?.into_iter().map(char::from).collect())
+    let bytes = files::read(file)?;
+    if bytes.is_ascii() {
+        return Ok(String::from_utf8(bytes)?);
+    }
+    Ok(bytes.into_iter().map(char::from).collect())
 }
 
 fn write(file: &Path, text: &str) -> Result<()> {

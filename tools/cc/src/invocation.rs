@@ -48,6 +48,19 @@ const NO_CODE: &[&str] = &["-E", "-M", "-MM", "-fsyntax-only", "-###", "--versio
 const FOR_SOURCE: &[&str] = &["-M", "-Wp,", "-include", "-imacros", "-std="];
 /// The starts of more flags that the last command must not see.
 const FOR_COMPILING: &[&str] = &["-mllvm", "-Xclang", "-g"];
+/// The flags that say how much debug information there is to be, beside those that choose a DWARF version.
+const DEBUG_LEVELS: &[&str] = &[
+    "-g",
+    "-g0",
+    "-g1",
+    "-g2",
+    "-g3",
+    "-ggdb",
+    "-ggdb1",
+    "-ggdb2",
+    "-ggdb3",
+    "-gline-tables-only",
+];
 /// Flags with which the compiler emits no assembly, splits functions, or writes a file of its own.
 const UNSAFE_FLAGS: &[&str] =
     &["-emit-llvm", "-fsplit-machine-functions", "-fbasic-block-sections=all", "-gsplit-dwarf"];
@@ -181,6 +194,21 @@ impl Invocation {
             .is_some_and(|kinds| kinds.contains("bti") || kinds == "standard")
     }
 
+    /// Whether the user has asked for debug information.
+    pub fn wants_debug_info(&self) -> bool {
+        let is_a_level = |flag: &&str| DEBUG_LEVELS.contains(flag) || flag.starts_with("-gdwarf");
+        self.flags().filter(is_a_level).last().is_some_and(|flag| flag != "-g0")
+    }
+
+    /// Each prefix of a file's name that `__FILE__` is to have replaced, with its replacement.
+    pub fn file_prefixes(&self) -> Vec<(String, String)> {
+        let maps = self.flags().filter_map(|flag| {
+            flag.strip_prefix("-fmacro-prefix-map=").or(flag.strip_prefix("-ffile-prefix-map="))
+        });
+        let pairs = maps.filter_map(|map| map.split_once('='));
+        pairs.map(|(prefix, replacement)| (prefix.into(), replacement.into())).collect()
+    }
+
     fn output_for(&self, source: &Path, extension: &str) -> PathBuf {
         self.output.clone().unwrap_or_else(|| {
             Path::new(source.file_name().unwrap_or_default()).with_extension(extension)
@@ -229,6 +257,10 @@ impl Invocation {
         let mut words = self.compile(source, ir);
         words.extend(PAUTH_FLAGS.iter().map(Into::into));
         words.extend(IR_FLAGS.iter().map(Into::into));
+        // The survey learns C's types and lines from it. It is taken out again before the next step.
+        if !self.wants_debug_info() {
+            words.push("-g".into());
+        }
         for option in BRANCH_OPTIONS {
             words.extend(["-Xclang".into(), option.into()]);
         }

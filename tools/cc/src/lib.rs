@@ -8,6 +8,7 @@ mod invocation;
 mod ir;
 mod line;
 mod marks;
+pub mod notes;
 pub mod number;
 mod options;
 mod realign;
@@ -15,6 +16,7 @@ mod returns;
 mod revision;
 mod statics;
 mod stops;
+mod survey;
 
 pub use driver::{bind_types, rewrite, rewrite_for, run, run_for};
 pub use marks::{MARK, ONE_KEY_MARK, RETURNS_MARK};

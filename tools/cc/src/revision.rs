@@ -1,6 +1,7 @@
 //! A name for what the wrapper does, so that only a change in its output compiles a kernel again.
 //!
 //! It is a digest of the wrapper's answers to the cases in `samples/`, which reach each of its rules.
+//! The survey is left out, because its notes change no code.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -10,6 +11,7 @@ use xomvisor_support::cache::Key;
 
 use crate::driver::rewrite_for;
 use crate::invocation::Invocation;
+use crate::ir::metadata::{self, Nodes};
 use crate::number::{self, BLANK, FIRST, LATER};
 use crate::options::{Addresses, Modifier, Options, Scope, Unit};
 use crate::{branches, ir};
@@ -31,6 +33,7 @@ pub fn revision() -> Key {
     let mut answers = Vec::new();
     answers.extend(UNITS.split("\n\n").flat_map(in_every_mode));
     answers.extend(ir_units().flat_map(bound_in_each_half));
+    answers.extend(ir_units().map(|ir| metadata::without_debug_info(ir, &Nodes::read(ir))));
     answers.extend(BRANCH_UNITS.split("\n\n").flat_map(confined_in_each_half));
     answers.extend(COMMANDS.lines().map(compiler_commands));
     let mut key = Key::default();
@@ -132,6 +135,9 @@ mod tests {
         let folder = Path::new(env!("CARGO_MANIFEST_DIR"));
         let mut code = String::new();
         for file in files::list(&folder.join("src")).unwrap() {
+            if file.starts_with("survey") || file.starts_with("notes.rs") {
+                continue;
+            }
             let source = files::read_text(&folder.join("src").join(file)).unwrap();
             let lines = source.lines().take_while(|line| *line != "#[cfg(test)]");
             let lines = lines.filter(|line| !line.trim_start().starts_with("//"));

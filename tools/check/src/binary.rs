@@ -1,5 +1,6 @@
 //! The code in a kernel or a module, with its symbols.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::path::Path;
 
@@ -7,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use object::{Object, ObjectKind, ObjectSection, ObjectSymbol, SectionIndex, SymbolKind, elf};
 use xomvisor_abi::PAGE_SIZE;
 use xomvisor_abi::descriptor::{Descriptor, FLAG_ONE_KEY, Site};
+use xomvisor_cc::notes::{self, Note};
 use xomvisor_guest_loader::image::{self, Image};
 
 use xomvisor_support::files;
@@ -82,6 +84,8 @@ pub struct Binary {
     has_one_key: bool,
     /// Whether the compiler wrapper of this release, or one with the same rules, has made it.
     has_returns_mark: bool,
+    /// What the wrapper has recorded of its source.
+    notes: BTreeSet<Note>,
 }
 
 impl Binary {
@@ -126,6 +130,8 @@ impl Binary {
         let has_signed_branches = kernel_file::has_comment(&elf, xomvisor_cc::MARK);
         let has_one_key = kernel_file::has_comment(&elf, xomvisor_cc::ONE_KEY_MARK);
         let has_returns_mark = kernel_file::has_comment(&elf, xomvisor_cc::RETURNS_MARK);
+        let section = elf.section_by_name(notes::SECTION).and_then(|section| section.data().ok());
+        let notes = notes::read(section.unwrap_or_default()).into_iter().collect();
         if elf.kind() != ObjectKind::Relocatable {
             let (image, base) = kernel_file::flatten(&elf)?;
             // A damaged protected kernel is an error, and never passes for some other program.
@@ -135,7 +141,7 @@ impl Binary {
             ) {
                 let kernel =
                     Self::from_image(image, base, &symbols(&elf, None), &extents(&elf, None))?;
-                return Ok(Self { has_signed_branches, ..kernel });
+                return Ok(Self { has_signed_branches, notes, ..kernel });
             }
         }
         let mut code = Vec::new();
@@ -160,6 +166,7 @@ impl Binary {
             has_signed_branches,
             has_one_key,
             has_returns_mark,
+            notes,
         })
     }
 
@@ -190,12 +197,18 @@ impl Binary {
             is_module: false,
             has_signed_branches: false,
             has_returns_mark: false,
+            notes: BTreeSet::new(),
         })
     }
 
     /// Whether it has symbols, without which it cannot be audited.
     pub fn has_symbols(&self) -> bool {
         self.code.iter().any(|code| !code.symbols.is_empty())
+    }
+
+    /// What the wrapper has recorded of its source.
+    pub(crate) fn notes(&self) -> &BTreeSet<Note> {
+        &self.notes
     }
 
     /// Whether it is a kernel with a descriptor.

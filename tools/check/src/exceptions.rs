@@ -98,7 +98,8 @@ fn parse(line: &'static str, files: Files) -> Result<Exception> {
             "`{line}` must be a rule, a function and a reason, or a heading such as [modules]"
         ),
     };
-    if !crate::audit::Flaw::ALL.iter().any(|flaw| flaw.describe().0 == rule) {
+    let is_a_flaw = crate::audit::Flaw::ALL.iter().any(|flaw| flaw.describe().0 == rule);
+    if !is_a_flaw && !crate::hazards::RULES.contains(&rule) {
         bail!("`{rule}` is no rule of the audit: use a name that `xomvisor check` prints");
     }
     let pattern = Regex::new(&format!("^({functions})$"));

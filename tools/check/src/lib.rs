@@ -7,6 +7,7 @@ mod binary;
 pub mod board;
 mod census;
 mod exceptions;
+mod hazards;
 mod instruction;
 mod sites;
 mod test_hooks;
@@ -20,6 +21,7 @@ pub use admission::{Admission, ModuleSettings};
 pub use binary::Binary;
 pub use census::Census;
 pub use exceptions::Exceptions;
+pub use hazards::Pointers;
 
 /// What a report calls one of the verifier's rules. It stays the same from release to release.
 fn name_of(rule: Rule) -> &'static str {
@@ -66,10 +68,25 @@ pub fn examine(binary: &Binary, wants_audit: bool) -> Report {
 
 /// The same, with another list of what is accepted.
 pub fn examine_with(exceptions: &Exceptions, binary: &Binary, wants_audit: bool) -> Report {
+    let mut pointers = Pointers::default();
+    pointers.add(binary);
+    examine_among(&pointers, exceptions, binary, wants_audit)
+}
+
+/// The same, for a file that runs with others. `pointers` has those of them all.
+pub fn examine_among(
+    pointers: &Pointers,
+    exceptions: &Exceptions,
+    binary: &Binary,
+    wants_audit: bool,
+) -> Report {
     let audited = wants_audit && binary.has_symbols();
     let mut all = verify(binary);
     if audited {
         all.extend(audit_with(exceptions, binary));
+    }
+    if wants_audit {
+        all.extend(hazards(pointers, exceptions, binary));
     }
     let (accepted, findings) = all.into_iter().partition(|finding| finding.accepted.is_some());
     let mut report = Report { findings, accepted, audited };
@@ -77,6 +94,16 @@ pub fn examine_with(exceptions: &Exceptions, binary: &Binary, wants_audit: bool)
         report.findings.push(finding);
     }
     report
+}
+
+/// Ordinary C that would fail to authenticate. `pointers` has the file's own, and those of the files that it
+/// runs with.
+pub fn hazards(pointers: &Pointers, exceptions: &Exceptions, binary: &Binary) -> Vec<Finding> {
+    let mut findings = pointers.findings(binary);
+    for finding in &mut findings {
+        finding.accepted = exceptions.reason(binary, finding.rule, &finding.symbol);
+    }
+    findings
 }
 
 /// What a file's owner should know of, though it does not fail the file.

@@ -16,7 +16,7 @@ use crate::options::Addresses;
 const COPIERS: [&str; 4] =
     ["@__copy_assignment_", "@__copy_constructor_", "@__move_assignment_", "@__move_constructor_"];
 
-fn is_copier(function: &str) -> bool {
+pub fn is_copier(function: &str) -> bool {
     COPIERS.iter().any(|start| function.starts_with(start))
 }
 

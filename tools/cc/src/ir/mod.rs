@@ -4,15 +4,17 @@
 //! zero for a discriminator. With `-fsanitize=kcfi` it says what type each function and call has. Here
 //! those types become the discriminators, and kCFI's own checks are dropped.
 
-mod members;
-mod text;
-mod types;
+pub mod members;
+pub mod metadata;
+pub mod text;
+pub mod types;
 
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail};
 
 use self::members::Members;
+use self::metadata::Nodes;
 use self::types::Types;
 use crate::options::Addresses;
 
@@ -32,6 +34,7 @@ pub struct Facts {
 /// Rewrites one translation unit.
 pub fn bind(ir: &str, addresses: Addresses) -> Result<(String, Facts)> {
     let types = Types::read(ir);
+    let nodes = Nodes::read(ir);
     let facts = Facts { constant_sections: constant_sections(ir) };
     let mut members = Members::new("", &types, addresses);
     let mut out = String::with_capacity(ir.len());
@@ -39,6 +42,11 @@ pub fn bind(ir: &str, addresses: Addresses) -> Result<(String, Facts)> {
     let lines: Vec<_> = ir.lines().collect();
     for (number, &line) in lines.iter().enumerate() {
         if line.starts_with("module asm ") && line.contains(" __kcfi_typeid_") {
+            continue;
+        }
+        if metadata::id(line).is_some() {
+            out += nodes.without_signed_type(line).as_deref().unwrap_or(line);
+            out.push('\n');
             continue;
         }
         if line.starts_with("define ") {

@@ -1,5 +1,8 @@
 //! Taking lines of LLVM's IR apart. No string in it holds a quotation mark, which is written `\22`.
 
+/// What comes before a function's name, where its address is taken.
+pub const SIGNED: &str = "ptrauth (ptr ";
+
 /// What lies between the first `start` and the next `end`.
 pub fn between<'a>(text: &'a str, start: &str, end: &str) -> Option<&'a str> {
     Some(text.split_once(start)?.1.split_once(end)?.0)
@@ -66,4 +69,9 @@ pub fn address_of(constant: &str) -> Option<&str> {
         None => pointer,
     };
     symbol(bare).filter(|name| *name == bare)
+}
+
+/// Each function whose address is taken in `text`.
+pub fn signed_functions(text: &str) -> impl Iterator<Item = &str> {
+    text.split(SIGNED).skip(1).filter_map(symbol)
 }

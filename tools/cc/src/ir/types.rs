@@ -4,18 +4,21 @@ use std::collections::{HashMap, HashSet};
 
 use anyhow::{Context, Result};
 
-use super::text;
+use super::text::{self, SIGNED};
 
 const ANNOTATION: &str = " !kcfi_type ";
-const SIGNED: &str = "ptrauth (ptr ";
 
 /// A function of this name, with a member's constant in hexadecimal after it, has that member's type.
 const MEMBER: &str = "@__xom_member_0x";
 
 /// Folds a hash to the 16 bits that a relocation has room for. Zero stands for no type.
+pub fn fold(hash: u32) -> u16 {
+    (hash % u32::from(u16::MAX)) as u16 + 1
+}
+
+/// The same, for a hash as the IR writes it.
 pub fn discriminator(hash: &str) -> Option<u16> {
-    let hash = hash.parse::<i32>().ok()?.cast_unsigned();
-    Some((hash % u32::from(u16::MAX)) as u16 + 1)
+    Some(fold(hash.parse::<i32>().ok()?.cast_unsigned()))
 }
 
 /// A line without kCFI's annotation, which would put the hash before the function.
@@ -90,6 +93,11 @@ impl<'a> Types<'a> {
                 &MEMBER[1..]
             )
         })
+    }
+
+    /// The discriminator for a function's type.
+    pub fn of_function(&self, symbol: &str) -> Option<u16> {
+        self.functions.get(symbol).copied()
     }
 
     /// Whether a symbol's address may be NULL.
