@@ -6,6 +6,7 @@
 
 #include <linux/init.h>
 #include <linux/module.h>
+#include <linux/static_call.h>
 #include <asm/alternative.h>
 
 #include "internal.h"
@@ -20,6 +21,13 @@ asmlinkage int xom_call_thread(void *argument, int (*function)(void *argument))
 {
 	return function(argument);
 }
+
+/* The default target of static calls, each of which knows it by a name of its own type. */
+long xom_return_zero(void)
+{
+	return 0;
+}
+EXPORT_SYMBOL(xom_return_zero);
 
 /* It signs whatever it is given, and so must be gone by lockdown. */
 static noinline alternative_cb_t __init sign_callback(void *address)

@@ -20,6 +20,8 @@ static bool overlaps_page(unsigned long addr, size_t size, const void *page)
 
 bool xom_is_hidden(unsigned long addr, size_t size)
 {
+	/* With MTE the top byte is ignored, so any value there reaches the same page. */
+	addr = __untagged_addr(addr);
 	return overlaps_page(addr, size, xom_set_keys) ||
 	       overlaps_page(addr, size, lm_alias(xom_set_keys));
 }
