@@ -15,6 +15,16 @@ const NO_VIRTIO_MEM_WORDS: &str =
 /// Of several of these, Linux keeps only the last. It takes a dash for an underscore.
 const BLACKLISTS: [&[u8]; 2] = [b"module_blacklist=", b"module-blacklist="];
 
+/// With this word, a boot that is refused ends in a reset, so that the boot loader can try another kernel. Linux
+/// takes it for a parameter of a module that is not there, and says nothing of it.
+pub const REBOOT_WORD: &str = "xomvisor.refused=reboot";
+
+/// Whether a value of `bootargs` has that word.
+pub fn asks_for_reboot(line: &[u8]) -> bool {
+    let mut words = line.split(|byte| *byte == 0 || byte.is_ascii_whitespace());
+    words.any(|word| word == REBOOT_WORD.as_bytes())
+}
+
 /// The line is too long.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the kernel's command line has {length} bytes, and there is room for {room}: shorten it")]

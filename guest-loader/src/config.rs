@@ -33,6 +33,7 @@ pub const PROPERTIES: &[&str] = &[
     "on-violation",
     "pac-failure-limit",
     "require-protected-guest",
+    "revoked-keys",
     "revoked-modules",
     "test-keys",
     "test-skip-lockdown",
@@ -204,7 +205,7 @@ impl Config {
                 self.deny_modules =
                     property.choice(&["approved", "verify", "deny"], [false, false, true])?
             }
-            "module-keys" | "revoked-modules" => property.check_list()?,
+            "module-keys" | "revoked-keys" | "revoked-modules" => property.check_list()?,
             "extra-pool-kib" => {
                 self.extra_pool_kib = property.number(0..=1 << 20, "one cell, at most 1048576")?
             }

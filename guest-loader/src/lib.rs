@@ -12,6 +12,7 @@ extern crate alloc;
 
 pub mod boot_files;
 mod bytes;
+pub mod clock;
 pub mod command_line;
 pub mod config;
 pub mod devices;

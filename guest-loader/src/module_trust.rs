@@ -24,6 +24,8 @@ pub struct Wishes<'a> {
     pub keys: &'a [Bytes32],
     /// `revoked-modules`.
     pub revoked: &'a [Bytes32],
+    /// `revoked-keys`.
+    pub revoked_keys: &'a [Bytes32],
 }
 
 impl<'a> Wishes<'a> {
@@ -37,6 +39,7 @@ impl<'a> Wishes<'a> {
                     "modules" => wishes.approved = Some(value == b"approved\0"),
                     "module-keys" => wishes.keys = value.as_chunks().0,
                     "revoked-modules" => wishes.revoked = value.as_chunks().0,
+                    "revoked-keys" => wishes.revoked_keys = value.as_chunks().0,
                     _ => {}
                 }
             }
@@ -56,7 +59,8 @@ impl<'a> Wishes<'a> {
         if self.approved == Some(false) {
             return Ok(None);
         }
-        let keys = [&[approver.key], self.keys].concat();
+        let mut keys = [&[approver.key], self.keys].concat();
+        keys.retain(|key| !self.revoked_keys.contains(key));
         let trust = Trust { kernel: approver.kernel, keys, revoked: self.revoked.to_vec() };
         Ok(Some((trust, linkage)))
     }

@@ -5,8 +5,8 @@ use alloc::vec::Vec;
 
 use xomvisor_memory::Region;
 
-use crate::ram_nodes;
 use crate::tree::{self, Node, Tree, Writer};
+use crate::{clock, ram_nodes};
 
 /// What the names of the properties below start with. They are in `/chosen`, and the guest gets none.
 pub const PREFIX: &str = "xomvisor,uefi-";
@@ -37,6 +37,8 @@ pub struct Facts<'a> {
     pub place: Option<u64>,
     /// Whether firmware has checked the file's signature.
     pub secure_boot: bool,
+    /// What [`clock::base`] has made of its clock.
+    pub clock_base: Option<u64>,
 }
 
 /// The command line in load options, with a final NUL. Firmware may put anything there.
@@ -91,6 +93,7 @@ fn write_chosen(old: Option<&Node>, facts: &Facts, out: &mut Writer) {
     let is_replaced = |name: &str| match name {
         "bootargs" => facts.bootargs.is_some(),
         "linux,initrd-start" | "linux,initrd-end" => facts.initrd.is_some(),
+        clock::BASE => true,
         // With it, this node could pass for RAM.
         "device_type" => true,
         _ => name.starts_with(PREFIX),
@@ -112,6 +115,9 @@ fn write_chosen(old: Option<&Node>, facts: &Facts, out: &mut Writer) {
     out.property(SEED, facts.seed);
     if let Some(number) = facts.place {
         out.property(PLACE, &number.to_be_bytes());
+    }
+    if let Some(seconds) = facts.clock_base {
+        out.property(clock::BASE, &seconds.to_be_bytes());
     }
     if facts.secure_boot {
         out.property(SECURE_BOOT, &[]);

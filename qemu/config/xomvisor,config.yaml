@@ -58,6 +58,14 @@ properties:
     minItems: 32
     maxItems: 32768
 
+  revoked-keys:
+    description:
+      Public keys whose approvals are void, of 32 bytes each. The key that is
+      built into the kernel may be among them.
+    $ref: /schemas/types.yaml#/definitions/uint8-array
+    minItems: 32
+    maxItems: 32768
+
   revoked-modules:
     description: Approved modules that must not load, as values of 32 bytes.
     $ref: /schemas/types.yaml#/definitions/uint8-array

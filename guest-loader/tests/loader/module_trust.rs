@@ -72,6 +72,18 @@ fn the_tree_adds_keys_and_revocations_to_what_the_kernel_says() {
 }
 
 #[test]
+fn a_revoked_key_is_not_trusted_wherever_else_it_is_named() {
+    let [own, three, four] = ["01", "03", "04"].map(|byte| byte.repeat(32));
+    let keys = |revoked: &str| {
+        let properties = format!("module-keys = [{own}{three}{four}]; revoked-keys = [{revoked}];");
+        settle(&kernel(2, FIELDS), &properties).map(|it| it.unwrap().0.keys)
+    };
+    assert_eq!(keys(&format!("{own}{four}")), Ok(vec![[3; 32]]));
+    assert_eq!(keys(&format!("{own}{three}{four}")), Ok(vec![]));
+    assert!(keys("0101").unwrap_err().contains("revoked-keys must be a list"));
+}
+
+#[test]
 fn every_place_that_an_approver_names_is_in_rodata() {
     let wrong =
         [(0, -0x54), (0, 0x200), (0, 2), (1, 0x2fb0), (1, i32::MIN), (2, 0x2f8c), (2, 1), (3, 0)];

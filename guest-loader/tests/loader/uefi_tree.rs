@@ -55,7 +55,15 @@ fn the_most_that_uefi_can_say_fits_and_too_many_banks_are_refused() {
     let (bootargs, initrd) =
         (uefi_tree::command_line(&ucs2(&"x".repeat(9000))), Some(region(1, 1)));
     assert_eq!(bootargs.as_ref().unwrap().len(), 4097, "so that it is refused, and not cut");
-    let facts = Facts { ram, bootargs, initrd, seed: &[7; 32], place: Some(1), secure_boot: true };
+    let facts = Facts {
+        ram,
+        bootargs,
+        initrd,
+        seed: &[7; 32],
+        place: Some(1),
+        secure_boot: true,
+        clock_base: Some(1),
+    };
     let widest = "/ { #address-cells = <4>; #size-cells = <4>; /delete-node/ chosen;
         memory@80000000 { reg = <0 0 0 0 0 0 1 0>; numa-node-id = <0>; }; };";
     let blob = copy(widest, facts);
@@ -75,7 +83,15 @@ fn chosen_gains_what_uefi_gives_and_the_guest_learns_nothing_of_uefi() {
     let (bootargs, initrd) = (Some("new\0".into()), Some(region(0x20, 0x10)));
     let blob = copy(
         old,
-        Facts { ram: vec![], bootargs, initrd, seed: &[1, 2], place: Some(5), secure_boot: true },
+        Facts {
+            ram: vec![],
+            bootargs,
+            initrd,
+            seed: &[1, 2],
+            place: Some(5),
+            secure_boot: true,
+            clock_base: Some(1),
+        },
     );
     let source = decompile(&blob);
     for new in [

@@ -5,19 +5,21 @@ use core::convert::Infallible;
 use core::fmt::{self, Write};
 use core::ptr;
 
+use aarch64_cpu::registers::{CNTFRQ_EL0, CNTPCT_EL0, Readable};
 use uefi::boot::{self, AllocateType, MemoryAttribute, MemoryDescriptor, MemoryType};
 use uefi::mem::memory_map::MemoryMap;
 use uefi::proto::device_path::DevicePath;
 use uefi::proto::loaded_image::LoadedImage;
 use uefi::proto::rng::Rng;
 use uefi::proto::unsafe_protocol;
-use uefi::runtime::{self, VariableVendor};
+use uefi::runtime::{self, ResetType, VariableVendor};
 use uefi::{Guid, Handle, Status, StatusExt, cstr16, guid, system};
 use uefi_raw::protocol::media::LoadFile2Protocol;
 use uefi_raw::table::system::SystemTable;
 use xomvisor_abi::PAGE_SIZE;
 use xomvisor_guest_loader::tree::{self, Tree};
 use xomvisor_guest_loader::uefi_tree::{Facts, GROWTH, command_line, write_tree};
+use xomvisor_guest_loader::{clock, command_line};
 use xomvisor_memory::Region;
 
 use super::own_map;
@@ -56,6 +58,10 @@ pub extern "efiapi" fn start(handle: Handle, table: *const SystemTable) -> Statu
         own_map::start_pool();
     }
     let Err(status) = take_over();
+    // Debian's GRUB 2.12 crashes if it has to load a second kernel, so returning to it would be no way out.
+    if load_options().is_some_and(|line| command_line::asks_for_reboot(line.as_bytes())) {
+        runtime::reset(ResetType::COLD, status, None);
+    }
     status
 }
 
@@ -90,12 +96,13 @@ fn take_over() -> Result<Infallible, Status> {
     let mut number = [0; 8];
     let kernel_place = fill_random(&mut number).ok().map(|()| u64::from_le_bytes(number));
     let secure_boot = is_secure_boot();
+    let clock_base = clock_base();
     ask_for_wipe_at_reset();
 
     // SAFETY: every protocol has been closed, and nothing calls firmware from here on.
     let map = unsafe { boot::exit_boot_services(None) };
     let ram = map.entries().filter_map(as_ram).collect();
-    let facts = Facts { ram, bootargs, initrd, seed, place: kernel_place, secure_boot };
+    let facts = Facts { ram, bootargs, initrd, seed, place: kernel_place, secure_boot, clock_base };
     if write_tree(&tree, facts, out).is_err() {
         firmware::power_off();
     }
@@ -110,6 +117,16 @@ fn take_over() -> Result<Infallible, Status> {
 fn load_options() -> Option<String> {
     let program = boot::open_protocol_exclusive::<LoadedImage>(boot::image_handle()).ok()?;
     command_line(program.load_options_as_bytes()?)
+}
+
+fn clock_base() -> Option<u64> {
+    let now = runtime::get_time().ok()?;
+    let elapsed = CNTPCT_EL0.get().checked_div(CNTFRQ_EL0.get())?;
+    clock::base(
+        (now.year(), now.month(), now.day()),
+        [now.hour(), now.minute(), now.second()],
+        elapsed,
+    )
 }
 
 fn is_secure_boot() -> bool {

@@ -7,6 +7,7 @@ mod entropy;
 mod find_pack;
 mod find_redistributors;
 mod gather;
+mod give_up;
 mod its_setup;
 mod load_kernel;
 mod own_map;
@@ -49,6 +50,7 @@ pub extern "C" fn cold_start(tree_address: u64) -> ! {
     // SAFETY: it is mapped and outside our image, and `Layout` keeps all else out of it.
     let blob = unsafe { ram(place) };
     let Ok(tree) = Tree::open(blob) else { firmware::power_off() };
+    give_up::choose(&tree);
     if let Some(reason) = unfit {
         refuse_early(&tree, reason);
     }
@@ -77,7 +79,7 @@ pub fn refuse_absent_device() {
         cpu::park();
     }
     log::error!("nothing answers at {address:#x}: correct the device tree, or remove that node");
-    firmware::power_off()
+    give_up::now()
 }
 
 /// Starts the log, and builds the guest that the boot loader's tree at `place` and any pack ask for.
@@ -134,5 +136,5 @@ fn refuse_early(tree: &Tree, reason: &str) -> ! {
     if !own_map::at_el2() && machine::psci_method_is(tree, "hvc") == Some(true) {
         let _ = psci::system_off::<Hvc>();
     }
-    firmware::power_off()
+    give_up::now()
 }

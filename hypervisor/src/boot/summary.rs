@@ -12,18 +12,18 @@ use xomvisor_guest_loader::tree::Tree;
 use xomvisor_guest_loader::{Size, packed_tree};
 use xomvisor_memory::Region;
 
+use super::give_up;
 use crate::arch::own_memory;
-use crate::drivers::firmware;
 use crate::guest::Guest;
 use crate::guest::protections::{Holds, assess};
 
 /// The first version of the descriptor whose kernel halts at an exception that it could not safely resume.
 const HALTING_VERSION: u32 = 3;
 
-/// Says why there will be no boot, and powers off.
+/// Says why there will be no boot, and ends it.
 pub fn refuse(reason: impl Display) -> ! {
     log::error!("{reason}");
-    firmware::power_off()
+    give_up::now()
 }
 
 /// For a boot with Secure Boot on, and the machine's tree if the pack has it. It comes before the log level

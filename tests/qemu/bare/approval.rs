@@ -112,6 +112,15 @@ fn an_approved_module_runs_and_its_constants_are_sealed_unasked() {
 }
 
 #[test]
+fn the_kernels_own_key_approves_nothing_once_it_is_revoked() {
+    let own = xomvisor::approve::hex(&KEY.public());
+    for (revoked, outcome) in [(own, refused(Cause::Key)), ("00".repeat(32), (0, 0))] {
+        let mut guest = boot(&format!("revoked-keys = [{revoked}];"));
+        assert_eq!(link(&mut guest, |_, _| {}), outcome);
+    }
+}
+
+#[test]
 fn code_that_is_not_approved_is_sealed_only_under_verify() {
     for (config, rule, status) in [
         ("", Modules::Approved, Status::Denied),

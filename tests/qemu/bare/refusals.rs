@@ -1,7 +1,7 @@
 //! Each bad input gets one line with its cause, and a power-off.
 
 use xomvisor_abi::descriptor;
-use xomvisor_tests::{Bare, Setup, assert_matches, symbol};
+use xomvisor_tests::{Bare, Setup, Vm, assert_matches, symbol};
 
 fn without_seeds(source: String) -> String {
     source + "/ { chosen { /delete-property/ rng-seed; /delete-property/ kaslr-seed; }; };"
@@ -53,6 +53,20 @@ fn a_bad_property_is_refused() {
     );
     assert_matches(&refusal("log-level = <3>;"), "log-level must be a string");
     assert_matches(&refusal("test-keys = [01 02];"), "test-keys must be 48 bytes");
+}
+
+#[test]
+fn a_refusal_resets_the_machine_only_if_the_command_line_asks_for_that() {
+    let refused = |words: &str| {
+        let setup = Setup::bare().with(|machine| {
+            machine.append += words;
+            machine.add(["-action", "reboot=reset"]);
+        });
+        Vm::start(setup.config("log-level = <3>;"))
+    };
+    refused(" xomvisor.refused=reboot").expect("(?s)must be a string.*must be a string");
+    let log = refused(" xomvisor.refused=rebooting").finish();
+    assert_eq!(log.matches("must be a string").count(), 1);
 }
 
 #[test]

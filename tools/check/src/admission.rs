@@ -17,12 +17,19 @@ pub struct ModuleSettings {
     approved: Option<bool>,
     keys: Vec<Bytes32>,
     revoked: Vec<Bytes32>,
+    revoked_keys: Vec<Bytes32>,
 }
 
 impl ModuleSettings {
     /// A copy of what the loader has read.
-    pub fn new(config: Config, Wishes { approved, keys, revoked }: Wishes) -> Self {
-        Self { denied: config.deny_modules, approved, keys: keys.into(), revoked: revoked.into() }
+    pub fn new(config: Config, wishes: Wishes) -> Self {
+        Self {
+            denied: config.deny_modules,
+            approved: wishes.approved,
+            keys: wishes.keys.into(),
+            revoked: wishes.revoked.into(),
+            revoked_keys: wishes.revoked_keys.into(),
+        }
     }
 }
 
@@ -48,6 +55,7 @@ impl Admission {
             approved: settings.approved,
             keys: &settings.keys,
             revoked: &settings.revoked,
+            revoked_keys: &settings.revoked_keys,
         };
         Ok(Some(match wishes.settle(image, parts)? {
             _ if settings.denied => Self::Deny,

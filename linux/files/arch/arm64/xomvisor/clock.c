@@ -1,0 +1,23 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * UEFI often keeps the real-time clock to itself, and this kernel cannot call UEFI.
+ * So the hypervisor reads that clock at boot, and leaves the time in the device tree.
+ */
+#include <linux/init.h>
+#include <linux/of.h>
+#include <linux/timekeeping.h>
+#include <clocksource/arm_arch_timer.h>
+
+/* This runs before any driver for a clock, which may then set the time again. */
+static int __init xom_set_clock(void)
+{
+	struct timespec64 now = {};
+	u32 rate = arch_timer_get_rate();
+	u64 base;
+
+	if (!rate || of_property_read_u64(of_chosen, "xomvisor,clock-base", &base))
+		return 0;
+	now.tv_sec = base + arch_timer_read_counter() / rate;
+	return do_settimeofday64(&now);
+}
+arch_initcall(xom_set_clock);
