@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Result, anyhow, ensure};
-use xomvisor::approve::{self, Demands, Key, Target, hex};
+use xomvisor::approve::{self, Demands, Signer, Target, hex};
 use xomvisor::check::{self, Binary, Exceptions, Finding};
 use xomvisor::host::{files, remark};
 use xomvisor_module_linker::approval::identity;
@@ -26,6 +26,9 @@ pub struct Options {
     /// An Ed25519 private key, as a PEM file. [default: the build tree's]
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
+    /// A shell command that signs with a key held elsewhere, such as in a token. It reads a message, and writes 64 bytes. --key is then the public key.
+    #[arg(long, value_name = "COMMAND")]
+    signer: Option<String>,
     /// Refuse a module that has a finding. A kernel with CONFIG_XOMVISOR_MODULE_STRICT always asks for this.
     #[arg(long)]
     strict: bool,
@@ -46,7 +49,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let exceptions = read_exceptions(&options.exceptions)?;
     let key_file = options.key.as_ref().or(target.key_file.as_ref());
     let key = match key_file {
-        Some(path) => Key::read(path),
+        Some(path) => Signer::open(path, options.signer.as_deref()),
         None => {
             Err(anyhow!("an Image has no private key: pass --key, or give --kernel the build tree"))
         }
@@ -69,7 +72,7 @@ struct Approver {
 
 impl Approver {
     /// For a kernel's build, which must go on whatever happens here.
-    fn approve_or_warn(&self, modules: &[PathBuf], key: &Result<Key>) {
+    fn approve_or_warn(&self, modules: &[PathBuf], key: &Result<Signer>) {
         for path in modules {
             // The findings are printed even if the key cannot be read.
             let outcome = match (vet(path, &self.demands, &self.exceptions), key) {
@@ -83,7 +86,7 @@ impl Approver {
         }
     }
 
-    fn approve_and_report(&self, modules: &[PathBuf], key: &Key) -> ExitCode {
+    fn approve_and_report(&self, modules: &[PathBuf], key: &Signer) -> ExitCode {
         let mut refused = 0;
         for path in modules {
             let vetted = vet(path, &self.demands, &self.exceptions);
@@ -158,8 +161,8 @@ fn vet(path: &Path, demands: &Demands, exceptions: &Exceptions) -> Result<Vec<u8
 }
 
 /// Returns what names the module in a revocation.
-fn approve(path: &Path, old: &[u8], key: &Key, target: &Target) -> Result<String> {
-    let new = approve::approve(old, key, target.kernel)?;
+fn approve(path: &Path, old: &[u8], key: &Signer, target: &Target) -> Result<String> {
+    let new = approve::approve_by(old, key, target.kernel)?;
     let head = approve::judge(&new, None)?.map_err(|refusal| anyhow!("{refusal}"))?;
     if approve::has_linux_signature(old) && new != old {
         remark(format_args!(

@@ -8,6 +8,7 @@ pub mod check;
 pub mod demo;
 pub mod doctor;
 pub mod kernel;
+pub mod key;
 pub mod number;
 pub mod pack;
 pub mod run;

@@ -53,3 +53,51 @@ fn a_bad_key_kernel_or_module_gets_one_line_and_changes_nothing() {
     }
     desk.run("sha256sum --check sums");
 }
+
+#[test]
+fn a_key_in_a_token_approves_and_a_signer_that_goes_wrong_changes_nothing() {
+    let desk = desk();
+    let token = r#"export SOFTHSM2_CONF=$PWD/hsm.conf
+        token="pkcs11-tool --module /usr/lib/softhsm/libsofthsm2.so --pin 1234 --id 01""#;
+    let key = desk.run(&format!(
+        r#"{token}
+        mkdir tokens; echo "directories.tokendir = $PWD/tokens" > hsm.conf
+        softhsm2-util --init-token --free --label modules --pin 1234 --so-pin 5678 >&2
+        softhsm2-util --import key --token modules --label key --id 01 --pin 1234 >&2
+        xomvisor key key; rm key"#
+    ));
+    desk.run(&format!(
+        r#"{token}
+        echo '/dts-v1/; / {{ chosen {{ xomvisor {{ compatible = "xomvisor,config"; module-keys = {key}; }}; }}; }};' > own.dts
+        if xomvisor check --config own.dts Image probe.ko; then exit 1; fi
+        cp probe.ko again.ko
+        xomvisor approve --kernel Image --key public --signer "$token --sign --mechanism EDDSA" probe.ko
+        xomvisor check --config own.dts Image probe.ko
+        cp public beside; printf '#!/bin/sh\nexec %s --sign --mechanism EDDSA\n' "$token" > beside.signer
+        chmod +x beside.signer; xomvisor approve --kernel Image --key beside again.ko
+        cmp probe.ko again.ko"#
+    ));
+    let other_key =
+        "openssl pkeyutl -sign -rawin -in /dev/stdin -inkey tree/certs/xomvisor-key.pem";
+    for (signer, cause) in
+        [("false", "it failed"), ("echo no", "it wrote 3 bytes"), (other_key, "does not fit")]
+    {
+        let approve = format!("xomvisor approve --kernel Image --key public --signer '{signer}'");
+        let errors = desk.attempt(&format!("{approve} probe.ko")).errors;
+        assert_matches(&errors, &format!("^error: cannot approve probe.ko: the signer .*{cause}"));
+    }
+    desk.run("cmp probe.ko again.ko");
+}
+
+#[test]
+fn key_prints_what_the_settings_take_and_the_default_one_is_not_in_the_cache() {
+    let desk = desk();
+    desk.run(
+        r#"test "$(xomvisor key key)" = "[$(openssl pkey -in key -pubout -outform DER | tail -c 32 | od -An -tx1 | tr -d ' \n')]"
+        test "$(xomvisor key --new made)" = "$(xomvisor key made)"; test $(stat -c %a made) = 600
+        own=$(realpath "$OUT/build/certs/xomvisor-key.pem")
+        test "$(xomvisor key --built-in Image)" = "$(xomvisor key "$own")"
+        case $own in "$(realpath "$OUT/build/../..")"/*) exit 1; esac"#,
+    );
+    desk.refuses("xomvisor key --new key", "key exists");
+}

@@ -11,7 +11,7 @@ use xomvisor_module_linker::approval::digest;
 use crate::linker::Linker;
 use crate::module::Module;
 use crate::relocations::FIXUPS;
-use crate::{Key, contents};
+use crate::{Key, Signer, contents};
 
 /// All that a manifest says of a module.
 #[derive(Clone, Debug, Default)]
@@ -95,11 +95,23 @@ impl Manifest {
 
     /// Its bytes, as `key` approves them for the kernel that `kernel` stands for.
     pub fn sign(&self, key: &Key, kernel: Bytes32) -> Vec<u8> {
+        assemble(self.head(kernel), self.body(), &self.places, key)
+    }
+
+    /// The same, by a key that may be held elsewhere.
+    pub fn sign_by(&self, signer: &Signer, kernel: Bytes32) -> Result<Vec<u8>> {
+        let (mut head, rest) =
+            complete(self.head(kernel), self.body(), &self.places, signer.public());
+        head.signature = signer.sign(head.signed())?;
+        Ok([bytemuck::bytes_of(&head), &rest].concat())
+    }
+
+    fn head(&self, kernel: Bytes32) -> Head {
         let size = |area: usize| match self.images.get(area) {
             Some(image) => image.len() as u32,
             None => self.writable[area - SEALED_AREAS],
         };
-        let head = Head {
+        Head {
             magic: manifest::MAGIC,
             version: manifest::VERSION,
             kernel,
@@ -111,23 +123,27 @@ impl Manifest {
             pointers: self.pointers.len() as u32,
             contents: self.contents,
             ..Head::zeroed()
-        };
-        assemble(head, self.body(), &self.places, key)
+        }
     }
 }
 
 /// The bytes of a manifest with these parts. What the head says of the body, the places and the key is filled in.
-pub fn assemble(head: Head, mut body: Vec<u8>, places: &[Place], key: &Key) -> Vec<u8> {
+pub fn assemble(head: Head, body: Vec<u8>, places: &[Place], key: &Key) -> Vec<u8> {
+    let (mut head, rest) = complete(head, body, places, key.public());
+    head.signature = key.sign(head.signed());
+    [bytemuck::bytes_of(&head), &rest].concat()
+}
+
+/// The head but for its signature, and all that follows it.
+fn complete(head: Head, mut body: Vec<u8>, places: &[Place], key: Bytes32) -> (Head, Vec<u8>) {
     body.resize(body.len().next_multiple_of(8), 0);
     let chain = chain(&body);
-    let mut head = Head {
+    let head = Head {
         body_size: body.len() as u32,
-        key: key.public(),
+        key,
         sections: places.len() as u32,
         body: chain[0],
         ..head
     };
-    head.signature = key.sign(head.signed());
-    [bytemuck::bytes_of(&head), &body, chain[1..].as_flattened(), bytemuck::cast_slice(places)]
-        .concat()
+    (head, [&body, chain[1..].as_flattened(), bytemuck::cast_slice(places)].concat())
 }

@@ -22,7 +22,7 @@ pub const STRICT_OPTION: &str = "CONFIG_XOMVISOR_MODULE_STRICT";
 pub const REVISION_FILE: &str = "arch/arm64/xomvisor/revision";
 
 /// The default for [`KEY_OPTION`], which is the only key that a build makes.
-const OWN_KEY: &str = "certs/xomvisor-key.pem";
+pub const OWN_KEY: &str = "certs/xomvisor-key.pem";
 /// The first two fields of the kernel's `Approver`. These files outlast `make clean`, as its headers do.
 const APPROVER: &str = "include/generated/xomvisor-approver.bin";
 /// The kernel's [`Terms`].
