@@ -94,5 +94,31 @@ grep -x box inside
 grep -xE 'sh|cat' inside
 grep host0 inside
 
+# podman, with its default network and an image that is made here. The container reaches the host's sshd, at the
+# bridge's address and at another.
+mapfile -t libraries < <(ldd /usr/bin/bash | grep -o '/[^ ]*')
+tar --create --dereference /usr/bin/bash "${libraries[@]}" | podman import --quiet - localhost/shell
+# shellcheck disable=SC2016 # The container's shell expands it.
+podman run --rm --pull=never localhost/shell /usr/bin/bash -c \
+    'read -r </dev/tcp/10.88.0.1/22; echo "$REPLY"; read -r </dev/tcp/10.0.2.15/22; echo "$(</proc/self/attr/current)"' >inside
+grep SSH-2.0 inside
+grep 'containers-default.*(enforce)' inside
+
+# AppArmor refuses a write, and audit records that.
+cp /usr/bin/touch confined
+./confined free
+echo "$PWD/confined { /** rm, }" | apparmor_parser --add
+fails ./confined forbidden
+auditctl -a exit,always -F arch=b64 -S mkdirat -k made
+mkdir watched
+until ausearch --input-logs --key made | grep watched; do sleep 1; done
+grep 'DENIED.*forbidden' /var/log/audit/audit.log
+
+# Hardening
+test "$(cat /proc/sys/kernel/unprivileged_bpf_disabled)" = 2
+for symbol in __stack_chk_fail __fortify_panic usercopy_abort; do
+    grep -w "$symbol" /proc/kallsyms
+done
+
 set +x
 echo all checks have passed

@@ -11,6 +11,8 @@ macro_rules! suites {
 }
 
 mod boards;
+mod debian_configs;
+mod debians_own;
 mod distro;
 mod hosts;
 mod indirection;

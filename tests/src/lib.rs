@@ -148,7 +148,10 @@ impl Setup {
             arguments.drain(at..at + 2);
         }
         let mut command = xomvisor::host::process::tethered(&self.qemu);
-        command.args(arguments).args(["-M", "virtualization=on", "-bios"]).arg(firmware);
+        command.args(arguments).arg("-bios").arg(firmware);
+        if !self.options.iter().any(|option| option.contains("virtualization=off")) {
+            command.args(["-M", "virtualization=on"]);
+        }
         Ok(command)
     }
 

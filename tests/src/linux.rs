@@ -26,13 +26,19 @@ impl Linux {
 
     /// Waits for the shell of a Debian that is booting, and for systemd to have started every unit.
     #[track_caller]
-    pub fn log_in(mut vm: Vm) -> Self {
+    pub fn log_in(vm: Vm) -> Self {
+        let mut linux = Self::log_in_however_it_is(vm);
+        assert_eq!(linux.run("systemctl is-system-running || systemctl --failed | cat"), "running");
+        linux
+    }
+
+    /// The same, though some units may have failed.
+    #[track_caller]
+    pub fn log_in_however_it_is(mut vm: Vm) -> Self {
         vm.console().patience = Duration::from_secs(600);
         vm.expect("root@xomvisor:~# ");
         vm.send(r"systemctl is-system-running --wait; dmesg -n 1; PS1='\n# '");
-        let mut linux = Self::attach(vm);
-        assert_eq!(linux.run("systemctl is-system-running || systemctl --failed | cat"), "running");
-        linux
+        Self::attach(vm)
     }
 
     /// Runs a command. Returns what the console showed and the status, or `None` if the machine stopped.

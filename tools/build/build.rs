@@ -3,12 +3,13 @@
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-/// What builds the hypervisor, a kernel and the demo.
+/// What builds the hypervisor, a kernel, the demo, and the command for another machine.
 const SOURCES: &[&str] = &[
     "Cargo.lock",
     "Cargo.toml",
     "abi/Cargo.toml",
     "abi/src",
+    "cli",
     "console/Cargo.toml",
     "console/src",
     "guest-loader/Cargo.toml",
@@ -22,27 +23,13 @@ const SOURCES: &[&str] = &[
     "module-linker/src",
     "policy/Cargo.toml",
     "policy/src",
-    "qemu/distro",
-    "qemu/rootfs",
+    "qemu",
     "tests/linux",
+    "tools",
 ];
 
 /// The workspace's other members. Cargo needs their manifests to accept the lock file, but not their code.
-const OTHER_MEMBERS: &[&str] = &[
-    "bench",
-    "bench/plugin",
-    "cli",
-    "fuzz",
-    "qemu",
-    "tests",
-    "tests/guest",
-    "tools/approve",
-    "tools/build",
-    "tools/cc",
-    "tools/check",
-    "tools/support",
-    "xtask",
-];
+const OTHER_MEMBERS: &[&str] = &["bench", "bench/plugin", "fuzz", "tests", "tests/guest", "xtask"];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let root = PathBuf::from(env::var("CARGO_MANIFEST_DIR")?).join("../..").canonicalize()?;

@@ -31,6 +31,16 @@ const CHECKPATCH_IGNORES: &str = "FILE_PATH_CHANGES,MACRO_ARG_UNUSED";
 const BUG_HEADER: &str = "+++ b/arch/arm64/include/asm/asm-bug.h";
 const BUG_HEADER_IGNORES: &str = "AVOID_BUG,MULTISTATEMENT_MACRO_USE_DO_WHILE";
 
+/// The header with a typedef for a signed pointer. checkpatch cannot parse that qualifier where it is spelt out.
+const EVENTFS_HEADER: &str = "+++ b/include/linux/tracefs.h";
+
+/// The files that need one more thing ignored. The first has macros of declarations, which checkpatch takes for
+/// statements. The second is a BPF program, which has none of the kernel's macros for attributes.
+const FILE_IGNORES: [(&str, &str); 2] = [
+    ("linux/files/include/linux/xomvisor-static-call.h", "MULTISTATEMENT_MACRO_USE_DO_WHILE"),
+    ("tests/linux/bpf/open-files.c", "PREFER_DEFINED_ATTRIBUTE_MACRO"),
+];
+
 /// A check, and its name.
 type Lint = (&'static str, fn() -> Result<()>);
 
@@ -85,9 +95,15 @@ fn shellcheck() -> Result<()> {
         "qemu/distro/init",
         "qemu/distro/install",
         "qemu/distro/files/usr/local/lib/xomvisor-job",
-        "tools/build/package/postinst",
-        "tools/build/package/prerm",
-        "tools/build/package/postrm",
+        "tools/build/package/common",
+        "tools/build/package/headers/postinst",
+        "tools/build/package/headers/prerm",
+        "tools/build/package/image/booted",
+        "tools/build/package/image/grub-entries",
+        "tools/build/package/image/postinst",
+        "tools/build/package/image/postrm",
+        "tools/build/package/image/preinst",
+        "tools/build/package/image/prerm",
         "tests/long/fresh-root.sh",
     ];
     Command::new("shellcheck").current_dir(project()).args(scripts).args(sources(&["sh"])?).run()
@@ -101,12 +117,22 @@ fn checkpatch() -> Result<()> {
         command.args(["--no-tree", "--quiet", "--show-types", "--ignore", CHECKPATCH_IGNORES]);
         command
     };
-    checkpatch().arg("--file").args(sources(&["c", "h", "S"])?).run()?;
+    let mut plain = sources(&["c", "h", "S"])?;
+    for (file, ignored) in FILE_IGNORES {
+        checkpatch().args(["--ignore", ignored, "--file", file]).run()?;
+        plain.retain(|other| other.as_os_str() != file);
+    }
+    checkpatch().arg("--file").args(plain).run()?;
     for patch in sources(&["patch"])? {
         let patch = project().join(patch);
         let mut command = checkpatch();
-        if files::read_text(&patch)?.contains(BUG_HEADER) {
-            command.args(["--ignore", BUG_HEADER_IGNORES]);
+        let text = files::read_text(&patch)?;
+        for (header, ignored) in
+            [(BUG_HEADER, BUG_HEADER_IGNORES), (EVENTFS_HEADER, "NEW_TYPEDEFS")]
+        {
+            if text.contains(header) {
+                command.args(["--ignore", ignored]);
+            }
         }
         // Given by name, a patch that git tracks would be checked as if it were source.
         command.args(["--no-signoff", "-"]).stdin(File::open(patch)?).run()?;

@@ -1,16 +1,19 @@
 //! `xomvisor kernel`.
 
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use xomvisor::approve::{EPOCH_OPTION, STRICT_OPTION, Target};
-use xomvisor::build::kernel::Compiler;
+use xomvisor::build::kernel::{Compiler, Kernel};
 use xomvisor::build::own_kernel::Request;
-use xomvisor::build::patch_series;
 use xomvisor::build::series::Series;
 use xomvisor::build::source::Origin;
-use xomvisor::host::{files, remark};
+use xomvisor::build::{Project, kernel_package, patch_series};
+use xomvisor::check::{self, Binary, Exceptions, Finding, Pointers};
+use xomvisor::config_file::ConfigFile;
+use xomvisor::host::{files, process, remark};
 use xomvisor::installation;
 
 /// Make protected kernels.
@@ -32,7 +35,7 @@ pub struct Build {
     /// Your own tree of one of those series, or a tar archive of it. It is copied and never changed.
     #[arg(long, value_name = "DIR|FILE")]
     source: Option<PathBuf>,
-    /// What to start from: a whole .config, or a target such as defconfig. [default: a small kernel for QEMU]
+    /// What to start from: a whole .config, a target such as defconfig, or debian or debian-cloud for one of Debian's. [default: a small kernel for QEMU]
     #[arg(long, value_name = "FILE|TARGET")]
     base: Option<PathBuf>,
     /// A fragment to apply last: a file, or distro, compat, three-keys, function-modifier, sp-modifier, parts-modifier, listed-only, returns-only or virt-only.
@@ -50,9 +53,18 @@ pub struct Build {
     /// Approve no module for this kernel that has a finding of the audit.
     #[arg(long)]
     strict_modules: bool,
-    /// Also make a Debian package of the kernel, its modules and the hypervisor. Without --base, that adds the fragment distro.
+    /// Also make two Debian packages: the kernel with its modules and the hypervisor, and its headers. Without --base, that adds the fragment distro.
     #[arg(long)]
     deb: bool,
+    /// The hypervisor's settings for that package: a .dts, .dtso, .dtb or .dtbo that holds /chosen/xomvisor.
+    #[arg(long, value_name = "FILE", requires = "deb")]
+    settings: Option<PathBuf>,
+    /// Build nothing: write the configuration, and say which options of the base are lost.
+    #[arg(long)]
+    configure_only: bool,
+    /// How many jobs to run at once. [default: one for each CPU]
+    #[arg(long, short, value_name = "NUMBER")]
+    jobs: Option<NonZeroUsize>,
     /// The output folder.
     #[arg(long, short, value_name = "DIR", default_value = "xomvisor-kernel")]
     out: PathBuf,
@@ -128,9 +140,26 @@ fn build(mut options: Build) -> Result<()> {
         remark(format_args!("note: the epoch stays {epoch}, unless --module-epoch gives another"));
         options.module_epoch = Some(epoch);
     }
+    if let Some(jobs) = options.jobs {
+        process::limit_jobs(jobs);
+    }
+    // A mistake in them should not have to wait for the build.
+    let settings = match &options.settings {
+        Some(file) => super::pack::compile_settings(file)?,
+        None => Vec::new(),
+    };
     let asked = options.approval_fragment();
     let Build {
-        linux, source, base, config: mut fragments, compiler, module_key, deb, out, ..
+        linux,
+        source,
+        base,
+        config: mut fragments,
+        compiler,
+        module_key,
+        deb,
+        configure_only,
+        out,
+        ..
     } = options;
     let folder = tempfile::tempdir()?;
     if !asked.is_empty() {
@@ -142,21 +171,73 @@ fn build(mut options: Build) -> Result<()> {
         Some(series) if series != Series::DEFAULT => Some(series.tarball()?),
         _ => source,
     };
-    let request = Request { source, base, fragments, compiler, out };
     let (project, module_key) = (installation::project()?, module_key.as_deref());
+    let mut request = Request { source, base, fragments, compiler, out };
     if deb {
-        let package = request.build_package(&project, module_key)?;
-        remark(format_args!(
-            "Install it:     apt install {}",
-            std::path::absolute(package)?.display()
-        ));
-    } else {
-        request.build_with_key(&project, module_key)?;
+        request = request.for_package(&project);
+    }
+    if configure_only {
+        request.configure(&project, module_key)?;
+        remark(format_args!("Wrote {}", request.out.join("build/.config").display()));
+        return Ok(());
+    }
+    let kernel = request.build_kernel(&project, module_key)?;
+    warn_of_hazards(&kernel)?;
+    if deb {
+        write_packages(&project, &kernel, settings, &std::path::absolute(&request.out)?)?;
     }
 
     let (out, flag) = (request.out.display(), compiler.make_argument());
     remark(format_args!("Boot it:        xomvisor run --kernel {out}/Image"));
     remark(format_args!("Build a module: make -C {out}/build ARCH=arm64 {flag} M=/path/to/module"));
+    Ok(())
+}
+
+/// Prints what may fail to authenticate in a kernel or its modules.
+fn warn_of_hazards(kernel: &Kernel) -> Result<()> {
+    let mut pointers = Pointers::default();
+    let mut binaries = Vec::new();
+    for name in [vec!["vmlinux".into()], kernel.modules()?].concat() {
+        let binary = Binary::open(&kernel.objects.join(&name))?;
+        pointers.add(&binary);
+        binaries.push((name, binary));
+    }
+    for (name, binary) in &binaries {
+        for Finding { symbol, rule, detail, accepted, .. } in
+            check::hazards(&pointers, &Exceptions::default(), binary)
+        {
+            if accepted.is_none() {
+                remark(format_args!("warning: {}: {symbol}: {rule}: {detail}", name.display()));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn write_packages(project: &Project, kernel: &Kernel, settings: Vec<u8>, out: &Path) -> Result<()> {
+    if !settings.is_empty() {
+        let key = Target::open(&kernel.objects)?.key;
+        let file = ConfigFile::from_bytes(Path::new("the settings"), settings.clone())?;
+        ensure!(
+            !file.settings(|_, wishes| wishes.revoked_keys.contains(&key))?,
+            "the settings revoke the key that has approved this kernel's modules: give --module-key a new one"
+        );
+    }
+    let image = kernel_package::write_image(kernel, settings, out)?;
+    // The headers take more of the host, such as a Rust toolchain, and the kernel is of use without them.
+    let mut headers = None;
+    if kernel.has("CONFIG_MODULES")? {
+        match kernel_package::write_headers(project, kernel, out) {
+            Ok(package) => headers = Some(package),
+            Err(error) => {
+                remark(format_args!("warning: there is no package of headers: {error:#}"))
+            }
+        }
+    }
+    remark(format_args!("Install it:     apt install {}", image.display()));
+    if let Some(headers) = headers {
+        remark(format_args!("For DKMS, too:  apt install {}", headers.display()));
+    }
     Ok(())
 }
 

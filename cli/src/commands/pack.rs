@@ -61,6 +61,14 @@ pub fn run(Options { out, kernel, initrd, append, config, dtb }: Options) -> Res
     Ok(ExitCode::SUCCESS)
 }
 
+/// The tree for a pack that has these settings and no machine.
+pub fn compile_settings(file: &Path) -> Result<Vec<u8>> {
+    packages::ensure(&[packages::TREES])?;
+    let tree = ConfigFile::open(file)?.for_pack()?;
+    warn_of_test_settings(&tree)?;
+    Ok(tree)
+}
+
 fn open(path: Option<&Path>) -> Result<Option<ConfigFile>> {
     path.map(ConfigFile::open).transpose()
 }

@@ -1,7 +1,12 @@
 //! Debian with systemd, on the distribution's kernel.
 
+mod btf;
+mod dkms;
+pub mod host;
 mod package;
 mod twin;
+
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use xomvisor_tests::{Linux, Setup, Vm, assert_matches, repository, xomvisor};
 
@@ -51,4 +56,24 @@ fn services_sandboxes_and_containers_work() {
     }
     assert_matches(&debian.run("bash checks"), "all checks have passed$");
     debian.assert_clean();
+}
+
+fn seconds_now() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs()
+}
+
+/// `before` is a time from before the machine was started.
+fn assert_clock_is_right(debian: &mut Linux, before: u64) {
+    let guests: u64 = debian.run("date +%s").parse().unwrap();
+    // The clock's chip counts whole seconds.
+    assert!(
+        (before - 2..=seconds_now() + 2).contains(&guests),
+        "{guests} is not just after {before}"
+    );
+}
+
+#[test]
+fn the_clock_is_right() {
+    let before = seconds_now();
+    assert_clock_is_right(&mut boot(), before);
 }

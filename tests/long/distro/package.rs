@@ -1,111 +1,103 @@
-//! The kernel's package, in a Debian that boots by EDK2 and GRUB.
+//! The kernel's package.
 
-use std::path::Path;
-use std::process::Command;
+use std::time::Duration;
 
-use xomvisor::host::files;
-use xomvisor::host::process::Run;
-use xomvisor::qemu::devices;
-use xomvisor_tests::{EDK2, built};
-
+use super::host::{APT, Host, is_protected, power_off, power_on};
 use super::*;
 
-const APT: &str =
-    "DEBIAN_FRONTEND=noninteractive apt-get -qq -o Dpkg::Use-Pty=0 --no-install-recommends";
-const DISKS: [&str; 3] = ["root.img", "esp.img", "packages.img"];
+const PACKAGE: &str = "$(dpkg-deb --field /mnt/image.deb Package)";
+const TRY_AGAIN: &str = "grub-editenv - unset $(grub-editenv - list | sed -n 's/=trying//p')";
 
-/// Makes the disks in `folder`.
-fn make_disks(folder: &Path) {
-    let (out, packages) = (folder.join("kernel"), folder.join("packages"));
-    let (status, _, errors) =
-        xomvisor(&["kernel", "build", "--deb", "--out", out.to_str().unwrap()]);
-    assert_eq!(status, 0, "{errors}");
-    let package = errors.split_once("apt install ").unwrap().1.lines().next().unwrap();
-    files::copy(package.as_ref(), &packages.join("protected.deb")).unwrap();
-    files::copy_all(&built("test/booting"), &packages.join("booting")).unwrap();
-
-    let [root, esp, image] = DISKS.map(|name| folder.join(name));
-    Command::new("cp").arg(built("test/debian.img")).arg(root).read().unwrap();
-    std::fs::File::create(esp).unwrap().set_len(64 << 20).unwrap();
-    devices::make_disk(&image, 512 << 20, "packages", Some(&packages)).unwrap();
-}
-
-fn with_disks(folder: &Path) -> Setup {
-    Setup::kernel("distro").with(|machine| {
-        machine.add_smmu();
-        DISKS.iter().for_each(|name| machine.add_disk(&folder.join(name)));
-    })
-}
-
-/// Boots whatever the disks do.
-fn power_on(folder: &Path) -> Linux {
-    let setup = with_disks(folder).board("acpi=off").cpu("max,pauth-impdef=on,lpa2=off");
-    let mut debian = Linux::log_in(Vm::start(setup.with_firmware(EDK2)));
-    debian.run("mount LABEL=packages /mnt");
+/// Logs in to a host that has fallen back, and checks that it says so.
+fn fallen_back(machine: Setup) -> Linux {
+    let mut debian = Linux::log_in_however_it_is(Vm::start(machine));
+    assert!(!is_protected(&mut debian));
+    let said = debian.run("journalctl --boot --unit 'xomvisor-booted-*' --output cat | cat");
+    assert_matches(&said, "xomvisor failed to boot, so GRUB has fallen back");
     debian
 }
 
-fn power_off(mut debian: Linux) {
-    debian.send("poweroff");
-    debian.finish();
-}
-
-fn is_protected(debian: &mut Linux) -> bool {
-    debian.log().contains("[xomvisor] locked down")
-        && debian.status("protections/checked_code") == 1
-}
-
-/// Gives the disks GRUB, and Debian's own kernel.
-fn make_bootable(folder: &Path) {
-    let mut debian = Linux::log_in(Vm::start(with_disks(folder)));
-    for command in [
-        "mount LABEL=packages /mnt && mkdir -p /boot/efi /etc/initramfs-tools/conf.d",
-        "printf 'MODULES=list\\nRESUME=none\\n' > /etc/initramfs-tools/conf.d/small",
-        &format!("{APT} install /mnt/booting/*.deb"),
-        "printf 'virtio_pci\\nvirtio_blk\\next4\\n' >> /etc/initramfs-tools/modules && update-initramfs -u",
-        // GRUB 2.12 crashes on a disk without a partition table.
-        "echo type=U | sfdisk --quiet --label gpt /dev/vdb && udevadm settle",
-        "mkfs.vfat /dev/vdb1 && mount /dev/vdb1 /boot/efi",
-        "echo 'GRUB_TIMEOUT=0; GRUB_CMDLINE_LINUX=cryptomgr.notests' >> /etc/default/grub",
-        "grub-install --target=arm64-efi --removable --no-nvram && update-grub",
-    ] {
-        debian.run(command);
-    }
-    power_off(debian);
-}
-
+/// It is one test, since each step needs what the steps before it have left on the disks.
 #[test]
-fn installing_it_protects_the_next_boot_and_removing_it_leaves_a_system_that_boots() {
-    let folder = tempfile::tempdir().unwrap();
-    let folder = folder.path();
-    make_disks(folder);
-    make_bootable(folder);
+fn it_protects_a_host_that_can_boot_it_and_never_strands_one() {
+    let host = Host::new();
+    install_where_it_cannot_boot(&host);
+    configure_where_it_can(&host);
+    lose_the_network(&host);
+    boot_protected(&host);
 
-    let mut debian = power_on(folder);
-    assert!(!is_protected(&mut debian));
-    debian.run(&format!("{APT} install /mnt/protected.deb"));
-    // dpkg takes this for an upgrade.
-    debian.run("dpkg --install /mnt/protected.deb");
-    let script = "/etc/initramfs-tools/scripts/init-top/mark";
-    debian.run(&format!("printf '#!/bin/sh\\n[ \"$1\" ] || : > /run/mark\\n' > {script}"));
-    debian.run(&format!(
-        "chmod +x {script} && update-initramfs -u -k $(ls /lib/modules | grep xomvisor)"
-    ));
+    // The hypervisor gives up while firmware is still there.
+    let resetting = || host.machine().with(|machine| machine.add(["-action", "reboot=reset"]));
+    let mut debian = fallen_back(resetting().board("acpi=on"));
+    assert_matches(debian.log(), "xomvisor cannot use ACPI");
+    debian.run(TRY_AGAIN);
     power_off(debian);
 
-    let mut debian = power_on(folder);
-    assert!(is_protected(&mut debian));
-    debian.run("test -e /run/mark && modprobe veth");
-    debian.assert_clean();
-    let remove = format!("{APT} remove linux-image-$(uname -r)");
-    debian.run("mkdir /aside && mv /boot/vmlinuz-*arm64 /aside");
-    assert_matches(&debian.attempt(&remove).0, "the only kernel in /boot");
-    debian.run(&format!("mv /aside/* /boot && {remove}"));
-    assert_eq!(
-        debian.run("ls /boot /lib/modules /etc/default/grub.d | grep -c xomvisor; true"),
-        "0"
+    // It gives up once firmware has gone.
+    let mut debian = fallen_back(resetting().cpu("cortex-a57"));
+    assert_matches(debian.log(), r"\[xomvisor\] error: .*pointer authentication");
+
+    debian.run(&format!("mount -o ro LABEL=packages /mnt && {APT} remove {PACKAGE}"));
+    let places = "/boot /lib/modules /etc/grub.d /var/lib";
+    assert_eq!(debian.run(&format!("ls {places} | cat - /boot/grub/grub.cfg | grep xomvisor | grep -v xomvisor-debian; true")), "");
+    power_off(debian);
+    assert!(!is_protected(&mut power_on(host.machine())));
+}
+
+fn install_where_it_cannot_boot(host: &Host) {
+    let mut debian = power_on(host.machine().board("acpi=on,virtualization=off").cpu("cortex-a57"));
+    let hook = r#"printf '#!/bin/sh\necho "$0 $* $DEB_MAINT_PARAMS" >> /hooks\n'"#;
+    debian.run(&format!(
+        "for step in preinst postinst; do mkdir -p /etc/kernel/$step.d; \
+         {hook} > /etc/kernel/$step.d/mark; chmod +x /etc/kernel/$step.d/mark; done"
+    ));
+    let said = debian.run(&format!("{APT} install /mnt/image.deb"));
+    assert_matches(&said, "(?s)GRUB will not choose it.*EL2.*pointer authentication.*ACPI");
+    assert_matches(
+        &debian.run("cat /hooks"),
+        r"(?s)preinst.d/mark (\S+-xomvisor) /boot/vmlinuz-\S+ .?install.*postinst.d/mark .* .?configure",
     );
     power_off(debian);
+}
 
-    assert!(!is_protected(&mut power_on(folder)));
+fn configure_where_it_can(host: &Host) {
+    let mut debian = power_on(host.machine().with(|machine| machine.add_network("")));
+    debian.run("/usr/lib/systemd/systemd-networkd-wait-online --any --ipv4");
+    debian.run("ip route replace default via 10.0.2.2");
+    assert!(!debian.log().contains("[xomvisor]"), "it was tried all the same");
+    let script = "/etc/initramfs-tools/scripts/init-top/mark";
+    debian.run(&format!("printf '#!/bin/sh\\n[ \"$1\" ] || : > /run/mark\\n' > {script}"));
+    // dpkg takes this for an upgrade.
+    let said = debian.run(&format!("chmod +x {script} && dpkg --install /mnt/image.deb"));
+    assert!(!said.contains("will not choose"), "{said}");
+    power_off(debian);
+}
+
+/// Its first boot finds no route, as if the hypervisor had hidden the interface.
+fn lose_the_network(host: &Host) {
+    let mut machine = Vm::start(host.machine());
+    machine.console().patience = Duration::from_secs(900);
+    assert_matches(&machine.finish(), r"(?s)locked down.*reboot: Restarting system");
+    let mut debian = fallen_back(host.machine());
+    debian.run(&format!("mount -o ro LABEL=packages /mnt && dpkg-reconfigure {PACKAGE}"));
+    power_off(debian);
+}
+
+fn boot_protected(host: &Host) {
+    let before = seconds_now();
+    let mut debian = power_on(host.machine());
+    assert!(is_protected(&mut debian));
+    assert_clock_is_right(&mut debian, before);
+    assert!(debian.log().contains("with 1 revoked"), "the package's settings are not in force");
+    debian.run("test -e /run/mark && modprobe veth");
+    debian.assert_clean();
+    assert_matches(&debian.run("grub-editenv - list"), r"^xomvisor_\w+=good$");
+
+    let remove = format!("{APT} remove {PACKAGE}");
+    assert_matches(&debian.attempt(&remove).0, "This is the running kernel");
+    debian.run("mkdir /aside && mv /boot/vmlinuz-*arm64 /aside");
+    let asked = format!("XOMVISOR_REMOVE_RUNNING=1 {remove}");
+    assert_matches(&debian.attempt(&asked).0, "the only kernel in /boot");
+    debian.run("mv /aside/* /boot && test -e /boot/vmlinuz-$(uname -r)");
+    power_off(debian);
 }

@@ -21,12 +21,17 @@ const ESSENTIAL: &[&str] = &["?essential", "apt", "mawk"];
 
 /// The rest.
 pub const FURTHER: &[&str] = &[
+    "aardvark-dns",
+    "apparmor",
+    "auditd",
+    "bpftool",
     "dbus",
     "iproute2",
     "kmod",
     "login",
     "nftables",
     "openssh-server",
+    "podman",
     "procps",
     "systemd-container",
     "systemd-sysv",

@@ -14,8 +14,16 @@ const QUOTED_LENGTH: usize = 80;
 /// The option for authenticating every indirect branch.
 pub const BRANCHES: &str = "CONFIG_XOMVISOR_BRANCHES";
 
+/// The fragment that turns protection on.
+pub(crate) const PROTECTED: &str = include_str!("../../../linux/config/protected.config");
+
 /// Each option's value, or `n`.
 pub type Options = BTreeMap<String, String>;
+
+/// The value of an option, which is `n` if it is absent.
+pub(crate) fn value<'a>(options: &'a Options, option: &str) -> &'a str {
+    options.get(option).map_or("n", String::as_str)
+}
 
 /// What decides the options that no fragment names.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -53,7 +61,7 @@ pub fn read(path: &Path) -> Result<Options> {
     read().with_context(|| path.display().to_string())
 }
 
-fn parse(text: &str) -> Result<Options> {
+pub(crate) fn parse(text: &str) -> Result<Options> {
     ensure!(!text.contains('\0'), "it is not text: pass a kernel's .config, or a fragment of one");
     let mut options = Options::new();
     for (number, line) in (1..).zip(text.lines().map(str::trim)) {
@@ -97,13 +105,29 @@ pub fn to_text(options: &Options) -> String {
 
 /// Fails unless Kconfig, which drops what it cannot honour without a word, has kept all of `wanted`.
 pub fn check(wanted: &Options, actual: &Options) -> Result<()> {
-    let got = |option: &str| actual.get(option).map_or("n", String::as_str);
+    check_with(wanted, actual, |_| Ok(Vec::new()))
+}
+
+/// The same. `selectors` gives the options that may select one, so that an error can name them.
+pub(crate) fn check_with(
+    wanted: &Options,
+    actual: &Options,
+    selectors: impl Fn(&str) -> Result<Vec<String>>,
+) -> Result<()> {
+    let got = |option: &str| value(actual, option);
+    let cause = |option: &str| -> Result<String> {
+        let mut selectors = selectors(option)?;
+        selectors.retain(|selector| got(selector) != "n");
+        if selectors.is_empty() {
+            return Ok(String::new());
+        }
+        Ok(format!(" (selected by {})", selectors.join(" and ")))
+    };
     if wanted.get("CONFIG_XOMVISOR").is_some_and(|value| value != got("CONFIG_XOMVISOR")) {
-        let excluded = parse(include_str!("../../../linux/config/protected.config"))?;
         let mut conflicts = Vec::new();
-        for (option, value) in &excluded {
+        for (option, value) in &parse(PROTECTED)? {
             if value == "n" && got(option) != "n" {
-                conflicts.push(option.as_str());
+                conflicts.push(format!("{option}{}", cause(option)?));
             }
         }
         if !conflicts.is_empty() {
@@ -116,7 +140,8 @@ pub fn check(wanted: &Options, actual: &Options) -> Result<()> {
     let mut lost = Vec::new();
     for (option, value) in wanted {
         if got(option) != value {
-            lost.push(format!("{option}={value} came out as {}", got(option)));
+            let cause = if got(option) == "n" { String::new() } else { cause(option)? };
+            lost.push(format!("{option}={value} came out as {}{cause}", got(option)));
         }
     }
     if !lost.is_empty() {
@@ -163,5 +188,14 @@ mod tests {
         assert!(
             error("CONFIG_XOMVISOR=y", "CONFIG_KPROBES=y").contains("cannot have CONFIG_KPROBES:")
         );
+    }
+
+    #[test]
+    fn an_excluded_option_is_named_with_what_has_selected_it() {
+        let wanted = parse("CONFIG_XOMVISOR=y").unwrap();
+        let actual = parse("CONFIG_KPROBES=y\nCONFIG_ON=m").unwrap();
+        let selectors = |_: &str| Ok(vec!["CONFIG_OFF".into(), "CONFIG_ON".into()]);
+        let error = check_with(&wanted, &actual, selectors).unwrap_err().to_string();
+        assert!(error.contains("cannot have CONFIG_KPROBES (selected by CONFIG_ON):"), "{error}");
     }
 }

@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
-use xomvisor_approve::KEY_OPTION;
+use xomvisor_approve::{KEY_OPTION, OWN_KEY};
 
-use crate::Project;
+use crate::configure::{Configurer, LOST_OPTIONS};
 use crate::host::cache::Key;
 use crate::host::llvm::Llvm;
 use crate::host::process::{self, Run};
@@ -14,11 +14,21 @@ use crate::host::{announce, files, output, packages, remark};
 use crate::kconfig::{self, Base, Options};
 use crate::members::Binding;
 use crate::source::{Origin, Source};
+use crate::{Project, default_key};
 
 pub use crate::kconfig::BRANCHES;
 
 /// About how many lines `make` prints for each option that is on. It only scales the progress bar.
 const STEPS_PER_OPTION: f64 = 2.4;
+
+/// A kernel with more options on than this is about as large as a distribution's.
+const SMALL_KERNEL_OPTIONS: usize = 1500;
+
+/// The option for BTF.
+pub(crate) const BTF: &str = "CONFIG_DEBUG_INFO_BTF";
+
+/// The folder of a build tree in which Kbuild finds the command.
+pub(crate) const COMMAND_FOLDER: &str = "xomvisor-cc";
 
 /// The fragments of the default kernel.
 pub const DEFAULT: &[&str] = &["core", "devices", "protected"];
@@ -108,14 +118,21 @@ impl Recipe {
         base + &kconfig::to_text(&self.options)
     }
 
-    /// The public half of the key that it names for its modules. Empty if the build tree is to make one.
-    fn module_key(&self) -> Result<Vec<u8>> {
-        let Some(name) = self.options.get(KEY_OPTION) else { return Ok(Vec::new()) };
-        let file = Path::new(name.trim_matches('"'));
-        if !file.is_absolute() {
-            return Ok(Vec::new());
-        }
-        Ok(xomvisor_approve::Key::read_public(file)?.into())
+    /// The public half of the key for the modules in the build tree `objects`. Empty if that is a file
+    /// which only the build can find.
+    fn module_key(&self, objects: &Path) -> Result<Vec<u8>> {
+        let file = match self.option(KEY_OPTION).map(|name| name.trim_matches('"')) {
+            None | Some(OWN_KEY | "") => default_key::provide(objects)?,
+            Some(name) if Path::new(name).is_absolute() => name.into(),
+            Some(_) => return Ok(Vec::new()),
+        };
+        Ok(xomvisor_approve::Key::read_public(&file)?.into())
+    }
+
+    /// The value that a fragment or a base file gives an option.
+    fn option(&self, name: &str) -> Option<&str> {
+        let in_base = if let Base::File(base) = &self.base { base.get(name) } else { None };
+        self.options.get(name).or(in_base).map(String::as_str)
     }
 
     /// Whether it is for xomvisor.
@@ -137,33 +154,64 @@ pub struct Kernel {
 impl Kernel {
     /// Builds it, or finds it in the cache.
     pub fn build(project: &Project, recipe: &Recipe) -> Result<Self> {
+        let kernel = Self::configure(project, recipe)?;
+        kernel.compile(project, recipe)?;
+        Ok(kernel)
+    }
+
+    /// Only prepares its source, and writes its `.config`.
+    pub fn configure(project: &Project, recipe: &Recipe) -> Result<Self> {
         if recipe.compiler == Compiler::Clang {
             packages::ensure(&[packages::CLANG])?;
         }
-        let mut kernel = Self::configured(Binding::Compiler, project, recipe)?;
-        if kernel.has("CONFIG_XOMVISOR_ACCESSORS")? {
-            kernel = Self::configured(Binding::Accessors, project, recipe)?;
+        // Without pahole, Kconfig would drop the option.
+        if recipe.option(BTF) == Some("y") {
+            packages::ensure(&[packages::BTF])?;
         }
-        kernel.source.entry().step(&recipe.name, &kernel.key, || {
+        let kernel = Self::configured(Binding::Compiler, project, recipe)?;
+        if kernel.has("CONFIG_XOMVISOR_ACCESSORS")? {
+            return Self::configured(Binding::Accessors, project, recipe);
+        }
+        Ok(kernel)
+    }
+
+    /// Builds one that has been configured by `recipe`. A build that was stopped goes on where it was.
+    pub fn compile(&self, project: &Project, recipe: &Recipe) -> Result<()> {
+        self.source.entry().step(&recipe.name, &self.key, || {
+            let options_on = self.options()?.values().filter(|value| *value != "n").count();
+            let time = if options_on > SMALL_KERNEL_OPTIONS {
+                "an hour or more"
+            } else if self.has(BTF)? {
+                "about twenty minutes"
+            } else {
+                "about twelve minutes"
+            };
             announce(format!(
-                "Building Linux ({}); about twelve minutes on two cores, the first time",
+                "Building Linux ({}); {time} on two cores, the first time",
                 recipe.name
             ));
             if recipe.is_protected() {
-                let revision = xomvisor_cc::revision().to_string();
-                // Kbuild compares command lines, so a new name makes it compile everything again.
-                files::remove_folder(&kernel.objects.join("xomvisor-cc"))?;
-                files::copy(&project.command, &kernel.objects.join("xomvisor-cc").join(revision))?;
+                self.provide_command(project)?;
             }
-            let options_on = kernel.options()?.values().filter(|value| *value != "n").count();
             let expected = (options_on as f64 * STEPS_PER_OPTION) as u64;
             // Going on after an error shows every access that Coccinelle has missed.
-            kernel
-                .make()
+            self.make()
                 .args(["--keep-going", "Image", "modules"])
                 .run_with_progress(expected, follow_make)
-        })?;
-        Ok(kernel)
+        })
+    }
+
+    /// Leaves a copy of the command in the build tree, for Kbuild to run.
+    pub(crate) fn provide_command(&self, project: &Project) -> Result<()> {
+        let folder = self.objects.join(COMMAND_FOLDER);
+        files::remove_folder(&folder)?;
+        // Kbuild compares command lines, so a new name makes it compile everything again.
+        files::copy(&project.command, &folder.join(xomvisor_cc::revision().to_string()))
+    }
+
+    /// Says which options of its base it lacks, and why. Empty if there are none.
+    pub fn lost_options(&self) -> Result<String> {
+        files::read_text(&self.objects.join(LOST_OPTIONS))
     }
 
     /// A build tree with its `.config`, on the copy of the source for this `binding`.
@@ -172,25 +220,30 @@ impl Kernel {
         let compiler = Command::new(recipe.compiler.program()).arg("--version").read()?;
         let revision =
             if recipe.is_protected() { xomvisor_cc::revision().to_string() } else { String::new() };
+        let objects = source.entry().path.join(&recipe.name);
         let mut key = source.key.clone().with(recipe.to_text()).with(compiler).with(revision);
         if recipe.is_protected() {
             for code in xomvisor_approve::SOURCES.iter().chain(xomvisor_approve::FIT_SOURCES) {
                 key = key.with(code);
             }
-            key = key.with(recipe.module_key()?);
+            key = key.with(recipe.module_key(&objects)?);
         }
-        let objects = source.entry().path.join(&recipe.name);
+        if recipe.option(BTF) == Some("y") {
+            key = key.with(Command::new("pahole").arg("--version").read()?);
+        }
         let kernel = Self { objects, source, compiler: recipe.compiler, key };
         let step = format!("{}.config", recipe.name);
         let options = kernel.source.series()?.names(&project.root)?.options(&recipe.options)?;
-        kernel
-            .source
-            .entry()
-            .step(&step, &kernel.key, || kernel.configure(&recipe.base, &options))?;
+        kernel.source.entry().step(&step, &kernel.key, || {
+            let make = || kernel.make();
+            Configurer { tree: &kernel.tree(), objects: &kernel.objects, make: &make }
+                .configure(&recipe.base, &options)
+        })?;
         Ok(kernel)
     }
 
-    fn options(&self) -> Result<Options> {
+    /// Its configuration.
+    pub fn options(&self) -> Result<Options> {
         kconfig::read(&self.objects.join(".config"))
     }
 
@@ -221,6 +274,15 @@ impl Kernel {
         self.make().args(["modules_install", "INSTALL_MOD_STRIP=1", &place]).read()?;
         let link = prefix.join("lib/modules").join(self.release()?).join("build");
         Ok(std::fs::remove_file(link)?)
+    }
+
+    /// The files of its own modules, relative to the build tree.
+    pub fn modules(&self) -> Result<Vec<PathBuf>> {
+        if !self.has("CONFIG_MODULES")? {
+            return Ok(Vec::new());
+        }
+        let order = files::read_text(&self.objects.join("modules.order"))?;
+        Ok(order.lines().map(|object| Path::new(object).with_extension("ko")).collect())
     }
 
     /// What `uname -r` says of it.
@@ -287,36 +349,18 @@ impl Kernel {
         command.envs([("KBUILD_BUILD_USER", "xomvisor"), ("KBUILD_BUILD_HOST", "build")]);
         command
     }
-
-    /// Writes `.config`.
-    fn configure(&self, base: &Base, options: &Options) -> Result<()> {
-        let (file, wanted) = (self.objects.join(".config"), self.objects.join("wanted.config"));
-        let (mut base, target) = match base {
-            Base::Nothing => (kconfig::errata(&self.tree())?, "allnoconfig"),
-            Base::File(options) => (options.clone(), "alldefconfig"),
-            Base::Target(target) => {
-                self.make().arg(target).read()?;
-                (kconfig::read(&file)?, "alldefconfig")
-            }
-        };
-        // No fragment asks for it, because a kernel that cannot have it is still built.
-        base.entry(BRANCHES.into()).or_insert("y".into());
-        // Of two answers to one choice, the later wins.
-        base.retain(|option, _| !options.contains_key(option));
-        let text = kconfig::to_text(&base) + &kconfig::to_text(options);
-        files::update(&wanted, text.as_bytes())?;
-        self.make().env("KCONFIG_ALLCONFIG", &wanted).arg(target).read()?;
-
-        kconfig::check(options, &self.options()?)
-    }
 }
 
-/// Passes on what `xomvisor approve` says of a module, and returns whether the line is a step.
+/// Passes on the warnings of the compiler and of `xomvisor approve`, and returns whether the line is a step.
 fn follow_make(line: &str) -> bool {
-    if line.starts_with("warning: ") && line.contains(".ko") {
+    if is_warning(line) {
         remark(line);
     }
     is_make_step(line)
+}
+
+fn is_warning(line: &str) -> bool {
+    line.starts_with("warning: ") || line.starts_with("WARNING: ") || line.contains(": warning: ")
 }
 
 /// Whether a line is one of Kbuild's, such as `  CC      init/main.o`.

@@ -5,11 +5,14 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail, ensure};
 use xomvisor_approve::KEY_OPTION;
 
+use crate::configure::LOST_OPTIONS;
+use crate::debian_config::Flavour;
 use crate::host::cache::Key;
-use crate::host::{files, packages, remark};
+use crate::host::{files, output, packages, remark};
 use crate::kconfig::{self, Base};
 use crate::kernel::{self, Compiler, Kernel, Recipe};
-use crate::source::Origin;
+use crate::members::Binding;
+use crate::source::{Origin, Source};
 use crate::{Project, distro, kernel_package};
 
 const LACKS_BRANCHES: &str = "note: this kernel does not authenticate its indirect branches, and signs \
@@ -20,7 +23,8 @@ const LACKS_BRANCHES: &str = "note: this kernel does not authenticate its indire
 pub struct Request {
     /// A source tree or a tar archive of one, in place of Debian's.
     pub source: Option<PathBuf>,
-    /// A whole configuration or a target of Linux's makefile, in place of the small configuration.
+    /// A whole configuration, a target of Linux's makefile, `debian` or `debian-cloud`, in place of the
+    /// small configuration.
     pub base: Option<PathBuf>,
     /// Files, or names in `linux/config/`, to apply last.
     pub fragments: Vec<PathBuf>,
@@ -38,21 +42,42 @@ impl Request {
 
     /// The same, with the user's own key for modules in place of the build tree's.
     pub fn build_with_key(&self, project: &Project, module_key: Option<&Path>) -> Result<()> {
-        self.kernel(project, module_key)?;
+        self.build_kernel(project, module_key)?;
         Ok(())
     }
 
     /// The same, and returns a Debian package that it has put there too. Without a base, the kernel
     /// has what a distribution needs.
     pub fn build_package(&self, project: &Project, module_key: Option<&Path>) -> Result<PathBuf> {
+        let kernel = self.for_package(project).build_kernel(project, module_key)?;
+        kernel_package::write_image(&kernel, Vec::new(), &self.out)
+    }
+
+    /// The request for a kernel that is to be packaged.
+    pub fn for_package(&self, project: &Project) -> Self {
         let mut request = self.clone();
         if self.base.is_none() {
             request.fragments.insert(0, project.fragment(distro::FRAGMENT));
         }
-        kernel_package::write(&request.kernel(project, module_key)?, &self.out)
+        request
     }
 
-    fn kernel(&self, project: &Project, module_key: Option<&Path>) -> Result<Kernel> {
+    /// As [`Self::build_with_key`], and returns the kernel.
+    pub fn build_kernel(&self, project: &Project, module_key: Option<&Path>) -> Result<Kernel> {
+        let (kernel, recipe) = self.configured(project, module_key)?;
+        kernel.compile(project, &recipe)?;
+        kernel.install(&self.out)?;
+        Ok(kernel)
+    }
+
+    /// Builds nothing, and gives the output folder only the link to the build tree, which has `.config`.
+    pub fn configure(&self, project: &Project, module_key: Option<&Path>) -> Result<()> {
+        let (kernel, _) = self.configured(project, module_key)?;
+        kernel.provide_command(project)?;
+        files::link(&kernel.objects, &self.out.join("build"))
+    }
+
+    fn configured(&self, project: &Project, module_key: Option<&Path>) -> Result<(Kernel, Recipe)> {
         let recipe = self.recipe(project, module_key)?;
         let mut needs = vec![packages::KERNEL];
         if recipe.origin == Origin::Debian {
@@ -67,12 +92,27 @@ impl Request {
         });
         packages::ensure(&needs)?;
         files::make_folder(&self.out)?;
-        let kernel = Kernel::build(project, &recipe)?;
+        let kernel = Kernel::configure(project, &recipe)?;
+        let lost = kernel.lost_options()?;
+        if recipe.base != Base::Nothing {
+            output::write(&self.out.join(LOST_OPTIONS), lost.as_bytes())?;
+        }
+        if !lost.is_empty() {
+            remark(lost);
+        }
         if !kernel.has(kernel::BRANCHES)? {
             remark(format_args!("{LACKS_BRANCHES}"));
         }
-        kernel.install(&self.out)?;
-        Ok(kernel)
+        Ok((kernel, recipe))
+    }
+
+    fn base(&self, project: &Project, origin: &Origin) -> Result<Base> {
+        let Some(name) = &self.base else { return Ok(Base::Nothing) };
+        let Some(flavour) = Flavour::named(name) else { return Base::parse(name) };
+        let series = Source::unchanged(Binding::Compiler, &project.root, origin)?.series()?;
+        let mut options = kconfig::read(&flavour.fetch(series)?)?;
+        options.insert("CONFIG_LOCALVERSION".into(), format!("\"{}\"", flavour.local_version));
+        Ok(Base::File(options))
     }
 
     fn recipe(&self, project: &Project, module_key: Option<&Path>) -> Result<Recipe> {
@@ -89,10 +129,7 @@ impl Request {
                 out.display()
             );
         }
-        let base = match &self.base {
-            Some(name) => Base::parse(name)?,
-            None => Base::Nothing,
-        };
+        let base = self.base(project, &origin)?;
         let fragments = if base == Base::Nothing { kernel::DEFAULT } else { &["protected"] };
         let mut recipe = Recipe { origin, base, ..Recipe::named(project, fragments)? };
         for fragment in &self.fragments {

@@ -2,8 +2,10 @@
 
 use std::ffi::OsStr;
 use std::io::{BufRead, BufReader};
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{env, io};
 
 use anyhow::{Context, Result, bail};
@@ -97,9 +99,20 @@ pub fn tethered(program: impl AsRef<OsStr>) -> Command {
     command
 }
 
-/// How many jobs to run at once.
+/// What [`limit_jobs`] was given, or zero.
+static JOBS: AtomicUsize = AtomicUsize::new(0);
+
+/// Sets what [`jobs`] returns from now on.
+pub fn limit_jobs(jobs: NonZeroUsize) {
+    JOBS.store(jobs.get(), Ordering::Relaxed);
+}
+
+/// How many jobs to run at once. By default there is one for each CPU.
 pub fn jobs() -> usize {
-    std::thread::available_parallelism().map_or(1, Into::into)
+    match JOBS.load(Ordering::Relaxed) {
+        0 => std::thread::available_parallelism().map_or(1, Into::into),
+        jobs => jobs,
+    }
 }
 
 /// Whether this process runs as root.

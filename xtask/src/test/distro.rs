@@ -20,6 +20,17 @@ const TWIN: &[&str] = &["core", "devices", "mainline", distro::FRAGMENT];
 const BOOTING: [&str; 5] =
     ["dosfstools", "fdisk", "grub-efi-arm64", "initramfs-tools", "linux-image-cloud-arm64"];
 
+/// A module for DKMS to build, and what our package of headers depends on.
+const DKMS: [&str; 7] = [
+    "v4l2loopback-dkms",
+    "clang-22",
+    "lld-22",
+    "llvm-22",
+    "device-tree-compiler",
+    "make",
+    "pahole",
+];
+
 const DISK_SIZE: u64 = 1 << 30;
 
 /// The protected kernel in `distro/` of `out`, and `debian.img`.
@@ -41,8 +52,19 @@ pub fn build_for_comparison(out: &Path) -> Result<()> {
     devices::make_disk(&out.join("selftests.img"), DISK_SIZE, "selftests", Some(folder.path()))
 }
 
-/// `booting/`, with the packages of GRUB and of Debian's own kernel.
-pub fn fetch_for_booting(out: &Path) -> Result<()> {
-    files::remove_folder(&out.join("booting"))?;
-    debian::download(Archive::Distro, &BOOTING, &out.join("booting"))
+/// `packages/`, with those of GRUB and of Debian's own kernel, and those for DKMS.
+pub fn fetch_for_hosts(out: &Path) -> Result<()> {
+    let folder = out.join("packages");
+    files::remove_folder(&folder)?;
+    debian::download(Archive::Distro, &BOOTING, &folder.join("booting"))?;
+    debian::download(Archive::Distro, &DKMS, &folder.join("dkms"))
+}
+
+/// `debian-cloud/`, with that configuration's packages, and all that it takes to install them on a host.
+pub fn build_debians_own(out: &Path) -> Result<()> {
+    let mut command = Command::new(sources().command);
+    command.args(["kernel", "build", "--base", "debian-cloud", "--deb", "--out"]);
+    command.arg(out.join("debian-cloud")).run()?;
+    build(out)?;
+    fetch_for_hosts(out)
 }

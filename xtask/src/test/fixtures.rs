@@ -36,7 +36,9 @@ const NEEDS_WITH_LINUX: &[Need] = needs![
     "bolt-22" => "llvm-bolt-binary-analysis-22",
     "kmod" => "depmod",
     "openssl" => "openssl",
+    "opensc" => "pkcs11-tool",
     "sbsigntool" => "sbsign",
+    "softhsm2" => "softhsm2-util",
 ];
 
 /// A kernel beside the default one: its folder, its fragments, its compiler, and words of which the name
@@ -173,8 +175,8 @@ pub fn build_with_linux(tests: &[&String], full: bool) -> Result<()> {
     if full && is_needed(&["distro::"]) {
         distro::build(&out)?;
     }
-    if full && is_needed(&["distro::package::"]) {
-        distro::fetch_for_booting(&out)?;
+    if full && is_needed(&["distro::package::", "distro::dkms::"]) {
+        distro::fetch_for_hosts(&out)?;
     }
     if full && is_needed(&["distro::twin::"]) {
         distro::build_for_comparison(&out)?;

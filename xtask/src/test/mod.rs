@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use xomvisor::host::announce;
 
-use self::suite::{Compiled, Stage, Suite, Totals};
+use self::suite::{Compiled, OF_DEBIANS_OWN, Stage, Suite, Totals};
 use crate::lint;
 
 #[derive(clap::Args)]
@@ -31,12 +31,16 @@ pub struct Options {
     /// Also that, and more kernels, Debian, `cargo install`, Linux's selftests and half an hour of load.
     #[arg(long)]
     full: bool,
+    /// Only build Debian's cloud configuration, which takes hours but can be resumed, and test that.
+    #[arg(long, conflicts_with_all = ["filters", "quick", "newest_linux", "full"])]
+    debian: bool,
 }
 
 /// However it ends, the last line has the totals.
 pub fn run(options: &Options) -> bool {
     let mut totals = Totals::default();
-    if let Err(error) = run_stages(options, &mut totals) {
+    let run = if options.debian { run_debians_own } else { run_stages };
+    if let Err(error) = run(options, &mut totals) {
         eprintln!("error: {error:#}");
         totals.failures.push("setting the tests up".into());
     }
@@ -91,6 +95,15 @@ fn run_stages(options: &Options, totals: &mut Totals) -> Result<()> {
     Ok(())
 }
 
+fn run_debians_own(options: &Options, totals: &mut Totals) -> Result<()> {
+    let qemus = fixtures::fetch(options.one_qemu, true)?;
+    let Compiled { command, suites } = Compiled::build(&[OF_DEBIANS_OWN.into()])?;
+    totals.skipped = count_due(&suites, qemus.len());
+    fixtures::build_without_linux(&command)?;
+    distro::build_debians_own(&crate::out().join("test"))?;
+    run_stage(Stage::Debian, &suites, &qemus, false, totals)
+}
+
 /// A mistyped name must not pass on the strength of the others.
 fn check_filters(filters: &[String], suites: &[Suite]) -> Result<()> {
     for filter in filters {
@@ -105,7 +118,7 @@ fn count_due(suites: &[Suite], qemus: usize) -> usize {
     let due = |suite: &Suite, stage| {
         suite.tests_of(stage).count() * suite.qemus_for(stage, qemus.max(2)).max(1)
     };
-    let stages = [Stage::Quick, Stage::Linux, Stage::Long];
+    let stages = [Stage::Quick, Stage::Linux, Stage::Long, Stage::Debian];
     suites.iter().flat_map(|suite| stages.map(|stage| due(suite, stage))).sum()
 }
 

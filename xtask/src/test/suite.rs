@@ -18,6 +18,9 @@ const OF_THE_PACKAGES: &str = "linux::approval::the_private_key_is_in_no_image_p
 /// A test of `tests/qemu` that takes seven minutes, and so runs as the long ones do.
 const SLOWEST: &str = "bare::hostile::hostile_operations_on_256_cpus_break_nothing";
 
+/// The start of the names of the tests that need Debian's own configuration to be built.
+pub const OF_DEBIANS_OWN: &str = "debians_own::";
+
 /// When a test runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
@@ -27,6 +30,8 @@ pub enum Stage {
     Linux,
     /// With `--full` only, and on the newest QEMU alone.
     Long,
+    /// With `--debian` only, and on that QEMU too.
+    Debian,
 }
 
 /// One test program.
@@ -96,6 +101,7 @@ impl Suite {
 
     pub fn tests_of(&self, stage: Stage) -> impl Iterator<Item = &String> {
         let stage_of = |test: &str| match self.name.as_str() {
+            "tests/long" if test.starts_with(OF_DEBIANS_OWN) => Stage::Debian,
             "tests/long" => Stage::Long,
             _ if test == SLOWEST => Stage::Long,
             _ if test.starts_with("linux::") => Stage::Linux,
@@ -111,7 +117,7 @@ impl Suite {
     /// On how many QEMUs the tests of a stage run, if there are `qemus`. With none, they run once.
     pub fn qemus_for(&self, stage: Stage, qemus: usize) -> usize {
         match stage {
-            Stage::Long => 1,
+            Stage::Long | Stage::Debian => 1,
             _ if self.name == "tests/qemu" => qemus,
             _ => 0,
         }

@@ -50,6 +50,14 @@ pub const LARGE_KERNEL: &[Need] = needs![
     "python3" => "python3",
 ];
 
+/// To give a kernel BTF.
+pub const BTF: &[Need] = needs![
+    "pahole" => "pahole",
+    "libelf-dev" => "/usr/include/libelf.h",
+    "zlib1g-dev" => "/usr/include/zlib.h",
+    "python3" => "python3",
+];
+
 /// To link the hypervisor.
 pub const LINK: &[Need] = needs!["lld-22" => "ld.lld", "llvm-22" => "llvm-objcopy"];
 

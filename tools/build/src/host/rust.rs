@@ -1,4 +1,4 @@
-//! A Rust toolchain that can build for bare-metal AArch64.
+//! A Rust toolchain that can build for AArch64, with Linux or without.
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -13,6 +13,9 @@ use crate::needs;
 
 /// The target of the hypervisor, which must leave the guest's vector registers alone.
 pub const TARGET: &str = "aarch64-unknown-none-softfloat";
+
+/// The target of the command in a package of headers.
+pub const LINUX_TARGET: &str = "aarch64-unknown-linux-gnu";
 
 /// What Cargo expects between the flags in `CARGO_ENCODED_RUSTFLAGS`.
 const FLAG_SEPARATOR: &str = "\x1f";
@@ -36,8 +39,12 @@ pub enum Toolchain {
 impl Toolchain {
     /// The toolchain that is ready, if one is.
     pub fn find() -> Option<Self> {
+        Self::find_for(TARGET)
+    }
+
+    fn find_for(target: &str) -> Option<Self> {
         let libraries =
-            Command::new("rustc").args(["--print", "target-libdir", "--target", TARGET]).read();
+            Command::new("rustc").args(["--print", "target-libdir", "--target", target]).read();
         if libraries.is_ok_and(|folder| Path::new(folder.trim()).exists()) {
             return Some(Self::Own);
         }
@@ -46,12 +53,17 @@ impl Toolchain {
 
     /// Finds a toolchain, or gets one: from rustup where it can add the target, else from Debian.
     pub fn ensure() -> Result<Self> {
-        if let Some(toolchain) = Self::find() {
+        Self::ensure_for(TARGET)
+    }
+
+    /// The same, for any target.
+    pub fn ensure_for(target: &str) -> Result<Self> {
+        if let Some(toolchain) = Self::find_for(target) {
             return Ok(toolchain);
         }
         if process::find("rustup").is_some() {
-            announce(format!("Running rustup target add {TARGET}"));
-            match Command::new("timeout").args(["300", "rustup", "target", "add", TARGET]).read() {
+            announce(format!("Running rustup target add {target}"));
+            match Command::new("timeout").args(["300", "rustup", "target", "add", target]).read() {
                 Ok(_) => return Ok(Self::Own),
                 Err(_) => announce("rustup cannot add it, so Debian's toolchain will do"),
             }
@@ -62,8 +74,7 @@ impl Toolchain {
 
     /// `cargo SUBCOMMAND` for one of the bare-metal packages of the workspace at `root`.
     pub fn cargo(self, root: &Path, subcommand: &str, package: &str) -> Command {
-        let mut command =
-            Command::new(if self == Self::Debian { "/usr/bin/cargo" } else { "cargo" });
+        let mut command = self.plain_cargo();
         command.current_dir(root).args([subcommand, "--locked", "--package", package]);
         command.args(["--target", TARGET, "--features", "bare-metal"]);
         command.args(["--profile", "bare-metal", "--target-dir", "target/bare-metal"]);
@@ -72,21 +83,52 @@ impl Toolchain {
         // For the `-Z` flags, here and below.
         command.env("RUSTC_BOOTSTRAP", "1");
         if self == Self::Debian {
-            let mut path = std::ffi::OsString::from("/usr/bin:");
-            path.push(env::var_os("PATH").unwrap_or_default());
-            command.env("PATH", path).env_remove("CARGO").env_remove("LD_LIBRARY_PATH");
             command.args(["-Zbuild-std=core,alloc", "-Zbuild-std-features=compiler-builtins-mem"]);
         }
         command
     }
+
+    /// `cargo build` of a release for [`LINUX_TARGET`], which `linker` links.
+    pub fn cargo_for_linux(self, root: &Path, linker: &Path) -> Command {
+        let mut command = self.plain_cargo();
+        command.current_dir(root).args([
+            "build",
+            "--locked",
+            "--release",
+            "--target",
+            LINUX_TARGET,
+        ]);
+        command.env("CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER", linker);
+        command.env("CARGO_PROFILE_RELEASE_STRIP", "symbols");
+        command.env("CARGO_ENCODED_RUSTFLAGS", remapping_flags().join(FLAG_SEPARATOR));
+        if self == Self::Debian {
+            command.env("RUSTC_BOOTSTRAP", "1").arg("-Zbuild-std=std,panic_unwind");
+        }
+        command
+    }
+
+    fn plain_cargo(self) -> Command {
+        if self == Self::Own {
+            return Command::new("cargo");
+        }
+        let mut path = std::ffi::OsString::from("/usr/bin:");
+        path.push(env::var_os("PATH").unwrap_or_default());
+        let mut command = Command::new("/usr/bin/cargo");
+        command.env("PATH", path).env_remove("CARGO").env_remove("LD_LIBRARY_PATH");
+        command
+    }
+}
+
+/// A binary names source files in its panic messages, and must not depend on where they are.
+fn remapping_flags() -> Vec<String> {
+    match cargo_home() {
+        Some(home) => vec![format!("--remap-path-prefix={}=cargo", home.display())],
+        None => Vec::new(),
+    }
 }
 
 fn rustc_flags() -> Vec<String> {
-    let mut flags = Vec::new();
-    // The binary names source files in its panic messages, and must not depend on where they are.
-    if let Some(home) = cargo_home() {
-        flags.push(format!("--remap-path-prefix={}=cargo", home.display()));
-    }
+    let mut flags = remapping_flags();
     // The other back ends of `sha2` use the vector registers.
     flags.push("--cfg=sha2_backend=\"soft\"".into());
     // The linker script tells boot-only functions by their names. So a name must include the function's

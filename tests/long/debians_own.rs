@@ -1,0 +1,70 @@
+//! Debian's own cloud configuration, built whole. Only `cargo xtask test --debian` runs these.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use xomvisor::host::files;
+use xomvisor::qemu::devices;
+use xomvisor_tests::{Linux, built, xomvisor};
+
+use crate::distro::host::{APT, Host, is_protected, power_off, power_on};
+
+/// Where `cargo xtask test --debian` has built it.
+const FOLDER: &str = "test/debian-cloud";
+
+/// The modules of Debian's whose options the build reports as lost.
+const LOST: [&str; 1] = ["arm_dsu_pmu"];
+
+#[test]
+fn the_kernel_and_every_module_pass_check() {
+    let tree = built(FOLDER).join("build");
+    let order = files::read_text(&tree.join("modules.order")).unwrap();
+    let modules = order.lines().map(|object| tree.join(object).with_extension("ko"));
+    let paths: Vec<PathBuf> = [tree.join("vmlinux")].into_iter().chain(modules).collect();
+    let mut words = vec!["check"];
+    words.extend(paths.iter().map(|path| path.to_str().unwrap()));
+    let (status, report, errors) = xomvisor(&words);
+    let findings: Vec<_> = report.lines().filter(|line| !line.ends_with(": ok")).collect();
+    assert!(status == 0 && paths.len() > 900, "{findings:#?}\n{errors}");
+}
+
+/// Loads each module of the running kernel, and returns the error that each gave.
+fn load_all(debian: &mut Linux) -> BTreeMap<String, String> {
+    let list = r"sed 's,.*/,,; s/\.ko.*//; s/-/_/g' /lib/modules/$(uname -r)/modules.order | sort";
+    let mut outcomes = BTreeMap::new();
+    for name in debian.run(list).lines() {
+        let said = debian.run(&format!("modprobe {name} 2>&1 | sed -n '$s/.*: //p'"));
+        outcomes.insert(name.to_owned(), said);
+    }
+    outcomes
+}
+
+#[test]
+fn debian_boots_on_it_and_each_module_loads_as_on_debians_kernel() {
+    let host = Host::new();
+    let folder = tempfile::tempdir().unwrap();
+    let (packages, disk) = (folder.path().join("packages"), folder.path().join("cloud.img"));
+    for entry in std::fs::read_dir(built(FOLDER)).unwrap().map(Result::unwrap) {
+        if entry.file_name().to_string_lossy().starts_with("linux-image-") {
+            files::copy(&entry.path(), &packages.join(entry.file_name())).unwrap();
+        }
+    }
+    devices::make_disk(&disk, 256 << 20, "cloud", Some(&packages)).unwrap();
+
+    let mut debian = power_on(host.machine().with(|machine| machine.add_snapshot(&disk)));
+    debian.run(&format!("mount -o ro LABEL=cloud /media && {APT} install /media/*.deb && sync"));
+    let mut expected = load_all(&mut debian);
+    power_off(debian);
+    for name in LOST {
+        assert!(expected.remove(name).is_some(), "Debian has no {name}");
+    }
+
+    let mut debian = power_on(host.machine());
+    assert!(is_protected(&mut debian));
+    let outcomes = load_all(&mut debian);
+    let differ = |(name, outcome): &(&String, &String)| outcomes.get(*name) != Some(outcome);
+    let differences: Vec<_> =
+        expected.iter().filter(differ).map(|(name, it)| (name, it, outcomes.get(name))).collect();
+    assert_eq!(differences, [], "the module, Debian's error and ours");
+    debian.assert_clean();
+}

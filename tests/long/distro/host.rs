@@ -1,0 +1,110 @@
+//! A Debian that boots its own kernel by EDK2 and GRUB, with our packages on a disk beside it.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::LazyLock;
+
+use tempfile::TempDir;
+use xomvisor::host::files;
+use xomvisor::host::process::Run;
+use xomvisor::qemu::devices;
+use xomvisor_tests::{EDK2, built};
+
+use super::*;
+
+pub const APT: &str =
+    "DEBIAN_FRONTEND=noninteractive apt-get -qq -o Dpkg::Use-Pty=0 --no-install-recommends";
+
+/// The settings in the kernel's package.
+const SETTINGS: &str = r#"/dts-v1/;
+    / { chosen { xomvisor { compatible = "xomvisor,config"; revoked-modules = <0 0 0 0 0 0 0 1>; }; }; };"#;
+
+const DISKS: [&str; 2] = ["root.img", "esp.img"];
+
+/// The folder with the disks that each host starts from, and `packages.img`.
+static MODEL: LazyLock<PathBuf> = LazyLock::new(|| {
+    let folder = built("test").join("host");
+    files::remove_folder(&folder).unwrap();
+    make_packages(&folder);
+    let [root, esp] = DISKS.map(|name| folder.join(name));
+    Command::new("cp").arg(built("test/debian.img")).arg(root).read().unwrap();
+    std::fs::File::create(esp).unwrap().set_len(64 << 20).unwrap();
+    make_bootable(&folder);
+    folder
+});
+
+fn make_packages(folder: &Path) {
+    let [out, packages, settings] =
+        ["kernel", "packages", "settings.dts"].map(|it| folder.join(it));
+    files::update(&settings, SETTINGS.as_bytes()).unwrap();
+    let [out, settings] = [&out, &settings].map(|path| path.to_str().unwrap());
+    let (status, _, errors) =
+        xomvisor(&["kernel", "build", "--deb", "--settings", settings, "--out", out]);
+    let made: Vec<_> = errors.lines().filter_map(|line| line.split_once("apt install ")).collect();
+    assert!(status == 0 && made.len() == 2, "{errors}");
+    for ((_, package), name) in made.iter().zip(["image.deb", "headers.deb"]) {
+        files::copy(package.as_ref(), &packages.join(name)).unwrap();
+    }
+    files::copy_all(&built("test/packages"), &packages).unwrap();
+    devices::make_disk(&folder.join("packages.img"), 1 << 30, "packages", Some(&packages)).unwrap();
+}
+
+fn with_disks(folder: &Path, packages: &Path) -> Setup {
+    Setup::kernel("distro").with(|machine| {
+        machine.add_smmu();
+        DISKS.iter().for_each(|name| machine.add_disk(&folder.join(name)));
+        machine.add_snapshot(&packages.join("packages.img"));
+    })
+}
+
+/// Gives the disks GRUB, and Debian's own kernel.
+fn make_bootable(folder: &Path) {
+    let mut debian = Linux::log_in(Vm::start(with_disks(folder, folder)));
+    for command in [
+        "mount LABEL=packages /mnt && mkdir -p /boot/efi /etc/initramfs-tools/conf.d",
+        "printf 'MODULES=list\\nRESUME=none\\n' > /etc/initramfs-tools/conf.d/small",
+        &format!("{APT} install /mnt/booting/*.deb"),
+        "printf 'virtio_pci\\nvirtio_blk\\next4\\n' >> /etc/initramfs-tools/modules && update-initramfs -u",
+        // GRUB 2.12 crashes on a disk without a partition table.
+        "echo type=U | sfdisk --quiet --label gpt /dev/vdb && udevadm settle",
+        "mkfs.vfat /dev/vdb1 && mount /dev/vdb1 /boot/efi",
+        "echo 'GRUB_TIMEOUT=0; GRUB_CMDLINE_LINUX=cryptomgr.notests' >> /etc/default/grub",
+        "grub-install --target=arm64-efi --removable --no-nvram && update-grub",
+    ] {
+        debian.run(command);
+    }
+    power_off(debian);
+}
+
+/// Its disks, which last from one boot to the next.
+pub struct Host(TempDir);
+
+impl Host {
+    pub fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        Command::new("cp").args(DISKS.map(|it| MODEL.join(it))).arg(folder.path()).read().unwrap();
+        Self(folder)
+    }
+
+    /// A machine that xomvisor can boot, and that starts whatever the disks do.
+    pub fn machine(&self) -> Setup {
+        let setup = with_disks(self.0.path(), &MODEL).with_firmware(EDK2);
+        setup.board("acpi=off").cpu("max,pauth-impdef=on,lpa2=off")
+    }
+}
+
+pub fn power_on(machine: Setup) -> Linux {
+    let mut debian = Linux::log_in(Vm::start(machine));
+    debian.run("mount -o ro LABEL=packages /mnt");
+    debian
+}
+
+pub fn power_off(mut debian: Linux) {
+    debian.send("poweroff");
+    debian.finish();
+}
+
+pub fn is_protected(debian: &mut Linux) -> bool {
+    debian.log().contains("[xomvisor] locked down")
+        && debian.status("protections/checked_code") == 1
+}
