@@ -32,6 +32,7 @@ fn each_property_is_known_to_weaken_or_not() {
         ("on-violation", Some(r#""halt""#), None),
         ("pac-failure-limit", Some("<3>"), Some("<4>")),
         ("require-protected-guest", Some("[]"), None),
+        ("revoked-keys", Some(&key), None),
         ("revoked-modules", Some(&key), None),
         ("test-keys", None, Some(&keys)),
         ("test-skip-lockdown", None, Some("[]")),

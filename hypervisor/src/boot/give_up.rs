@@ -12,9 +12,11 @@ static REBOOTS: AtomicBool = AtomicBool::new(false);
 /// Reads the choice from the boot loader's tree. No guest has run by then, so it protects nothing either way.
 pub fn choose(loaders: &Tree) {
     let root = loaders.root();
-    let chosen = root.child("chosen");
-    let line = chosen.as_ref().and_then(|chosen| chosen.bytes("bootargs"));
-    REBOOTS.store(line.is_some_and(command_line::asks_for_reboot), Ordering::Relaxed);
+    let Some(chosen) = root.child("chosen") else { return };
+    // The line is in `/chosen`, or in the node below it that gives the kernel.
+    let is_asked =
+        chosen.any(&mut |node| node.bytes("bootargs").is_some_and(command_line::asks_for_reboot));
+    REBOOTS.store(is_asked, Ordering::Relaxed);
 }
 
 /// Ends the boot.
