@@ -69,10 +69,10 @@ fn a_key_in_a_token_approves_and_a_signer_that_goes_wrong_changes_nothing() {
     desk.run(&format!(
         r#"{token}
         echo '/dts-v1/; / {{ chosen {{ xomvisor {{ compatible = "xomvisor,config"; module-keys = {key}; }}; }}; }};' > own.dts
-        if xomvisor check --config own.dts Image probe.ko; then exit 1; fi
+        if xomvisor check --no-audit --config own.dts Image probe.ko; then exit 1; fi
         cp probe.ko again.ko
         xomvisor approve --kernel Image --key public --signer "$token --sign --mechanism EDDSA" probe.ko
-        xomvisor check --config own.dts Image probe.ko
+        xomvisor check --no-audit --config own.dts Image probe.ko
         cp public beside; printf '#!/bin/sh\nexec %s --sign --mechanism EDDSA\n' "$token" > beside.signer
         chmod +x beside.signer; xomvisor approve --kernel Image --key beside again.ko
         cmp probe.ko again.ko"#
@@ -84,7 +84,10 @@ fn a_key_in_a_token_approves_and_a_signer_that_goes_wrong_changes_nothing() {
     {
         let approve = format!("xomvisor approve --kernel Image --key public --signer '{signer}'");
         let errors = desk.attempt(&format!("{approve} probe.ko")).errors;
-        assert_matches(&errors, &format!("^error: cannot approve probe.ko: the signer .*{cause}"));
+        assert_matches(
+            &errors,
+            &format!("(?m)^error: cannot approve probe.ko: the signer .*{cause}"),
+        );
     }
     desk.run("cmp probe.ko again.ko");
 }
