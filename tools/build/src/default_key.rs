@@ -9,13 +9,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use xomvisor_approve::{Key, OWN_KEY};
 
+use crate::host::process::path_from;
 use crate::host::{files, remark};
 
 /// `$XOMVISOR_KEYS`, or else `xomvisor/keys` in the user's data folder.
 fn folder() -> Result<PathBuf> {
-    let variable = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
-    let folder = variable("XOMVISOR_KEYS")
-        .or_else(|| Some(variable("XDG_DATA_HOME")?.join("xomvisor/keys")))
+    let folder = path_from("XOMVISOR_KEYS")
+        .or_else(|| Some(path_from("XDG_DATA_HOME")?.join("xomvisor/keys")))
         .or_else(|| Some(env::home_dir()?.join(".local/share/xomvisor/keys")))
         .context("there is no home folder for the key that approves modules: set XOMVISOR_KEYS")?;
     Ok(std::path::absolute(folder)?)

@@ -142,7 +142,7 @@ impl Cpio {
 
 /// The file that `$XOMVISOR_BUSYBOX` names.
 pub(crate) fn named_busybox() -> Option<PathBuf> {
-    std::env::var_os("XOMVISOR_BUSYBOX").filter(|name| !name.is_empty()).map(Into::into)
+    crate::host::process::path_from("XOMVISOR_BUSYBOX")
 }
 
 /// That one, or else Debian's.

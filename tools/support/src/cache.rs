@@ -7,13 +7,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use sha2::{Digest, Sha256};
 
+use crate::process::path_from;
 use crate::{announce, files};
 
 /// `$XOMVISOR_CACHE`, or else `xomvisor` in the user's cache folder.
 pub fn folder() -> Result<PathBuf> {
-    let variable = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
-    let folder = variable("XOMVISOR_CACHE")
-        .or_else(|| Some(variable("XDG_CACHE_HOME")?.join("xomvisor")))
+    let folder = path_from("XOMVISOR_CACHE")
+        .or_else(|| Some(path_from("XDG_CACHE_HOME")?.join("xomvisor")))
         .or_else(|| Some(env::home_dir()?.join(".cache/xomvisor")))
         .context("there is no home folder for the cache: set XOMVISOR_CACHE")?;
     Ok(std::path::absolute(folder)?)

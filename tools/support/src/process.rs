@@ -91,6 +91,11 @@ pub fn find(program: &str) -> Option<PathBuf> {
     folders.map(|folder| folder.join(program)).find(|file| file.is_file())
 }
 
+/// The path that an environment variable names. An empty one names none.
+pub fn path_from(variable: &str) -> Option<PathBuf> {
+    env::var_os(variable).filter(|value| !value.is_empty()).map(PathBuf::from)
+}
+
 /// A command whose process is sent SIGTERM when the thread that started it ends, however that ends.
 pub fn tethered(program: impl AsRef<OsStr>) -> Command {
     let Some(setpriv) = find("setpriv") else { return Command::new(program) };

@@ -110,7 +110,7 @@ impl Need {
 
     /// The file that the user has so named.
     pub fn stand_in(&self) -> Option<PathBuf> {
-        std::env::var_os(self.variable()?).filter(|name| !name.is_empty()).map(Into::into)
+        process::path_from(self.variable()?)
     }
 }
 
