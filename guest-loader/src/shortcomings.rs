@@ -54,6 +54,7 @@ impl Boot<'_> {
                 "no-dma-devices is taken on trust",
             ),
             (!config.firmware_calls.is_empty(), "call checks", "firmware-calls is taken on trust"),
+            (config.wipe_free_memory == Some(false), "wiped seeds", "free-memory is \"keep\""),
             (config.writable_flash == Some(true), "read-only flash", "flash is \"writable\""),
         ];
         let mut found = Vec::new();

@@ -13,13 +13,14 @@ use crate::distro::host::{APT, Host, Model, is_protected, power_off, power_on};
 const FOLDER: &str = "test/debian-cloud";
 
 /// The modules of Debian's whose options the build reports as lost.
-const LOST: [&str; 7] = [
+const LOST: [&str; 8] = [
     "apcs_msm8996",
     "arm_dsu_pmu",
     "capsule_loader",
     "clk_cbf_8996",
     "clk_cpu_8996",
     "coresight_etm4x",
+    "coresight_trbe",
     "efibc",
 ];
 

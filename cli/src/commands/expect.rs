@@ -17,7 +17,8 @@ const MAX_FILE_SIZE: u64 = 4 << 30;
 /// Work out the values that a TPM's PCRs 4 and 13 have after UEFI has booted a pack.
 #[derive(clap::Args)]
 #[command(
-    after_help = "Give the file from --out to `tpm2_checkquote --pcr FILE --pcr-list sha256:4,13`. \
+    after_help = "Give the file from --out to `tpm2_checkquote --pcr FILE --pcr-list sha256:4,13`, \
+    of version 5.7 or later: earlier ones accept a quote of any PCRs that have those values. \
     Have the verifier check PCRs 0, 2 and 7 too, against the values that you know for the machine's firmware. \
     Exit status: 0, or 1 if the values are for a boot that is not protected."
 )]

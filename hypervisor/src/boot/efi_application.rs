@@ -18,6 +18,7 @@ use uefi::{Guid, Handle, Status, StatusExt, cstr16, guid, system};
 use uefi_raw::protocol::media::LoadFile2Protocol;
 use uefi_raw::table::system::SystemTable;
 use xomvisor_abi::PAGE_SIZE;
+use xomvisor_guest_loader::keys::Entropy;
 use xomvisor_guest_loader::measurements::{self, Initrd};
 use xomvisor_guest_loader::tree::{self, Tree};
 use xomvisor_guest_loader::uefi_tree::{Facts, GROWTH, check_chosen, command_line, write_tree};
@@ -106,7 +107,7 @@ fn take_over() -> Result<Infallible, Status> {
     let secure_boot = is_secure_boot();
     let clock_base = clock_base();
     let reboots = asks_for_reboot();
-    let has_entropy = !seed.is_empty() || entropy::has_own_source();
+    let has_entropy = Entropy::default().add(seed) || entropy::has_own_source();
     let log = measure(&tree, bootargs.as_deref(), initrd, has_entropy)?;
     let room_for_log = log.as_ref().and_then(|log| allocate(log.size_bound()));
     ask_for_wipe_at_reset();

@@ -16,26 +16,45 @@ fn text(path: &Path) -> &str {
     path.to_str().unwrap()
 }
 
-/// Leaves a quote of this name in `/root`, and turns the host off.
-fn quote(mut debian: Linux, name: &str) {
+/// Leaves a quote of this name in `/root`.
+fn quote_of(pcrs: &str, debian: &mut Linux, name: &str) {
     debian.run(&format!(
-        "tpm2_quote -c 0x81010002 -l sha256:4,13 -q {NONCE} -m {name}.msg -s {name}.sig"
+        "tpm2_quote -c 0x81010002 -l sha256:{pcrs} -q {NONCE} -m {name}.msg -s {name}.sig"
     ));
+}
+
+/// The same for the usual PCRs, and turns the host off.
+fn quote(mut debian: Linux, name: &str) {
+    quote_of("4,13", &mut debian, name);
     power_off(debian);
 }
 
 fn verifies(host: &Host, name: &str, expected: &Path) -> bool {
-    let mut check = Command::new("tpm2_checkquote");
-    for (flag, file) in
-        [("-u", "ak.pem"), ("-m", &format!("{name}.msg")), ("-s", &format!("{name}.sig"))]
-    {
-        check.arg(flag).arg(host.fetch(&format!("/root/{file}")));
+    let [key, message, signature] = ["ak.pem".into(), format!("{name}.msg"), format!("{name}.sig")]
+        .map(|file| host.fetch(&format!("/root/{file}")));
+    // The script is the manual's own.
+    let manual =
+        std::fs::read_to_string(xomvisor_tests::repository("docs/attestation.md")).unwrap();
+    let script = &manual[manual.find("tpm2_checkquote -u").unwrap()..];
+    let script = &script[..script.find("```").unwrap()];
+    let folder = tempfile::tempdir().unwrap();
+    let names = ["ak.pem", "quote.msg", "quote.sig", "expected.pcrs"];
+    for (file, name) in [&*key, &message, &signature, expected].iter().zip(names) {
+        std::fs::copy(file, folder.path().join(name)).unwrap();
     }
-    check.args(["-q", NONCE, "--pcr", text(expected), "--pcr-list", "sha256:4,13"]);
-    let ended = check.output().unwrap();
-    let errors = String::from_utf8_lossy(&ended.stderr);
-    assert!(ended.status.success() || errors.contains("PCR values failed to match"), "{errors}");
-    ended.status.success()
+    let mut check = Command::new("sh");
+    let ended = check.args(["-ec", script]).env("NONCE", NONCE).current_dir(&folder).output();
+    ended.unwrap().status.success()
+}
+
+/// Extends the PCR `target` with each event that `xomvisor expect` has printed for the PCR `source`.
+fn replay(debian: &mut Linux, printed: &str, source: u32, target: u32) {
+    let (_, rest) = printed.split_once(&format!("PCR {source}: sha256:")).unwrap();
+    for event in rest.lines().skip(1).take_while(|line| line.starts_with(' ')) {
+        debian.run(&format!("tpm2_pcrextend {target}:sha256={}", &event.trim_start()[..64]));
+    }
+    let value = debian.run(&format!("tpm2_pcrread sha256:{target}"));
+    assert_matches(&value.to_lowercase(), &rest[..64]);
 }
 
 /// Runs `xomvisor expect`, and returns its file of values and what it has printed.
@@ -76,13 +95,13 @@ fn only_a_protected_boot_gives_a_quote_that_verifies() {
     // Root on Debian's own kernel can give the hypervisor's PCR the right value, but not firmware's.
     let mut debian = power_on(tpm.plug_into(host.machine()));
     assert_eq!(debian.run("uname -r"), stock);
-    let (_, ours) = printed.split_once("PCR 13: sha256:").unwrap();
-    for event in ours.lines().skip(1) {
-        debian.run(&format!("tpm2_pcrextend 13:sha256={}", &event.trim_start()[..64]));
+    for (source, target) in [(13, 13), (4, 16), (13, 23)] {
+        replay(&mut debian, &printed, source, target);
     }
-    assert_matches(&debian.run("tpm2_pcrread sha256:13").to_lowercase(), &ours[..64]);
+    quote_of("16,23", &mut debian, "others");
     quote(debian, "unprotected");
     assert!(!verifies(&host, "unprotected", &expected));
+    assert!(!verifies(&host, "others", &expected));
 
     // These boots have one and the same pack, and differ only in the settings in firmware's tree.
     let pack = pack.with_file_name("without-settings");

@@ -26,6 +26,9 @@ u64 xom_sign_for_module(u64 address, u64 modifier, bool is_data);
 void xom_sign_statics(void);
 void xom_find_exports(struct module *mod, const Elf64_Ehdr *header, const Elf64_Shdr *sections);
 
+/* A property of /chosen. If there is none, the result is NULL and @size is 0. */
+const void *xom_chosen(const char *name, int *size);
+
 /* Returns the value of an XOM_QUERY_* item, or 0 if xomvisor does not know it. */
 static inline u64 xom_query(unsigned long item)
 {

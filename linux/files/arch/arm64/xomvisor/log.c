@@ -9,6 +9,7 @@
 /* For pr_devel(), which prints at the lowest priority. */
 #define DEBUG
 
+#include <linux/acpi.h>
 #include <linux/cpuhotplug.h>
 #include <linux/interrupt.h>
 #include <linux/irq.h>
@@ -101,7 +102,23 @@ static int xom_log_offline(unsigned int cpu)
 	return 0;
 }
 
-static int __init find_irq(void)
+static int __init find_irq_by_acpi(void)
+{
+#ifdef CONFIG_ACPI_GTDT
+	struct acpi_table_header *header;
+	u32 number;
+
+	if (ACPI_FAILURE(acpi_get_table(ACPI_SIG_GTDT, 0, &header)))
+		return -ENODEV;
+	number = container_of(header, struct acpi_table_gtdt, header)->non_secure_el2_interrupt;
+	acpi_put_table(header);
+	if (number)
+		return acpi_register_gsi(NULL, number, ACPI_LEVEL_SENSITIVE, ACPI_ACTIVE_HIGH);
+#endif
+	return -ENODEV;
+}
+
+static int __init find_irq_by_tree(void)
 {
 	struct device_node *timer = of_find_compatible_node(NULL, NULL, "arm,armv8-timer");
 	int irq;
@@ -120,7 +137,7 @@ static int __init find_irq(void)
 
 static int __init xom_log_init(void)
 {
-	int irq = find_irq();
+	int irq = acpi_disabled ? find_irq_by_tree() : find_irq_by_acpi();
 
 	register_die_notifier(&xom_die_notifier);
 	atomic_notifier_chain_register(&panic_notifier_list, &xom_panic_notifier);

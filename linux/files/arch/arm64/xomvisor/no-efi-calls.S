@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
  * Stands in for efi-rt-wrapper.S, which takes SP and its target from writable memory.
- * The guest has no EFI runtime services, so only the adversary could lead here.
+ * The guest runs none of firmware's code, so only the adversary could lead here.
  */
 #include <linux/linkage.h>
 

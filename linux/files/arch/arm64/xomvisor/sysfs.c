@@ -23,6 +23,9 @@ static ssize_t xom_show(struct kobject *kobj, struct kobj_attribute *kattr, char
 	struct xom_attribute *attr = container_of(kattr, struct xom_attribute, kattr);
 	u64 value = xom_query(attr->item);
 
+	/* Without the hypervisor's interrupt, only this would make room for further reports. */
+	if (attr->item == XOM_QUERY_AUDITED_SITES)
+		xom_print_reports(NULL);
 	return sysfs_emit(buf, "%llu\n", attr->flag ? !!(value & attr->flag) : value);
 }
 
@@ -46,6 +49,31 @@ static ssize_t enforcement_show(struct kobject *kobj, struct kobj_attribute *kat
 }
 
 static struct kobj_attribute xom_enforcement = __ATTR_RO(enforcement);
+
+/* Shows each string of a property of /chosen as a line. */
+static ssize_t show_strings(const char *property, char *buf)
+{
+	int size, used, length = 0;
+	const char *text = xom_chosen(property, &size);
+
+	for (used = 0; used < size; used += strnlen(text + used, size - used) + 1)
+		length += sysfs_emit_at(buf, length, "%.*s\n", size - used, text + used);
+	return length;
+}
+
+static ssize_t not_in_force_show(struct kobject *kobj, struct kobj_attribute *kattr, char *buf)
+{
+	return show_strings("xomvisor,not-in-force", buf);
+}
+
+static struct kobj_attribute xom_not_in_force = __ATTR_RO(not_in_force);
+
+static ssize_t last_halt_show(struct kobject *kobj, struct kobj_attribute *kattr, char *buf)
+{
+	return show_strings("xomvisor,last-halt", buf);
+}
+
+static struct kobj_attribute xom_last_halt = __ATTR_RO(last_halt);
 
 static ssize_t log_read(struct file *file, struct kobject *kobj, xom_bin_attribute *attr,
 			char *buf, loff_t offset, size_t count)
@@ -83,6 +111,8 @@ static struct attribute *xom_counters[] = {
 	XOM_COUNTER(protected, PROTECTED),
 	&xom_enforcement.attr,
 	&xom_modules.attr,
+	&xom_not_in_force.attr,
+	&xom_last_halt.attr,
 	NULL
 };
 
