@@ -6,7 +6,7 @@ use xomvisor_guest_loader::gzip::Compressed;
 use xomvisor_guest_loader::image::{self, Error, Image};
 use xomvisor_guest_loader::keys::{self, KEYS_SIZE, Keys};
 use xomvisor_guest_loader::layout::Layout;
-use xomvisor_guest_loader::machine::Machine;
+use xomvisor_guest_loader::machine::Memory;
 use xomvisor_memory::Region;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -21,14 +21,9 @@ fn load(mut file: Vec<u8>) -> Result<(), Error> {
     }
     let image = Image::parse(&file)?;
     let region = |size| Region::new(1 << 30, size).expect("it is small");
-    let machine = Machine {
-        ram: vec![region(1 << 29)],
-        reserved: Vec::new(),
-        no_map: Vec::new(),
-        cpus: vec![0],
-    };
-    if let Ok(home) = Layout::new(&machine).place_kernel(region(file.len() as u64), &image, None) {
-        assert!(machine.is_ram(home) && home.size() >= file.len() as u64);
+    let memory = Memory { ram: vec![region(1 << 29)], ..Memory::default() };
+    if let Ok(home) = Layout::new(&memory).place_kernel(region(file.len() as u64), &image, None) {
+        assert!(memory.is_ram(home) && home.size() >= file.len() as u64);
     }
     if let Some(parts) = image.descriptor {
         image::verify(&file, &parts)?;

@@ -9,10 +9,9 @@ use xomvisor_guest_loader::devices::{Devices, Probe};
 use xomvisor_guest_loader::guest_tree::{self, Edits};
 use xomvisor_guest_loader::keys::Entropy;
 use xomvisor_guest_loader::layout::Layout;
-use xomvisor_guest_loader::machine::Machine;
 use xomvisor_guest_loader::reserved::Reserved;
 use xomvisor_guest_loader::tree::Tree;
-use xomvisor_guest_loader::{find_uart, idle_states, packed_tree, uefi_tree};
+use xomvisor_guest_loader::{from_tree, packed_tree, uefi_tree};
 use xomvisor_memory::Region;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -30,25 +29,25 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 fn boot(tree: &Tree) {
     let root = tree.root();
     let chosen = root.child("chosen");
-    let _ = (find_uart::find(tree), config::is_anywhere(&root));
+    let _ = (from_tree::find_uart::find(tree), config::is_anywhere(&root));
     let settings = Config::read(&root, chosen.as_ref()).map_err(|error| error.to_string());
     let page = Region::page_of(0x4000_0000);
     let packed = BootFiles { kernel: page, initrd: None, bootargs: None };
     let modules =
         BootFiles::read(chosen.as_ref()).or(packed.complete(chosen.as_ref())).unwrap_or(packed);
-    if let Ok(machine) = Machine::read(tree, 0) {
-        let mapped = machine.ram_without(&machine.no_map);
-        assert!(!mapped.iter().any(|part| machine.no_map.iter().any(|hole| hole.overlaps(*part))));
-        let mut layout = Layout::new(&machine);
-        let _ = (layout.claim("", modules.kernel), layout.allocate("", machine.ram_size() >> 20));
+    if let Ok(memory) = from_tree::read_memory(tree) {
+        let mapped = memory.ram_without(&memory.no_map);
+        assert!(!mapped.iter().any(|part| memory.no_map.iter().any(|hole| hole.overlaps(*part))));
+        let mut layout = Layout::new(&memory);
+        let _ = (layout.claim("", modules.kernel), layout.allocate("", memory.ram_size() >> 20));
     }
 
-    let devices = &Devices::choose(tree, &settings.unwrap_or_default().0, &mut Fit);
-    let _ = Reserved::read(tree, devices);
-    let _ = devices.grants(&root, &mut |_, region, _| {
-        assert!(region.round_out().contains(region));
-        Ok::<_, ()>(())
-    });
+    let Ok(machine) = &from_tree::read(tree, 0).or_else(|_| from_tree::read_devices(tree)) else {
+        return;
+    };
+    let devices = &Devices::choose(machine, &settings.unwrap_or_default().0, &mut Fit);
+    let _ = Reserved::sort(machine, devices);
+    assert!(devices.grants(machine).all(|(_, region, _)| region.round_out().contains(region)));
     let mut entropy = Entropy::default();
     let _ = chosen.as_ref().map(|chosen| entropy.add_seeds(chosen));
     let seeds = entropy.derive().ok().map(|(_, seeds)| seeds);
@@ -56,6 +55,7 @@ fn boot(tree: &Tree) {
         news: Default::default(),
         files: modules,
         seeds,
+        machine,
         devices,
         hypervisor: &[page],
         is_hidden: &|address| address < page.start(),
@@ -81,14 +81,14 @@ fn boot(tree: &Tree) {
     if let Ok(Some(line)) = command_line::complete(modules.bootargs, additions) {
         assert!(line.len() <= command_line::MAX_LENGTH + 1);
     }
-    assert!(!idle_states::read(tree).is_empty());
+    let _ = uefi_tree::write_stub(Some(tree), &mut vec![0; uefi_tree::GROWTH]);
 }
 
 /// Hardware that lacks nothing.
 struct Fit;
 
 impl Probe for Fit {
-    fn smmu(&mut self, _: Region) -> Result<u32, &'static str> {
+    fn smmu(&mut self, _: Region, _: u32) -> Result<u32, &'static str> {
         Ok(16)
     }
 

@@ -20,7 +20,7 @@ SECTIONS
 		*(.boot)
 		*(.text.*hypervisor4boot* .text.*_4boot*)
 		*(.text.*_21xomvisor_guest_loader?*)
-		*(.text.*_3fdt?*)
+		*(.text.*_3fdt?* .text.*_4acpi?*)
 		*(.text.*_11miniz_oxide?* .text.*_6adler2?* .text.*_9crc32fast?*)
 		*(.text.*_4uefi?* .text.*_8uefi_raw?* .text.*_5uguid?* .text.*_4ucs2?*)
 		*(.text.*_4hkdf?* .text.*_4hmac?* .text.*_4sha26sha256*)

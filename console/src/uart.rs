@@ -33,3 +33,14 @@ pub struct Uart {
     /// It has sent them all.
     pub idle: State,
 }
+
+impl Uart {
+    /// Arm's: UARTDR, and TXFF and BUSY in UARTFR.
+    pub const PL011: Self =
+        Self { data: 0, status: 0x18, width: 4, ready: State::Clear(5), idle: State::Clear(3) };
+
+    /// One of the 8250 family. THR is the first register, and LSR, with THRE and TEMT, is the sixth.
+    pub const fn ns16550(data: u64, stride: u64, width: u64) -> Self {
+        Self { data, status: data + 5 * stride, width, ready: State::Set(5), idle: State::Set(6) }
+    }
+}

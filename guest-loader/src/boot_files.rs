@@ -128,7 +128,7 @@ fn find<'a>(chosen: &'a Node<'a>, kind: &'static str) -> Result<Option<(Node<'a>
     }
     let reg = node.bytes("reg").unwrap_or_default();
     // QEMU writes two cells for each, whatever the tree says.
-    let cells = if reg.len() == 16 { Cells { address: 2, size: 2 } } else { chosen.cells() };
+    let cells = if reg.len() == 16 { Cells::WIDE } else { chosen.cells() };
     if reg.len() != 4 * (cells.address + cells.size) {
         return Err(Error::BadReg(kind));
     }

@@ -1,21 +1,23 @@
 //! The device tree that the guest gets: firmware's, less what is the hypervisor's business.
 
 use alloc::format;
+use alloc::vec::Vec;
 
 use xomvisor_memory::Region;
 
 use crate::boot_files::BootFiles;
-use crate::devices::{self, Devices};
+use crate::devices::Devices;
+use crate::from_tree::{self, device_of, quirks};
+use crate::guest_memory_map::DESCRIPTOR_SIZE;
+use crate::guest_uefi::Handover;
 use crate::keys::Seeds;
-use crate::tree::{self, Cells, Node, Tree, Writer};
-use crate::{boot_files, config, machine, uefi_tree};
+use crate::machine::Machine;
+use crate::tree::{self, Cells, Node, Tree, Writer, records};
+use crate::uefi_tree::CHOSEN_REPLACED;
+use crate::{boot_files, config, uefi_tree};
 
 /// More than the edits add, the command line aside.
 const ROOM_FOR_EDITS: usize = 4096;
-
-/// The properties of `/chosen` that are replaced or dropped.
-pub const CHOSEN_REPLACED: [&str; 5] =
-    ["bootargs", "linux,initrd-start", "linux,initrd-end", "rng-seed", "kaslr-seed"];
 
 /// What the node of an SMMU that the hypervisor has taken becomes. It keeps only its interrupts.
 const SMMU_EVENTS: &[u8] = b"xomvisor,smmu-events\0";
@@ -24,6 +26,12 @@ const SMMU_EVENTS: &[u8] = b"xomvisor,smmu-events\0";
 const NOT_IN_FORCE: &str = "xomvisor,not-in-force";
 /// In `/chosen`: why the boot before this one was halted.
 const LAST_HALT: &str = "xomvisor,last-halt";
+/// In `/chosen`: the address and the size of the copy of UEFI's variables. The number is the version of its format.
+const VARIABLES: &str = "xomvisor,variables-1";
+/// In `/chosen`, with ACPI: the interrupts of the SMMUs that the hypervisor has taken.
+const SMMU_INTERRUPTS: &str = "xomvisor,smmu-interrupts";
+/// The values by which Debian's kernels learn that Secure Boot is off, or on.
+const SECURE_BOOT_MODES: [u32; 2] = [2, 3];
 
 /// The models of TPM that get the log of measurements, and the two properties from which Linux reads it.
 const TPMS: &[&str] = &[
@@ -48,6 +56,10 @@ pub struct News<'a> {
     pub last_halt: &'a str,
     /// Firmware's log of measurements.
     pub event_log: Option<Region>,
+    /// Where its UEFI tables are, after a boot by UEFI.
+    pub uefi: Option<Handover>,
+    /// If ACPI describes the machine, the interrupts of the hypervisor's SMMUs.
+    pub acpi: Option<&'a [u32]>,
 }
 
 /// How the guest's tree differs from firmware's.
@@ -56,6 +68,8 @@ pub struct Edits<'a> {
     pub files: BootFiles<'a>,
     /// The guest's seeds, which replace firmware's.
     pub seeds: Option<Seeds>,
+    /// The machine.
+    pub machine: &'a Machine,
     /// Which devices stay.
     pub devices: &'a Devices,
     /// The hypervisor's memory, which becomes reserved.
@@ -70,22 +84,26 @@ pub struct Edits<'a> {
 pub fn size_bound(source: &Tree, edits: &Edits) -> usize {
     let texts = edits.files.bootargs.map_or(0, <[u8]>::len)
         + edits.news.not_in_force.len()
-        + edits.news.last_halt.len();
+        + edits.news.last_halt.len()
+        + edits.news.acpi.map_or(0, size_of_val);
     (source.content_size() + ROOM_FOR_EDITS + texts).min(tree::MAX_SIZE)
 }
 
 /// Writes the guest's tree to `out` and returns its size.
 pub fn write(source: &Tree, edits: &Edits, out: &mut [u8]) -> Result<usize, tree::Error> {
     let mut writer = Writer::new(source, out);
-    edits.copy(&source.root(), &mut writer);
+    if edits.news.acpi.is_some() {
+        edits.copy_only_chosen(&source.root(), &mut writer);
+    } else {
+        edits.copy(&source.root(), &mut writer);
+    }
     writer.finish()
 }
 
-/// Whether a property of `/chosen` never reaches the guest as the boot loader has given it. The guest gets no
-/// runtime services, so it is not to know of UEFI.
+/// Whether a property of `/chosen` never reaches the guest as the boot loader has given it.
 pub(crate) fn is_for_one_boot(name: &str) -> bool {
     CHOSEN_REPLACED.contains(&name)
-        || [NOT_IN_FORCE, LAST_HALT].contains(&name)
+        || [NOT_IN_FORCE, LAST_HALT, VARIABLES, SMMU_INTERRUPTS].contains(&name)
         || name.starts_with("linux,uefi-")
         || name.starts_with(uefi_tree::PREFIX)
 }
@@ -102,9 +120,27 @@ fn keep_interrupts(smmu: &Node, out: &mut Writer) {
 }
 
 impl Edits<'_> {
+    /// Linux uses ACPI only if the tree has no other node.
+    fn copy_only_chosen(&self, root: &Node, out: &mut Writer) {
+        out.begin("");
+        for (name, value) in root.properties() {
+            out.property(name, value);
+        }
+        out.begin("chosen");
+        let chosen = root.child("chosen");
+        for (name, value) in chosen.iter().flat_map(Node::properties) {
+            if !is_for_one_boot(name) {
+                out.property(name, value);
+            }
+        }
+        self.fill_chosen(out);
+        out.end();
+        out.end();
+    }
+
     fn copy(&self, node: &Node, out: &mut Writer) {
         let is_chosen = node.is_top("chosen");
-        let is_psci = machine::is_psci(node);
+        let is_psci = from_tree::is_psci(node);
         let event_log = self.news.event_log.filter(|_| node.is_one_of(TPMS));
         let is_replaced = |name| {
             is_chosen && is_for_one_boot(name)
@@ -114,7 +150,7 @@ impl Edits<'_> {
         for (name, value) in node.properties() {
             if is_psci && name == "method" {
                 out.property(name, b"hvc\0");
-            } else if !is_replaced(name) && !self.devices.drops(node, name) {
+            } else if !is_replaced(name) && !self.drops(node, name) {
                 out.property(name, value);
             }
         }
@@ -130,7 +166,7 @@ impl Edits<'_> {
             has_chosen |= child.is_top("chosen");
             if !self.leaves_out(&child) {
                 self.copy(&child, out);
-            } else if self.devices.is_taken(&child) {
+            } else if device_of(self.machine, &child).is_some_and(|it| self.devices.is_taken(it)) {
                 keep_interrupts(&child, out);
             }
         }
@@ -156,9 +192,30 @@ impl Edits<'_> {
     fn leaves_out(&self, node: &Node) -> bool {
         config::is_config(node)
             || boot_files::is_boot_file(node)
-            || self.devices.hides(node)
-            || devices::is_unusable(node)
-            || devices::is_cut_off(node, self.is_hidden)
+            || device_of(self.machine, node)
+                .is_some_and(|it| self.devices.leaves_out(it, self.is_hidden))
+    }
+
+    /// Whether a property refers to something that is hidden.
+    fn drops(&self, node: &Node, property: &str) -> bool {
+        match property {
+            "iommus" | "iommu-map" | "iommu-map-mask" | "ats-supported" => {
+                device_of(self.machine, node).is_some_and(|device| self.devices.confines(device))
+            }
+            "msi-map" | "msi-map-mask" | "msi-parent" => {
+                !self.devices.trusted && !self.has_msi_controller(node)
+            }
+            _ => quirks::starts_such_a_driver(node, property),
+        }
+    }
+
+    /// Whether a node names an MSI controller that the guest gets.
+    fn has_msi_controller(&self, node: &Node) -> bool {
+        let mapped = records(node.bytes("msi-map").unwrap_or_default(), [1; 4]);
+        let parent = records(node.bytes("msi-parent").unwrap_or_default(), [1]).take(1);
+        let mut named =
+            mapped.map(|[_, phandle, ..]| phandle).chain(parent.map(|[phandle]| phandle));
+        named.any(|phandle| self.devices.msi_controllers.contains(&phandle))
     }
 
     fn fill_chosen(&self, out: &mut Writer) {
@@ -175,6 +232,25 @@ impl Edits<'_> {
         out.property(NOT_IN_FORCE, self.news.not_in_force.as_bytes());
         if !self.news.last_halt.is_empty() {
             out.property(LAST_HALT, format!("{}\0", self.news.last_halt).as_bytes());
+        }
+        if let Some(interrupts) = self.news.acpi {
+            let cells: Vec<_> = interrupts.iter().flat_map(|number| number.to_be_bytes()).collect();
+            out.property(SMMU_INTERRUPTS, &cells);
+        }
+        if let Some(Handover { system_table, memory_map, variables, is_secure_boot }) =
+            self.news.uefi
+        {
+            out.property("linux,uefi-system-table", &system_table.to_be_bytes());
+            out.property("linux,uefi-mmap-start", &memory_map.start().to_be_bytes());
+            for (name, value) in [
+                ("linux,uefi-mmap-size", memory_map.size() as u32),
+                ("linux,uefi-mmap-desc-size", DESCRIPTOR_SIZE),
+                ("linux,uefi-mmap-desc-ver", 1),
+                ("linux,uefi-secure-boot", SECURE_BOOT_MODES[usize::from(is_secure_boot)]),
+            ] {
+                out.property(name, &value.to_be_bytes());
+            }
+            out.property(VARIABLES, &Cells::WIDE.encode(&[variables]));
         }
     }
 

@@ -10,17 +10,17 @@ use xomvisor_abi::PAGE_SIZE;
 use xomvisor_console::halt_record;
 use xomvisor_memory::Region;
 
-use crate::machine::Machine;
+use crate::machine::Memory;
 
 /// How many copies are left.
 const COPIES: u64 = 4;
 
 /// The places, which are all plain RAM.
-pub fn choose(machine: &Machine) -> Vec<Region> {
-    let Some(bank) = machine.ram.iter().max_by_key(|bank| bank.size()) else { return Vec::new() };
+pub fn choose(memory: &Memory) -> Vec<Region> {
+    let Some(bank) = memory.ram.iter().max_by_key(|bank| bank.size()) else { return Vec::new() };
     // A power of two, because UEFI keeps a little more or less of the bank from one boot to the next.
     let Some(power) = (bank.size() / COPIES).checked_ilog2() else { return Vec::new() };
-    let plain = machine.ram_without(&machine.reserved);
+    let plain = memory.ram_without(&memory.reserved);
     let mut places = Vec::new();
     for index in 1..=COPIES {
         // Files are loaded at round addresses, so the page just before one is the likeliest to stay free.

@@ -71,6 +71,10 @@ pub enum Error {
         "modules is \"approved\" but the kernel has no key for that: build it again with this xomvisor, or use \"verify\" or \"deny\""
     )]
     NoApprover,
+    #[error(
+        "firmware describes the machine by ACPI, and the kernel cannot read that: build it with CONFIG_EFI and CONFIG_ACPI"
+    )]
+    NoAcpi,
     #[error("the kernel's gzip data {0}: copy it again")]
     Gzip(&'static str),
 }

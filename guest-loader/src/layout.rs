@@ -7,7 +7,7 @@ use xomvisor_memory::Region;
 
 use crate::Size;
 use crate::image::{Image, KERNEL_ALIGN};
-use crate::machine::{self, Machine};
+use crate::machine::{self, Memory};
 
 const KERNEL: &str = "the kernel";
 const LARGEST_PAGE: u64 = 64 << 10;
@@ -39,20 +39,20 @@ fn near(initrd: Region) -> Option<Region> {
 
 /// Keeps track of what occupies RAM.
 pub struct Layout<'a> {
-    machine: &'a Machine,
+    memory: &'a Memory,
     taken: Vec<(&'static str, Region)>,
 }
 
 impl<'a> Layout<'a> {
     /// RAM with nothing in it yet.
-    pub fn new(machine: &'a Machine) -> Self {
-        Self { machine, taken: Vec::new() }
+    pub fn new(memory: &'a Memory) -> Self {
+        Self { memory, taken: Vec::new() }
     }
 
     /// Records something that firmware has loaded. It may lie in a reserved region, since that is
     /// how some boot loaders protect what they load.
     pub fn claim(&mut self, name: &'static str, region: Region) -> Result<(), Error> {
-        if !self.machine.is_ram(region) {
+        if !self.memory.is_ram(region) {
             return Err(Error::OutsideRam(name, region));
         }
         if let Some((other, at)) = self.taken.iter().find(|(_, taken)| taken.overlaps(region)) {
@@ -135,12 +135,12 @@ impl<'a> Layout<'a> {
     /// `home` starts where the kernel's `file` does, and has room for its zero-filled data.
     fn can_run_in_place(&self, file: Region, home: Region, image: &Image) -> bool {
         let is_clear = self.obstacles().all(|other| other == file || !other.overlaps(home));
-        is_clear && home.start() % KERNEL_ALIGN == image.text_offset && self.machine.is_ram(home)
+        is_clear && home.start() % KERNEL_ALIGN == image.text_offset && self.memory.is_ram(home)
     }
 
     /// All of RAM that is neither taken nor reserved.
     pub fn free(&self) -> Vec<Region> {
-        let mut free = self.machine.ram_without(&self.machine.reserved);
+        let mut free = self.memory.ram_without(&self.memory.reserved);
         for (_, region) in &self.taken {
             free = machine::without(&free, *region);
         }
@@ -148,7 +148,7 @@ impl<'a> Layout<'a> {
     }
 
     fn obstacles(&self) -> impl Iterator<Item = Region> {
-        self.taken.iter().map(|(_, region)| *region).chain(self.machine.reserved.iter().copied())
+        self.taken.iter().map(|(_, region)| *region).chain(self.memory.reserved.iter().copied())
     }
 
     /// The lowest fit starts at `floor`, at the start of a bank or at the end of an obstacle.
@@ -160,7 +160,7 @@ impl<'a> Layout<'a> {
         align: u64,
         offset: u64,
     ) -> Result<Region, Error> {
-        let bank_starts = self.machine.ram.iter().map(|bank| bank.start());
+        let bank_starts = self.memory.ram.iter().map(|bank| bank.start());
         let edges = bank_starts.chain(self.obstacles().map(Region::end));
         let fits = edges.filter_map(|edge| self.fit_after(edge.max(floor), size, align, offset));
         let fit = fits.min_by_key(|fit| fit.start()).ok_or(Error::NoRoom(name, Size(size)))?;
@@ -173,7 +173,7 @@ impl<'a> Layout<'a> {
         // To Linux, as to Rust, address 0 means that there is nothing.
         let start = edge.max(1).checked_next_multiple_of(align)?.checked_add(offset)?;
         let fit = Region::new(start, size)?;
-        if !self.machine.is_ram(fit) || self.obstacles().any(|other| other.overlaps(fit)) {
+        if !self.memory.is_ram(fit) || self.obstacles().any(|other| other.overlaps(fit)) {
             return None;
         }
         Some(fit)

@@ -10,6 +10,8 @@
 
 extern crate alloc;
 
+pub mod acpi;
+pub mod block;
 pub mod boot_files;
 mod bytes;
 pub mod clock;
@@ -18,11 +20,14 @@ pub mod config;
 pub mod devices;
 mod efi_stub;
 pub mod event_log;
-pub mod find_uart;
+pub mod firmware_record;
+pub mod firmware_tables;
+pub mod from_tree;
+mod guest_memory_map;
 pub mod guest_tree;
+pub mod guest_uefi;
 pub mod gzip;
 pub mod halt_places;
-pub mod idle_states;
 pub mod image;
 pub mod keys;
 pub mod layout;
@@ -51,6 +56,8 @@ pub enum Error<'a> {
     Tree(#[from] tree::Error),
     #[error(transparent)]
     Machine(#[from] machine::Error),
+    #[error(transparent)]
+    Acpi(#[from] acpi::Error),
     #[error(transparent)]
     Devices(#[from] devices::Error),
     #[error(transparent)]

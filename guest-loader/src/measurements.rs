@@ -9,6 +9,7 @@ use core::fmt::Write;
 
 use sha2::{Digest, Sha256};
 
+use crate::acpi::table_set::TableSet;
 use crate::boot_files::{BootFiles, is_boot_file};
 use crate::tree::{Node, Tree};
 use crate::{config, guest_tree, ram_nodes};
@@ -23,6 +24,8 @@ pub const PREFIX: &str = "xomvisor 1";
 pub struct Inputs<'a> {
     /// The boot loader's device tree. It may be left out if the pack has the machine's.
     pub tree: Option<&'a Tree<'a>>,
+    /// Firmware's ACPI tables, if those describe the machine.
+    pub acpi: Option<&'a TableSet<'a>>,
     /// The pack has the machine's tree.
     pub is_tree_packed: bool,
     /// The boot loader's command line, without a final NUL.
@@ -64,10 +67,11 @@ impl<'a> Initrd<'a> {
 impl Inputs<'_> {
     /// The events, in order.
     pub fn events(&self) -> [String; 6] {
-        let tree = match self.tree {
+        let tree = match (self.acpi, self.tree) {
             _ if self.is_tree_packed => "in the pack".into(),
-            Some(tree) => tree_digest(tree),
-            None => "none".into(),
+            (Some(tables), _) => format!("ACPI {}", to_text(tables.hash())),
+            (None, Some(tree)) => tree_digest(tree),
+            (None, None) => "none".into(),
         };
         let initrd = match self.initrd {
             Initrd::None => "none".into(),

@@ -7,9 +7,9 @@ use alloc::vec::Vec;
 
 use xomvisor_memory::Region;
 
-use crate::machine::{self, MAX_REGIONS, Machine};
+use crate::machine::{self, MAX_REGIONS, Memory};
 use crate::tree::{Tree, Writer};
-use crate::{Error, pack, ram_nodes, uefi_tree};
+use crate::{Error, from_tree, pack, ram_nodes, uefi_tree};
 
 /// The most that such a tree may hold, since the completed one is in the hypervisor's pool during boot.
 pub const MAX_SIZE: usize = 448 << 10;
@@ -18,12 +18,12 @@ const GROWTH: usize = ram_nodes::SIZE_BOUND + 16 * MAX_REGIONS;
 
 /// Whether a pack's tree describes a machine, and is not just settings.
 pub fn is_whole(packed: &Tree) -> bool {
-    packed.root().child("cpus").is_some()
+    uefi_tree::has_machine(packed)
 }
 
 /// Where RAM may be. `None` if the pack's tree has no memory node, or only one that is yet to be filled in.
 pub fn ram_bound(packed: &Tree) -> Result<Option<Vec<Region>>, machine::Error> {
-    match machine::ram(&packed.root()) {
+    match from_tree::ram(&packed.root()) {
         Err(machine::Error::NoRam) => Ok(None),
         outcome => outcome.map(Some),
     }
@@ -31,11 +31,11 @@ pub fn ram_bound(packed: &Tree) -> Result<Option<Vec<Region>>, machine::Error> {
 
 /// How many bytes of the boot loader's RAM lie outside that bound.
 pub fn unused_ram(packed: &Tree, loaders: &Tree) -> Result<u64, machine::Error> {
-    let offered = Machine::read_memory(loaders)?;
+    let offered = from_tree::read_memory(loaders)?;
     Ok(offered.ram_size() - within_bound(offered, packed)?.ram_size())
 }
 
-fn within_bound(mut memory: Machine, packed: &Tree) -> Result<Machine, machine::Error> {
+fn within_bound(mut memory: Memory, packed: &Tree) -> Result<Memory, machine::Error> {
     let Some(bound) = ram_bound(packed)? else { return Ok(memory) };
     let offered = core::mem::take(&mut memory.ram);
     for range in bound {
@@ -50,8 +50,8 @@ pub fn complete(packed: &Tree, loaders: &Tree) -> Result<Vec<u8>, Error<'static>
     if packed.content_size() > MAX_SIZE {
         return Err(pack::Error::LargeTree.into());
     }
-    let mut memory = within_bound(Machine::read_memory(loaders)?, packed)?;
-    let (known, known_no_map) = Machine::read_reserved(packed)?;
+    let mut memory = within_bound(from_tree::read_memory(loaders)?, packed)?;
+    let (known, known_no_map) = from_tree::read_reserved(packed)?;
     memory.reserved.retain(|region| region.size() != 0 && !known.contains(region));
     // These are left out of RAM, since a plain reservation would leave them in the maps.
     let mut forbidden = memory.no_map.clone();

@@ -19,7 +19,7 @@ pub const SIZE_BOUND: usize = 160 * MOST;
 
 /// Whether a child of the root describes RAM.
 pub(crate) fn is_ram(node: &Node) -> bool {
-    machine::has_type(node, "memory")
+    node.has_type("memory")
 }
 
 /// Writes a node for each bank of `ram`. Each keeps the NUMA node that it has below `old_root`.

@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use xomvisor_memory::Region;
 
 use crate::tree::{self, Cells, Node, Tree, Writer};
-use crate::{clock, ram_nodes};
+use crate::{clock, config, ram_nodes};
 
 /// What the names of the properties below start with. They are in `/chosen`, and the guest gets none.
 pub const PREFIX: &str = "xomvisor,uefi-";
@@ -18,13 +18,20 @@ pub const SECURE_BOOT: &str = "xomvisor,uefi-secure-boot";
 pub const PLACE: &str = "xomvisor,uefi-place";
 /// The address and the size of a copy of firmware's log of measurements, in 64 bits each.
 pub const EVENT_LOG: &str = "xomvisor,uefi-event-log";
+/// The same, for the [record](crate::firmware_record) of firmware's tables and variables.
+pub const RECORD: &str = "xomvisor,uefi-record";
+
+/// The properties of `/chosen` that the guest never gets as they are.
+pub const CHOSEN_REPLACED: [&str; 5] =
+    ["bootargs", "linux,initrd-start", "linux,initrd-end", "rng-seed", "kaslr-seed"];
 
 /// No more of a command line is read. It is twice what Linux takes, so one that is cut here is refused later.
 const MAX_COMMAND_LINE: usize = 4096;
 /// More than the copy gains.
 pub const GROWTH: usize = MAX_COMMAND_LINE + ram_nodes::SIZE_BOUND + 1024;
 
-const WIDE: Cells = Cells { address: 2, size: 2 };
+/// A tree of version 17 with an empty root and no reservation.
+const EMPTY: [u32; 18] = [0xd00d_feed, 72, 56, 72, 40, 17, 16, 0, 0, 16, 0, 0, 0, 0, 1, 0, 2, 9];
 
 /// What UEFI has said.
 #[derive(Default)]
@@ -45,6 +52,8 @@ pub struct Facts<'a> {
     pub clock_base: Option<u64>,
     /// The copy of its log of measurements.
     pub event_log: Option<Region>,
+    /// The record of its tables and variables.
+    pub record: Option<Region>,
 }
 
 /// The command line in load options, with a final NUL. Firmware may put anything there.
@@ -83,6 +92,37 @@ pub fn check_chosen(source: &Tree) -> Result<(), &'static str> {
         return Err("the device tree has more than one node called chosen: keep one");
     }
     Ok(())
+}
+
+/// Whether a tree describes a machine. GRUB makes one up that has only `/chosen` where firmware has none.
+pub fn has_machine(tree: &Tree) -> bool {
+    tree.root().child("cpus").is_some()
+}
+
+/// Writes the tree for a machine that has none to `out`. Of one that the boot loader has made up, it keeps only what
+/// is measured apart: the command line, the initrd, the seeds and the settings.
+pub fn write_stub(made_up: Option<&Tree>, out: &mut [u8]) -> Result<usize, tree::Error> {
+    let mut empty = EMPTY.map(u32::to_be_bytes);
+    let empty = Tree::open(empty.as_flattened_mut())?;
+    let mut writer = Writer::new(&empty, out);
+    writer.begin("");
+    writer.property("#address-cells", &2_u32.to_be_bytes());
+    writer.property("#size-cells", &2_u32.to_be_bytes());
+    writer.begin("chosen");
+    let root = made_up.map(Tree::root);
+    if let Some(chosen) = root.as_ref().and_then(|root| root.child("chosen")) {
+        for name in CHOSEN_REPLACED {
+            if let Some(value) = chosen.bytes(name) {
+                writer.property(name, value);
+            }
+        }
+        for settings in chosen.children_in_full().filter(config::is_config) {
+            writer.copy(&settings);
+        }
+    }
+    writer.end();
+    writer.end();
+    writer.finish()
 }
 
 /// Writes the copy to `out`.
@@ -135,7 +175,10 @@ fn write_chosen(old: Option<&Node>, facts: &Facts, out: &mut Writer) {
         out.property(clock::BASE, &seconds.to_be_bytes());
     }
     if let Some(log) = facts.event_log {
-        out.property(EVENT_LOG, &WIDE.encode(&[log]));
+        out.property(EVENT_LOG, &Cells::WIDE.encode(&[log]));
+    }
+    if let Some(record) = facts.record {
+        out.property(RECORD, &Cells::WIDE.encode(&[record]));
     }
     if facts.secure_boot {
         out.property(SECURE_BOOT, &[]);
@@ -158,7 +201,7 @@ pub fn is_by_uefi(chosen: Option<&Node>) -> bool {
     chosen.is_some_and(|chosen| chosen.has(SEED))
 }
 
-/// Where this `/chosen` has firmware's log of measurements.
-pub fn event_log(chosen: Option<&Node>) -> Option<Region> {
-    WIDE.regions(chosen?.bytes(EVENT_LOG)?).next().filter(|log| log.size() != 0)
+/// Where this `/chosen` has [`EVENT_LOG`] or [`RECORD`].
+pub fn place_of(name: &str, chosen: Option<&Node>) -> Option<Region> {
+    Cells::WIDE.regions(chosen?.bytes(name)?).next().filter(|place| place.size() != 0)
 }

@@ -64,6 +64,10 @@ xomvisor_abi::numbered! {
         Its = 14,
         /// RAM that a redistributor has been given. It stays writable, and so can never be sealed.
         LpiTable = 15,
+        /// Firmware's memory, through which it talks to the guest. Firmware writes it, so it is never sealed.
+        Shared = 16,
+        /// A device's registers, which can only be read.
+        ReadOnlyDevice = 17,
     }
 }
 
@@ -80,12 +84,14 @@ impl PageKind {
             Self::Hidden => return None,
             Self::Device => MEM_ATTR::DeviceNGnRE + S2AP::ReadWrite + XN::Nobody,
             Self::Redistributor | Self::Its => MEM_ATTR::DeviceNGnRE + S2AP::None + XN::Nobody,
-            Self::VirtualLpis | Self::Flash => MEM_ATTR::DeviceNGnRE + S2AP::Read + XN::Nobody,
+            Self::VirtualLpis | Self::Flash | Self::ReadOnlyDevice => {
+                MEM_ATTR::DeviceNGnRE + S2AP::Read + XN::Nobody
+            }
             // The stricter of the two stages' types holds, so the guest can still choose Device.
             Self::DeviceMemory => MEM_ATTR::NonCacheable + S2AP::ReadWrite + XN::Nobody,
             Self::Open => ram + S2AP::ReadWrite + XN::Anyone,
             Self::Data => ram + S2AP::ReadWrite + only(XN::El0Only),
-            Self::LpiTable => ram + S2AP::ReadWrite + XN::Nobody,
+            Self::LpiTable | Self::Shared => ram + S2AP::ReadWrite + XN::Nobody,
             Self::Setter => ram + S2AP::None + only(XN::El1Only),
             Self::Text | Self::ModuleText => ram + S2AP::Read + only(XN::El1Only),
             Self::Rodata => ram + S2AP::Read + only(XN::El0Only),
@@ -105,11 +111,11 @@ impl PageKind {
     /// an MSI does.
     pub fn for_devices(self) -> Option<u64> {
         let kind = match self {
-            Self::Hidden | Self::Setter | Self::Flash => return None,
+            Self::Hidden | Self::Setter | Self::Flash | Self::ReadOnlyDevice => return None,
             Self::Redistributor | Self::VirtualLpis | Self::Its => return None,
             Self::DeviceMemory => Own::DeviceMemory,
             Self::Device => Own::Device,
-            Self::Open | Self::Data | Self::LpiTable => Own::Data,
+            Self::Open | Self::Data | Self::LpiTable | Self::Shared => Own::Data,
             Self::Text | Self::Rodata | Self::Table | Self::ModuleText | Self::ModuleRodata => {
                 Own::Constant
             }
@@ -150,6 +156,8 @@ impl fmt::Display for PageKind {
             Self::Hidden => "hidden memory",
             Self::Device => "a device",
             Self::DeviceMemory => "a device's memory",
+            Self::ReadOnlyDevice => "a read-only device",
+            Self::Shared => "firmware's memory",
             Self::Flash => "the boot flash",
             Self::Redistributor | Self::VirtualLpis => "a GIC redistributor",
             Self::Open | Self::Data => "writable memory",

@@ -3,8 +3,10 @@
 use core::fmt;
 use core::ops::Range;
 
-/// The stream table has room for stream IDs of this many bits.
-pub const MAX_STREAM_BITS: u32 = 16;
+/// The stream table has room for stream IDs of at least this many bits, so that the log can name a stray one.
+pub const MIN_STREAM_BITS: u32 = 16;
+/// It grows to this many if devices use them. Its first level then takes 2 MiB.
+pub const MAX_STREAM_BITS: u32 = 24;
 /// The bits of a stream ID that index its second level.
 pub const SPLIT: u32 = 6;
 /// The log2 of the number of entries in the command queue.
@@ -15,10 +17,10 @@ pub const EVENT_BITS: u32 = 6;
 /// RnW, in the second word of an event.
 const IS_READ: u64 = 1 << 35;
 
-/// A node of the device tree whose DMA passes through an SMMU.
+/// A device whose DMA passes through an SMMU.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Master {
-    /// The node's name.
+    /// Its name.
     pub name: &'static str,
     /// Its stream IDs.
     pub streams: Range<u64>,

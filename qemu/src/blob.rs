@@ -5,8 +5,8 @@ use std::process::Command;
 use anyhow::{Context, Result, anyhow};
 use xomvisor_guest_loader::boot_files;
 use xomvisor_guest_loader::config::{self, Config};
-use xomvisor_guest_loader::guest_tree::CHOSEN_REPLACED;
 use xomvisor_guest_loader::tree::{Node, Tree, total_size};
+use xomvisor_guest_loader::uefi_tree::CHOSEN_REPLACED;
 use xomvisor_support::process::Run;
 use xomvisor_support::{files, remark};
 

@@ -11,6 +11,7 @@ pub mod doctor;
 pub mod job;
 pub mod launch;
 mod machine;
+pub mod selftest;
 pub mod supervisor;
 pub mod tree;
 

@@ -7,6 +7,7 @@ mod kernel;
 mod linux;
 mod outputs;
 mod repack;
+mod servers;
 mod stock;
 
 use std::path::PathBuf;

@@ -65,6 +65,23 @@ impl Setup {
         self.with(|machine| machine.hypervisor = Some(copy))
     }
 
+    /// Has the hypervisor find that the CPU cannot do without VHE, which is so for none of QEMU's.
+    pub fn with_vhe(self) -> Self {
+        // `mrs xN, ID_AA64MMFR4_EL1` and then `ubfx xN, xN, #27, #1`, of which the first becomes `mov xN, #1 << 27`.
+        const READ: u32 = 0xd538_0780;
+        const EXTRACT: u32 = 0xd35b_6c00;
+        const MOVE: u32 = 0xd2a1_0000;
+        self.edit_hypervisor(|code| {
+            let words = code.as_chunks_mut().0;
+            for index in 1..words.len() {
+                let [first, second] = [index - 1, index].map(|at| u32::from_le_bytes(words[at]));
+                if first & !0x1f == READ && second & !0x3ff == EXTRACT {
+                    words[index - 1] = (MOVE | first & 0x1f).to_le_bytes();
+                }
+            }
+        })
+    }
+
     /// Edits the one function of the hypervisor whose mangled name contains `name`.
     pub fn edit_hypervisors_function(self, name: &str, edit: impl FnOnce(&mut [u8])) -> Self {
         let file = std::fs::read(built("test/hypervisor.elf")).unwrap();

@@ -2,6 +2,7 @@
 //!
 //! A test that needs a kernel built here is in a module called `linux`. The others run before that build.
 
+pub mod acpi;
 mod bare;
 mod debugger;
 mod edits;
@@ -38,6 +39,9 @@ pub const EDK2: &str = "/usr/share/qemu-efi-aarch64/QEMU_EFI.fd";
 
 /// For another series of Linux, this names a folder that is like `out/`.
 const OTHER_OUT: &str = "XOMVISOR_TEST_OUT";
+
+/// With this, every machine that is given the hypervisor by itself runs it with VHE.
+const ALWAYS_VHE: &str = "XOMVISOR_TEST_VHE";
 
 /// Linux 7.3 leaves printing to a thread, so a message can come after the command that caused it. It does not
 /// while it has a boot console. This one shows nothing, since it is the clock of QEMU's machine.
@@ -110,7 +114,9 @@ impl Setup {
             machine.append += PRINT_AT_ONCE;
         }
         machine.add(["-no-reboot"]);
-        Self { machine, folder: tempfile::tempdir().unwrap(), firmware: None, test_key: None }
+        let setup =
+            Self { machine, folder: tempfile::tempdir().unwrap(), firmware: None, test_key: None };
+        if std::env::var_os(ALWAYS_VHE).is_some() { setup.with_vhe() } else { setup }
     }
 
     /// Changes the machine.

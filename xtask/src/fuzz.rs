@@ -15,7 +15,7 @@ use xomvisor::qemu::{Machine, tree};
 use crate::{out, project, tools};
 
 const NEEDS: &[Need] = needs!["g++" => "c++"];
-const TARGETS: [&str; 6] = ["tree", "image", "pack", "elf", "wrapper", "manifest"];
+const TARGETS: [&str; 7] = ["tree", "acpi", "image", "pack", "elf", "wrapper", "manifest"];
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -92,6 +92,7 @@ fn shellcheck() -> Result<()> {
     let scripts = [
         ".ci/run",
         "qemu/rootfs/init",
+        "qemu/rootfs/selftest",
         "qemu/distro/init",
         "qemu/distro/install",
         "qemu/distro/files/usr/local/lib/xomvisor-job",

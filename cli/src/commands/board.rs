@@ -1,4 +1,4 @@
-//! What `xomvisor check` prints for a board's device tree.
+//! What `xomvisor check` prints for a board's device tree or ACPI tables.
 
 use serde_json::{Value, json};
 use xomvisor::check::board::{Board, Cpus, Device};

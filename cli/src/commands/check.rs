@@ -6,8 +6,9 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
+use xomvisor::check::board::{Board, Cpus};
 use xomvisor::check::{
-    self, Admission, Binary, Exceptions, Finding, ModuleSettings, Pointers, Report,
+    self, AcpiTables, Admission, Binary, Exceptions, Finding, ModuleSettings, Pointers, Report,
 };
 use xomvisor::config_file::ConfigFile;
 use xomvisor::host::{files, packages, remark};
@@ -29,7 +30,7 @@ const FAILED: u8 = 1;
     Exit status: 0 if every file passes, 1 if there is a finding or a board would not boot, 2 if a file could not be checked."
 )]
 pub struct Options {
-    /// An Image, Image.gz, EFI zboot vmlinuz, vmlinux or pack; a .ko, which may be compressed; or a board's .dtb.
+    /// An Image, Image.gz, EFI zboot vmlinuz, vmlinux or pack; a .ko, which may be compressed; a board's .dtb; or a folder of ACPI tables.
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     /// Print one JSON object instead of lines.
@@ -88,6 +89,16 @@ struct Verdict {
     json: Value,
 }
 
+impl Verdict {
+    fn on_board(name: &str, found: &Board, cpus: &Cpus) -> Self {
+        Self {
+            passes: found.refusal.is_none(),
+            lines: board::as_lines(name, found, cpus),
+            json: json!({ "file": name, "board": board::as_json(found, cpus) }),
+        }
+    }
+}
+
 /// A file that has been read.
 enum Input {
     Board(Verdict),
@@ -130,6 +141,11 @@ impl<'a> Checker<'a> {
 
     fn read(&mut self, path: &Path) -> Result<Input> {
         let name = path.display().to_string();
+        if path.is_dir() {
+            let tables = AcpiTables::read(path).with_context(|| format!("cannot check {name}"))?;
+            let found = check::board::examine_tables(&tables, self.config.as_ref());
+            return Ok(Input::Board(Verdict::on_board(&name, &found, &Cpus::unnamed())));
+        }
         // A pipe can be read only once.
         let file = files::read(path)?;
         let input = if check::board::is_tree(&file) {
@@ -142,12 +158,7 @@ impl<'a> Checker<'a> {
 
     fn check_board(&self, file: &[u8], name: &str) -> Result<Verdict> {
         let found = check::board::examine(file, self.config.as_ref())?;
-        let cpus = check::board::Cpus::read(file)?;
-        Ok(Verdict {
-            passes: found.refusal.is_none(),
-            lines: board::as_lines(name, &found, &cpus),
-            json: json!({ "file": name, "board": board::as_json(&found, &cpus) }),
-        })
+        Ok(Verdict::on_board(name, &found, &Cpus::read(file)?))
     }
 
     fn read_binary(&mut self, file: Vec<u8>, path: &Path) -> Result<Input> {

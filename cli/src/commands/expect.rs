@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 use xomvisor::approve::hex;
 use xomvisor::build::pack::MAX_INITRD_SIZE;
+use xomvisor::check::AcpiTables;
 use xomvisor::check::attestation::{self, Boot, Expectation, Pcr};
 use xomvisor::host::{files, output, remark};
 
@@ -28,6 +29,9 @@ pub struct Options {
     /// The device tree that firmware gives, such as /sys/firmware/fdt under Debian's own kernel. A pack with its own tree needs none.
     #[arg(long, value_name = "FILE")]
     dtb: Option<PathBuf>,
+    /// Or else the folder of its ACPI tables, such as /sys/firmware/acpi/tables under Debian's own kernel.
+    #[arg(long, value_name = "FOLDER", conflicts_with = "dtb")]
+    acpi: Option<PathBuf>,
     /// The initial RAM disk that the boot loader gives.
     #[arg(long, value_name = "FILE")]
     initrd: Option<PathBuf>,
@@ -74,6 +78,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
         is_secure_boot: options.secure_boot,
         pack: read(&options.pack)?,
         tree: options.dtb.as_deref().map(read).transpose()?,
+        tables: options.acpi.as_deref().map(AcpiTables::read).transpose().context("--acpi")?,
         command_line: options.append,
         initrd: initrd.transpose()?,
     };

@@ -13,4 +13,5 @@ pub mod key;
 pub mod number;
 pub mod pack;
 pub mod run;
+pub mod selftest;
 pub mod status;

@@ -4,8 +4,6 @@
 //! are known not to reach memory by themselves, and those that sit behind the hypervisor's SMMUs.
 
 pub mod dma_masters;
-mod quirks;
-mod requesters;
 pub mod smmu_identity;
 
 use alloc::string::String;
@@ -13,25 +11,9 @@ use alloc::vec::Vec;
 
 use xomvisor_memory::Region;
 
-use self::dma_masters::{SMMU, Smmu};
+use self::dma_masters::Smmu;
 use crate::config::Config;
-use crate::find_uart;
-use crate::machine::MAX_REGIONS;
-use crate::tree::{Node, Tree, records};
-
-/// Devices that cannot reach memory by themselves, beside every UART that can be the console.
-const PASSIVE: &[&str] =
-    &["arm,pl031", "arm,pl061", "arm,sp804", "arm,sp805", "arm,gic-v2m-frame", FLASH, TPM];
-/// Of a GICv2's registers the guest gets the first two: the distributor and the CPU interface.
-const GICS: &[&str] = &["arm,cortex-a15-gic", "arm,gic-400", "qcom,msm-qgic2", GIC_V3];
-const GIC_V3: &str = "arm,gic-v3";
-/// An ITS's `compatible`.
-pub const ITS: &str = "arm,gic-v3-its";
-const BUS: &str = "simple-bus";
-const FLASH: &str = "cfi-flash";
-/// A TPM with the TIS interface, whose commands pass through a register.
-const TPM: &str = "tcg,tpm-tis-mmio";
-const VIRTUAL_MACHINE: &str = "linux,dummy-virt";
+use crate::machine::{Class, Device, MAX_REGIONS, Machine, Role};
 
 /// Why the devices cannot be made safe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -41,14 +23,16 @@ pub enum Error {
         "firmware has left LPIs on in the GIC redistributor at {0:#x}, so it can write memory: have firmware leave them off, or set dma = \"trust\""
     )]
     LpisEnabled(u64),
-    #[error("the SMMU at {0:#x} does not respond: correct the device tree, or remove its node")]
+    #[error(
+        "the SMMU at {0:#x} does not respond: correct the device tree or the IORT, or remove its node"
+    )]
     SmmuStuck(u64),
 }
 
 /// What only the hardware can say. Each error is what the device lacks.
 pub trait Probe {
-    /// The size of the stream IDs that the SMMU at `registers` can serve.
-    fn smmu(&mut self, registers: Region) -> Result<u32, &'static str>;
+    /// The size of the stream IDs that the SMMU at `registers` is to serve. Its devices use `wanted` bits.
+    fn smmu(&mut self, registers: Region, wanted: u32) -> Result<u32, &'static str>;
 
     /// Takes the ITS at `registers` for the hypervisor.
     fn its(&mut self, registers: Region) -> Result<(), &'static str>;
@@ -59,7 +43,7 @@ pub trait Probe {
 pub enum Grant {
     /// The guest's.
     Registers,
-    /// GICv3 redistributors, with their stride if the tree gives one.
+    /// GICv3 redistributors, with their stride if firmware gives one.
     Redistributors(Option<u64>),
     /// An ITS that the hypervisor stands in for.
     Its,
@@ -67,6 +51,8 @@ pub enum Grant {
     Memory,
     /// Flash that the guest may only read.
     Flash,
+    /// Other registers that the guest may only read.
+    ReadOnly,
     /// Not the guest's.
     Hidden,
 }
@@ -78,7 +64,7 @@ pub struct Devices {
     pub smmus: Vec<Smmu>,
     /// The registers of each ITS that it stands in for.
     pub itses: Vec<Region>,
-    /// The phandles of the MSI controllers that the guest gets.
+    /// The handles of the MSI controllers that the guest gets.
     pub msi_controllers: Vec<u64>,
     /// `no-dma-devices`: models and paths.
     pub declared: Vec<String>,
@@ -90,7 +76,7 @@ pub struct Devices {
 
 impl Devices {
     /// Takes each SMMU and ITS that can do its job, and logs why any other cannot.
-    pub fn choose(tree: &Tree, config: &Config, probe: &mut dyn Probe) -> Self {
+    pub fn choose(machine: &Machine, config: &Config, probe: &mut dyn Probe) -> Self {
         let trusted = config.trust_dma;
         let writable_flash = config.writable_flash.unwrap_or(trusted);
         let mut devices = Self {
@@ -99,15 +85,15 @@ impl Devices {
             writable_flash,
             ..Self::default()
         };
-        tree.root().walk(&mut |node| {
-            if quirks::needs_trapped_registers(node) && node.is_enabled() {
-                log::warn!("{} is hidden, since its system registers trap", node.name());
+        for device in machine.devices.iter().filter(|device| device.is_enabled) {
+            if let (Class::Unusable, Some(flaw)) = (device.class, device.flaw) {
+                log::warn!("{} is hidden, since {flaw}", device.name());
             }
-            if let Err(lack) = devices.consider(tree, node, probe) {
-                log::warn!("{} lacks {lack}, so xomvisor does not use it", node.name());
+            if let Err(lack) = devices.consider(machine, device, probe) {
+                log::warn!("{} lacks {lack}, so xomvisor does not use it", device.name());
             }
-        });
-        if !devices.smmus.is_empty() && !dma_masters::find_masters(&mut devices.smmus, tree) {
+        }
+        if !devices.smmus.is_empty() && !dma_masters::find_masters(&mut devices.smmus, machine) {
             let outcome = if trusted { "the guest gets the SMMUs" } else { "it is hidden" };
             log::warn!(
                 "a device behind an SMMU is not dma-coherent, has a stream ID that is too high, or can bypass it: {outcome}"
@@ -121,209 +107,151 @@ impl Devices {
 
     fn consider(
         &mut self,
-        tree: &Tree,
-        node: &Node,
+        machine: &Machine,
+        device: &Device,
         probe: &mut dyn Probe,
     ) -> Result<(), &'static str> {
-        if !node.is_one_of(&[SMMU, ITS]) && !node.has("msi-controller") {
+        let Some(registers) = device.registers() else { return Ok(()) };
+        if self.is_taken(device) || self.stands_in_for(device) {
             return Ok(());
         }
-        let Some(registers) = node.registers().next() else { return Ok(()) };
-        if !node.is_enabled() || self.is_taken(node) || self.stands_in_for(node) {
-            return Ok(());
+        let is_wanted = device.class == Class::Smmu || device.class == Class::Its && !self.trusted;
+        if is_wanted && let Some(lack) = device.flaw {
+            return Err(lack);
         }
-        let phandle = node.number("phandle");
-        if node.is_compatible(SMMU) {
-            // The tree's word overrides the SMMU's own ID registers.
-            if !node.is_dma_coherent() {
-                return Err("dma-coherent in its node");
-            }
-            let stream_bits = probe.smmu(registers)?;
-            self.smmus.push(Smmu { registers, stream_bits, phandle, masters: Vec::new() });
-        } else if node.is_compatible(ITS) && !self.trusted {
-            if let Some(lack) = quirks::its_lack(tree, node) {
-                return Err(lack);
-            }
+        if device.class == Class::Smmu {
+            let stream_bits = probe.smmu(registers, dma_masters::bits_in_use(machine, device))?;
+            let handle = device.handle;
+            self.smmus.push(Smmu { registers, stream_bits, handle, masters: Vec::new() });
+        } else if is_wanted {
             probe.its(registers)?;
             self.itses.push(registers);
         }
-        if let Some(phandle) = phandle
-            && !self.bars(node)
+        if let Some(handle) = device.handle
+            && device.is_msi_controller
+            && !self.bars(device)
             && self.msi_controllers.len() < MAX_REGIONS
         {
-            self.msi_controllers.push(phandle);
+            self.msi_controllers.push(handle);
         }
         Ok(())
     }
 
-    /// Whether a node is an SMMU that the hypervisor has taken.
-    pub fn is_taken(&self, node: &Node) -> bool {
-        let is_ours = |smmu: &Smmu| node.registers().next() == Some(smmu.registers);
-        !self.smmus.is_empty() && node.is_compatible(SMMU) && self.smmus.iter().any(is_ours)
+    /// Whether a device is an SMMU that the hypervisor has taken.
+    pub fn is_taken(&self, device: &Device) -> bool {
+        let is_ours = |smmu: &Smmu| device.registers() == Some(smmu.registers);
+        device.class == Class::Smmu && self.smmus.iter().any(is_ours)
     }
 
-    /// Whether a node is an ITS that the hypervisor stands in for.
-    pub fn stands_in_for(&self, node: &Node) -> bool {
-        node.is_compatible(ITS)
-            && node.registers().next().is_some_and(|it| self.itses.contains(&it))
+    /// Whether a device is an ITS that the hypervisor stands in for.
+    pub fn stands_in_for(&self, device: &Device) -> bool {
+        device.class == Class::Its && device.registers().is_some_and(|it| self.itses.contains(&it))
     }
 
-    /// Whether a node, and all below it, is left out of the guest's tree. A driver cannot even identify
-    /// flash without writing to it.
-    pub fn hides(&self, node: &Node) -> bool {
-        node.is_enabled() && (self.bars(node) || self.protects_flash(node))
+    /// Whether a device, and all below it, is kept from the guest for its protection. A driver cannot even
+    /// identify flash without writing to it.
+    pub fn hides(&self, device: &Device) -> bool {
+        device.is_enabled && (self.bars(device) || self.protects_flash(device))
     }
 
-    /// Whether the guest must not reach a node's registers. To be disabled stops only a driver.
-    fn bars(&self, node: &Node) -> bool {
-        if self.is_taken(node) {
+    /// Whether a device, and all below it, is left out of what the guest is told, for any reason. `is_hidden`
+    /// says whether the guest cannot reach an address.
+    pub fn leaves_out(&self, device: &Device, is_hidden: &dyn Fn(u64) -> bool) -> bool {
+        self.hides(device) || device.class == Class::Unusable || is_cut_off(device, is_hidden)
+    }
+
+    /// Whether the guest must not reach a device's registers. To be disabled stops only a driver.
+    fn bars(&self, device: &Device) -> bool {
+        if self.is_taken(device) {
             return true;
         }
-        !self.trusted && is_device(node) && !self.is_safe(node)
+        !self.trusted && !device.ranges.is_empty() && !self.is_safe(device)
     }
 
     /// Whether a device cannot reach memory that stage 2 protects.
-    fn is_safe(&self, node: &Node) -> bool {
-        node.is_in(&[PASSIVE, GICS])
-            || self.stands_in_for(node)
-            || self.confines(node)
-            || node.is_in(&find_uart::MODELS)
-            || self.is_declared(node)
+    fn is_safe(&self, device: &Device) -> bool {
+        matches!(device.class, Class::Passive | Class::Flash | Class::Gic | Class::EventRegister)
+            || self.stands_in_for(device)
+            || self.confines(device)
+            || self.is_declared(device)
     }
 
-    fn is_declared(&self, node: &Node) -> bool {
-        self.declared.iter().any(|name| is_named(node, name))
+    fn is_declared(&self, device: &Device) -> bool {
+        self.declared.iter().any(|name| device.is_named(name))
     }
 
-    fn confines(&self, node: &Node) -> bool {
-        !self.smmus.is_empty() && dma_masters::confine(&self.smmus, node)
+    /// Whether the settings say that a device is safe.
+    pub(crate) fn vouches_for(&self, device: &Device) -> bool {
+        self.trusted || self.is_declared(device)
     }
 
-    /// Whether a node is flash that the guest may only read.
-    pub fn protects_flash(&self, node: &Node) -> bool {
-        !self.writable_flash && node.is_compatible(FLASH)
+    /// Whether the hypervisor's SMMUs confine a device.
+    pub fn confines(&self, device: &Device) -> bool {
+        !self.smmus.is_empty() && dma_masters::confine(&self.smmus, device)
     }
 
-    /// Whether a property refers to something that is hidden.
-    pub(crate) fn drops(&self, node: &Node, property: &str) -> bool {
-        match property {
-            "iommus" | "iommu-map" | "iommu-map-mask" | "ats-supported" => self.confines(node),
-            "msi-map" | "msi-map-mask" | "msi-parent" => {
-                !self.trusted && !self.has_msi_controller(node)
-            }
-            _ => quirks::starts_such_a_driver(node, property),
-        }
+    /// Whether a device is flash that the guest may only read.
+    pub fn protects_flash(&self, device: &Device) -> bool {
+        !self.writable_flash && device.class == Class::Flash
     }
 
     /// Whether the guest could be given a virtio device, and with it more RAM.
-    pub fn may_include_virtio(&self, tree: &Tree) -> bool {
-        tree.root().is_compatible(VIRTUAL_MACHINE) && (self.trusted || !self.smmus.is_empty())
+    pub fn may_include_virtio(&self, machine: &Machine) -> bool {
+        machine.is_virtual && (self.trusted || !self.smmus.is_empty())
     }
 
-    /// Whether a node names an MSI controller that the guest gets.
-    fn has_msi_controller(&self, node: &Node) -> bool {
-        let map = node.bytes("msi-map").unwrap_or_default();
-        for [_, phandle, ..] in records(map, [1; 4]) {
-            if self.msi_controllers.contains(&phandle) {
-                return true;
-            }
-        }
-        match records(node.bytes("msi-parent").unwrap_or_default(), [1]).next() {
-            Some([phandle]) => self.msi_controllers.contains(&phandle),
-            None => false,
-        }
+    /// Each range of addresses that is granted or hidden, with its device.
+    pub fn grants<'a>(
+        &'a self,
+        machine: &'a Machine,
+    ) -> impl Iterator<Item = (&'a Device, Region, Grant)> {
+        machine.devices.iter().flat_map(move |device| {
+            let is_barred = self.bars(device);
+            let is_given =
+                device.is_enabled && !machine.ancestors(device).any(|above| self.bars(above));
+            device.ranges.iter().enumerate().filter_map(move |(index, &(region, role))| {
+                let grant = match role {
+                    Role::Window | Role::MemoryWindow if is_barred => return None,
+                    _ if is_barred => Grant::Hidden,
+                    _ if is_given => self.grant(device, index, role)?,
+                    _ => return None,
+                };
+                Some((device, region, grant))
+            })
+        })
     }
 
-    /// Calls `visit` on each range of addresses of each device at or below `node`, until it fails.
-    pub fn grants<E>(&self, node: &Node, visit: &mut Visit<E>) -> Result<(), E> {
-        if self.bars(node) {
-            return self.barred(node, visit);
-        }
-        if node.is_enabled() && is_device(node) {
-            for (index, region) in usable_registers(node).enumerate() {
-                if let Some(grant) = self.grant(node, index) {
-                    visit(node, region, grant)?;
-                }
-            }
-            if node.string("device_type") == Some("pci") {
-                for (window, prefetchable) in node.windows() {
-                    let grant = if prefetchable { Grant::Memory } else { Grant::Registers };
-                    visit(node, window, grant)?;
-                }
-                return Ok(());
-            }
-        }
-        for child in node.children() {
-            self.grants(&child, visit)?;
-        }
-        Ok(())
-    }
-
-    /// The same from a device that is hidden down, where nothing is granted.
-    fn barred<E>(&self, node: &Node, visit: &mut Visit<E>) -> Result<(), E> {
-        if self.bars(node) {
-            for region in node.registers() {
-                visit(node, region, Grant::Hidden)?;
-            }
-        }
-        for child in node.children() {
-            self.barred(&child, visit)?;
-        }
-        Ok(())
-    }
-
-    /// What one entry in the `reg` of a device that is safe becomes.
-    fn grant(&self, node: &Node, index: usize) -> Option<Grant> {
-        let redistributors = 1..=node.number("#redistributor-regions").unwrap_or(1) as usize;
-        if node.is_compatible(GIC_V3) && redistributors.contains(&index) {
-            return Some(Grant::Redistributors(node.number("redistributor-stride")));
-        }
-        if index >= 2 && node.is_one_of(GICS) {
-            return None;
-        }
-        if self.stands_in_for(node) {
-            return if index == 0 { Some(Grant::Its) } else { None };
-        }
-        // A bus's `reg` spans all that is on it, even what the tree does not list.
-        if !self.trusted && self.is_declared(node) && node.is_compatible(BUS) {
-            return None;
-        }
-        Some(if self.protects_flash(node) { Grant::Flash } else { Grant::Registers })
+    /// What one range of a device that is safe becomes.
+    fn grant(&self, device: &Device, index: usize, role: Role) -> Option<Grant> {
+        let is_vouched_for = self.vouches_for(device);
+        Some(match role {
+            Role::Spare => return None,
+            Role::Bypassing if !is_vouched_for => return None,
+            Role::Redistributors(stride) => Grant::Redistributors(stride),
+            Role::MemoryWindow => Grant::Memory,
+            Role::Window | Role::Bypassing => Grant::Registers,
+            Role::Registers => match device.class {
+                Class::Its if self.stands_in_for(device) && index == 0 => Grant::Its,
+                Class::Its if self.stands_in_for(device) => return None,
+                // A bus's registers span all that is on it, even what firmware does not list.
+                Class::Bus if !self.trusted && self.is_declared(device) => return None,
+                Class::Flash if !self.writable_flash => Grant::Flash,
+                Class::EventRegister if !is_vouched_for => Grant::ReadOnly,
+                _ => Grant::Registers,
+            },
+        })
     }
 }
-
-/// What [`Devices::grants`] calls.
-pub type Visit<'a, E> = dyn FnMut(&Node, Region, Grant) -> Result<(), E> + 'a;
 
 /// Whether a device has lost a page that it shares with a hidden one, so that its driver would fault.
-pub fn is_cut_off(node: &Node, is_hidden: &dyn Fn(u64) -> bool) -> bool {
-    let mut ranges = usable_registers(node).filter(|region| region.size() != 0);
-    if !ranges.any(|region| is_hidden(region.start()) || is_hidden(region.end() - 1)) {
+pub fn is_cut_off(device: &Device, is_hidden: &dyn Fn(u64) -> bool) -> bool {
+    // A GIC never gets all of its ranges, and nor does a bus.
+    if !device.is_enabled || matches!(device.class, Class::Gic | Class::Its | Class::Bus) {
         return false;
     }
-    // A GIC never gets all of its ranges, and nor does a bus.
-    node.is_enabled() && is_device(node) && !node.is_in(&[GICS, &[ITS, BUS]])
-}
-
-/// Whether a node is of no use to the guest, because its driver would fault on a system register.
-pub fn is_unusable(node: &Node) -> bool {
-    quirks::needs_trapped_registers(node)
-}
-
-fn usable_registers<'a>(node: &'a Node) -> impl Iterator<Item = Region> + 'a {
-    node.registers().map(|region| requesters::usable_part(node, region))
-}
-
-/// Whether an entry of `no-dma-devices`, which is a whole path or a model, means this node.
-pub fn is_named(node: &Node, name: &str) -> bool {
-    if name.starts_with('/') { node.has_path(name) } else { node.is_compatible(name) }
-}
-
-/// Whether a node has registers.
-fn is_device(node: &Node) -> bool {
-    let is_memory = node.string("device_type") == Some("memory")
-        || node.parent().is_some_and(|parent| parent.is_top("reserved-memory"));
-    // What is below a PCI host bridge is confined with it or hidden with it.
-    let on_pci = node.parent().is_some_and(|parent| parent.string("device_type") == Some("pci"));
-    !is_memory && !on_pci && node.registers().next().is_some()
+    device.ranges.iter().any(|&(region, role)| {
+        role == Role::Registers
+            && region.size() != 0
+            && (is_hidden(region.start()) || is_hidden(region.end() - 1))
+    })
 }

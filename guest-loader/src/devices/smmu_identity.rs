@@ -1,7 +1,9 @@
 //! Whether an SMMUv3 can confine DMA, by what its ID registers say.
 
 use tock_registers::register_bitfields;
-use xomvisor_policy::smmu_queues::{EVENT_BITS, MAX_STREAM_BITS, QUEUE_BITS, SPLIT};
+use xomvisor_policy::smmu_queues::{
+    EVENT_BITS, MAX_STREAM_BITS, MIN_STREAM_BITS, QUEUE_BITS, SPLIT,
+};
 
 register_bitfields![u32,
     IDR0 [
@@ -54,14 +56,15 @@ impl Identity {
         needs.into_iter().find(|(has, _)| !has).map(|(_, need)| need)
     }
 
-    /// A stream whose ID has more bits than this has no entry, and all of its DMA aborts.
-    pub fn stream_bits(self) -> u32 {
-        IDR1::SIDSIZE.read(self.idr1).min(MAX_STREAM_BITS)
+    /// The size of the stream IDs to serve, if devices use `wanted` bits. A stream whose ID has more has no entry,
+    /// and all of its DMA aborts.
+    pub fn stream_bits(self, wanted: u32) -> u32 {
+        IDR1::SIDSIZE.read(self.idr1).min(wanted.clamp(MIN_STREAM_BITS, MAX_STREAM_BITS))
     }
 
     /// Whether it has so few streams that one table of the second level holds them all.
     pub fn is_linear(self) -> bool {
-        self.stream_bits() <= SPLIT
+        IDR1::SIDSIZE.read(self.idr1) <= SPLIT
     }
 
     /// The code for the size of its physical addresses.

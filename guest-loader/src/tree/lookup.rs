@@ -17,6 +17,11 @@ impl<'a> Lookup<'a> {
         Self { words: structure.as_chunks().0.get(2..).unwrap_or_default(), strings }
     }
 
+    /// It rises through the tree, since fewer words are left.
+    pub fn place(&self) -> usize {
+        usize::MAX - self.words.len()
+    }
+
     pub fn find(mut self, name: &str) -> Option<&'a [u8]> {
         let name = name.as_bytes();
         loop {

@@ -33,6 +33,9 @@ pub(crate) fn records<const N: usize>(
 }
 
 impl Cells {
+    /// 64 bits for each.
+    pub const WIDE: Self = Self { address: 2, size: 2 };
+
     /// The address and size pairs in a `reg` property.
     pub fn regions(self, reg: &[u8]) -> impl Iterator<Item = Region> {
         records(reg, [self.address, self.size]).filter_map(|[start, size]| Region::new(start, size))
@@ -90,10 +93,14 @@ impl<'a> Node<'a> {
         self.is_called(name) && self.parent.is_some_and(|parent| parent.parent.is_none())
     }
 
-    /// Whether `path` leads to it, with every unit address.
-    pub fn has_path(&self, path: &str) -> bool {
-        let Some(parent) = self.parent else { return path.is_empty() };
-        path.rsplit_once('/').is_some_and(|(rest, last)| last == self.name && parent.has_path(rest))
+    /// A number that is its own, and is higher for each later node of the same tree.
+    pub fn place(&self) -> usize {
+        self.lookup.place()
+    }
+
+    /// Whether this is its `device_type`.
+    pub fn has_type(&self, device_type: &str) -> bool {
+        self.string("device_type") == Some(device_type)
     }
 
     /// Its children.

@@ -1,9 +1,10 @@
 use xomvisor_guest_loader::config::Config;
 use xomvisor_guest_loader::devices::{Devices, Grant};
+use xomvisor_memory::Region;
 
 use crate::logged::lines_with;
 use crate::tree::guest_tree;
-use crate::{Fit, choose, compile, decompile, with_tree};
+use crate::{Fit, choose, compile, decompile, describe, device, with_tree};
 
 pub const DEVICES: &str = r#"&soc {
     dma-coherent;
@@ -26,15 +27,12 @@ pub const DEVICES: &str = r#"&soc {
 /// What becomes of each address on the bus, in units of 64 KiB. The UARTs are left out.
 fn grants(changes: &str, take_smmu: bool, trusted: bool) -> Vec<(u64, Grant)> {
     with_tree(&format!("{DEVICES}{changes}"), |tree, _| {
-        let mut grants = Vec::new();
         let config = Config { trust_dma: trusted, ..Config::default() };
-        let devices = Devices::choose(tree, &config, &mut Fit { smmus: take_smmu, itses: false });
-        devices
-            .grants(&tree.root(), &mut |_, region, grant| {
-                grants.push(((region.start() - 0x1000_0000) >> 16, grant));
-                Ok::<_, ()>(())
-            })
-            .unwrap();
+        let devices =
+            Devices::choose(&describe(tree), &config, &mut Fit { smmus: take_smmu, itses: false });
+        let place =
+            |(_, region, grant): (_, Region, _)| ((region.start() - 0x1000_0000) >> 16, grant);
+        let mut grants = Vec::from_iter(devices.grants(&describe(tree)).map(place));
         assert_eq!(grants[..2], [(0, Grant::Registers); 2]);
         grants.split_off(2)
     })
@@ -198,10 +196,10 @@ fn a_declared_device_is_the_guests_by_model_or_whole_path_and_an_smmu_never() {
         with_tree(DEVICES, |tree, _| {
             let no_dma_devices = names.iter().map(|name| name.to_string()).collect();
             let config = Config { no_dma_devices, ..Config::default() };
-            let devices = Devices::choose(tree, &config, &mut Fit { smmus: true, itses: false });
-            ["/soc/mystery@90000", "/soc/smmu@50000"].map(|path| {
-                tree.root().at_path(path, &mut |node| Some(devices.hides(node))).unwrap()
-            })
+            let devices =
+                Devices::choose(&describe(tree), &config, &mut Fit { smmus: true, itses: false });
+            ["/soc/mystery@90000", "/soc/smmu@50000"]
+                .map(|path| devices.hides(&device(&describe(tree), path)))
         })
     };
     for declared in [&["acme,mystery"][..], &["arm,smmu-v3", "/soc/mystery@90000"]] {
@@ -224,8 +222,11 @@ fn an_smmu_or_an_its_that_has_two_nodes_is_taken_once() {
     let twins = r#"&soc { smmu2 { compatible = "arm,smmu-v3"; reg = <0x50000 1>; };
         its2 { compatible = "arm,gic-v3-its"; reg = <0x40000 1>; }; };"#;
     with_tree(&format!("{DEVICES}{twins}"), |tree, _| {
-        let devices =
-            Devices::choose(tree, &Config::default(), &mut Fit { smmus: true, itses: true });
+        let devices = Devices::choose(
+            &describe(tree),
+            &Config::default(),
+            &mut Fit { smmus: true, itses: true },
+        );
         assert_eq!([devices.smmus.len(), devices.itses.len()], [1, 1]);
     });
 }

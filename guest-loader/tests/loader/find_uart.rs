@@ -1,5 +1,6 @@
 use xomvisor_console::uart::State::{Clear, Set};
-use xomvisor_guest_loader::find_uart::{self, Console};
+use xomvisor_guest_loader::from_tree::find_uart;
+use xomvisor_guest_loader::machine::Console;
 
 use crate::with_tree;
 

@@ -1,6 +1,4 @@
-use xomvisor_guest_loader::idle_states;
-
-use crate::with_tree;
+use crate::{describe, with_tree};
 
 fn state(number: u32, more: &str) -> String {
     format!(
@@ -10,7 +8,7 @@ fn state(number: u32, more: &str) -> String {
 
 fn read(nodes: &str) -> Vec<u32> {
     with_tree(&format!("/ {{ cpus {{ idle-states {{ {nodes} }}; }}; }};"), |tree, _| {
-        idle_states::read(tree)
+        describe(tree).idle_states
     })
 }
 

@@ -2,7 +2,7 @@ use proptest::prelude::*;
 use xomvisor_guest_loader::Size;
 use xomvisor_guest_loader::image::Image;
 use xomvisor_guest_loader::layout::{Error, Layout};
-use xomvisor_guest_loader::machine::Machine;
+use xomvisor_guest_loader::machine::Memory;
 use xomvisor_memory::Region;
 
 use crate::region;
@@ -10,16 +10,16 @@ use crate::region;
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
 
-fn machine(ram: &[Region], reserved: &[Region]) -> Machine {
-    Machine { ram: ram.to_vec(), reserved: reserved.to_vec(), ..Machine::default() }
+fn memory(ram: &[Region], reserved: &[Region]) -> Memory {
+    Memory { ram: ram.to_vec(), reserved: reserved.to_vec(), ..Memory::default() }
 }
 
 fn image(memory_size: u64, text_offset: u64) -> Image {
     Image { text_offset, memory_size, descriptor: None }
 }
 
-fn place(machine: &Machine, file: Region, initrd: Region, image: &Image) -> Result<Region, Error> {
-    let mut layout = Layout::new(machine);
+fn place(memory: &Memory, file: Region, initrd: Region, image: &Image) -> Result<Region, Error> {
+    let mut layout = Layout::new(memory);
     layout.claim("the kernel", file)?;
     layout.claim("the initrd", initrd)?;
     let home = layout.place_kernel(file, image, Some(initrd))?;
@@ -33,9 +33,9 @@ fn place(machine: &Machine, file: Region, initrd: Region, image: &Image) -> Resu
 
 #[test]
 fn a_kernel_stays_where_the_protocol_allows_and_moves_otherwise() {
-    let machine = machine(&[region(GIB, 64 * MIB)], &[region(GIB, 4096)]);
+    let memory = memory(&[region(GIB, 64 * MIB)], &[region(GIB, 4096)]);
     let at = |file, initrd| {
-        place(&machine, region(GIB + file, MIB), region(GIB + initrd, MIB), &image(3 * MIB, 0))
+        place(&memory, region(GIB + file, MIB), region(GIB + initrd, MIB), &image(3 * MIB, 0))
             .unwrap()
             .start()
             - GIB
@@ -49,7 +49,7 @@ fn a_kernel_stays_where_the_protocol_allows_and_moves_otherwise() {
 
 #[test]
 fn what_does_not_fit_is_named() {
-    let small = machine(&[region(GIB, 8 * MIB)], &[]);
+    let small = memory(&[region(GIB, 8 * MIB)], &[]);
     let (file, initrd, outside) =
         (region(GIB, MIB), region(GIB + 4 * MIB, MIB), region(GIB + 8 * MIB - 1, 2));
     assert_eq!(
@@ -65,7 +65,7 @@ fn what_does_not_fit_is_named() {
         Err(Error::NoRoom("the kernel", Size(5 * MIB)))
     );
 
-    let wide = machine(&[region(GIB, 64 * GIB)], &[]);
+    let wide = memory(&[region(GIB, 64 * GIB)], &[]);
     let far =
         |end| place(&wide, region(GIB + 2 * MIB, MIB), region(end - MIB, MIB), &image(MIB, 0));
     assert!(far(33 * GIB).is_ok() && matches!(far(33 * GIB + 1), Err(Error::InitrdTooFar(..))));
@@ -77,9 +77,9 @@ proptest! {
         starts in prop::array::uniform3(0..96u64), size in 1..24u64, text_offset in prop_oneof![Just(0u64), Just(0x8_0000)],
     ) {
         let [file, initrd, reserved] = starts.map(|start| region(GIB + start * MIB / 2, MIB));
-        let machine = machine(&[region(GIB, 20 * MIB), region(GIB + 21 * MIB, 40 * MIB)], &[reserved]);
-        if let Ok(home) = place(&machine, file, initrd, &image(size * MIB, text_offset)) {
-            prop_assert!(machine.is_ram(home) && home.size() == size * MIB && home.start() % (2 * MIB) == text_offset);
+        let memory = memory(&[region(GIB, 20 * MIB), region(GIB + 21 * MIB, 40 * MIB)], &[reserved]);
+        if let Ok(home) = place(&memory, file, initrd, &image(size * MIB, text_offset)) {
+            prop_assert!(memory.is_ram(home) && home.size() == size * MIB && home.start() % (2 * MIB) == text_offset);
             prop_assert!(!home.overlaps(initrd) && (!home.overlaps(reserved) || reserved == file));
             prop_assert!(home.start() == file.start() || !home.overlaps(file));
         }
@@ -88,8 +88,8 @@ proptest! {
 
 #[test]
 fn nothing_is_put_at_address_zero() {
-    let machine = machine(&[region(0, 64 << 20)], &[]);
-    let mut layout = Layout::new(&machine);
+    let memory = memory(&[region(0, 64 << 20)], &[]);
+    let mut layout = Layout::new(&memory);
     assert_eq!(layout.allocate("", 1).unwrap().start(), 0x1_0000);
     let file = region(0x300_1000, 0x1000);
     assert_eq!(layout.place_kernel(file, &image(0x1000, 0), None).unwrap().start(), 2 << 20);
@@ -99,8 +99,8 @@ fn nothing_is_put_at_address_zero() {
 fn the_pool_goes_above_4_gib_if_it_can() {
     let place = |ram: &[(u64, u64)]| {
         let ram = ram.iter().map(|(start, size)| region(start << 30, size << 30)).collect();
-        let machine = Machine { ram, ..Machine::default() };
-        Layout::new(&machine).allocate_high("", 1).unwrap()
+        let memory = Memory { ram, ..Memory::default() };
+        Layout::new(&memory).allocate_high("", 1).unwrap()
     };
     let places = [&[(1, 3)][..], &[(1, 4)], &[(1, 1), (8, 1)]].map(place);
     assert_eq!(places, [1, 4, 8].map(|gib| region(gib << 30, 64 << 10)));
@@ -110,17 +110,17 @@ fn the_pool_goes_above_4_gib_if_it_can() {
 fn a_random_number_chooses_among_all_the_places_where_the_kernel_fits() {
     const BLOCK: u64 = 2 << 20;
     let image = Image { text_offset: 0x1000, memory_size: BLOCK + 1, descriptor: None };
-    let machine = Machine {
+    let memory = Memory {
         ram: vec![
             region(0, 9 * BLOCK + 0x2000),
             region(20 * BLOCK, BLOCK),
             region(40 << 30, 2 * BLOCK),
         ],
         reserved: vec![region(4 * BLOCK + 0x1000, 1)],
-        ..Machine::default()
+        ..Memory::default()
     };
     let choose = |initrd, random| {
-        let mut layout = Layout::new(&machine);
+        let mut layout = Layout::new(&memory);
         let home = layout.scatter_kernel(&image, initrd, random)?;
         assert!(layout.claim("", home).is_err() && home.size() == BLOCK + 0x1000);
         assert_eq!(home.start() % BLOCK, 0x1000);

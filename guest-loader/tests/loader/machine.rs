@@ -1,4 +1,5 @@
 use xomvisor_guest_loader::boot_files::{self, BootFiles};
+use xomvisor_guest_loader::from_tree;
 use xomvisor_guest_loader::machine::{Error, MAX_CPUS, MAX_REGIONS, Machine};
 use xomvisor_memory::Region;
 
@@ -6,7 +7,7 @@ use crate::logged::lines_with;
 use crate::{region, with_tree};
 
 fn read(changes: &str) -> Result<Machine, Error> {
-    with_tree(changes, |tree, _| Machine::read(tree, 0x100))
+    with_tree(changes, |tree, _| from_tree::read(tree, 0x100))
 }
 
 type Files = (Region, Option<Region>, Vec<u8>);
@@ -21,15 +22,21 @@ fn files(changes: &str) -> Result<Files, boot_files::Error> {
 #[test]
 fn banks_are_joined_and_the_boot_cpu_comes_first() {
     let machine = read("").unwrap();
-    assert_eq!(machine.ram, [region(0x8000_0000, 0x1000_0000), region(0xc000_0000, 0x1000_0000)]);
-    assert_eq!(machine.reserved, [region(0x8000_0000, 0x1000), region(0x8010_0000, 0x20_0000)]);
-    assert_eq!((machine.ram_size(), machine.cpus), (0x2000_0000, vec![0x100, 0, 1]));
-    assert_eq!(read("/ { flash@0 { reg = <0 0x1000>; }; };"), read(""));
+    assert_eq!(
+        machine.memory.ram,
+        [region(0x8000_0000, 0x1000_0000), region(0xc000_0000, 0x1000_0000)]
+    );
+    assert_eq!(
+        machine.memory.reserved,
+        [region(0x8000_0000, 0x1000), region(0x8010_0000, 0x20_0000)]
+    );
+    assert_eq!((machine.memory.ram_size(), machine.cpus), (0x2000_0000, vec![0x100, 0, 1]));
+    assert_eq!(read("/ { flash@0 { reg = <0 0x1000>; }; };").unwrap().memory, machine.memory);
     let ragged = read(
         "/ { memory@c0000000 { reg = <0xc0000800 0x2000>, <0xd0000001 0x1000>, <0x81000000 0x1000>; }; };",
     );
     assert_eq!(
-        ragged.unwrap().ram,
+        ragged.unwrap().memory.ram,
         [region(0x8000_0000, 0x1000_0000), region(0xc000_1000, 0x1000)]
     );
 }
@@ -137,13 +144,13 @@ fn the_cpus_that_fit_are_taken_whatever_their_affinities_and_the_boot_cpu_is_one
     let node = |n| format!("cpu@{n}0 {{ device_type = \"cpu\"; reg = <{}>; }};", affinity(n));
     let twice = "cpu@f { device_type = \"cpu\"; reg = <1>; };";
     let many = format!("/ {{ cpus {{ {twice} {} }}; }};", (11..700).map(node).collect::<String>());
-    let cpus = with_tree(&many, |tree, _| Machine::read(tree, affinity(699)).unwrap().cpus);
+    let cpus = with_tree(&many, |tree, _| from_tree::read(tree, affinity(699)).unwrap().cpus);
     assert_eq!(
         (cpus.len(), &cpus[..5]),
         (MAX_CPUS, &[affinity(699), 0, 1, 0x100, affinity(11)][..])
     );
     let warnings =
-        |changes| lines_with("stay off", || with_tree(changes, |tree, _| Machine::read(tree, 0)));
+        |changes| lines_with("stay off", || with_tree(changes, |tree, _| from_tree::read(tree, 0)));
     assert_eq!(warnings(&many), ["180 CPU(s) stay off, since xomvisor starts at most 512"]);
     assert!(warnings("").is_empty());
 }

@@ -1,5 +1,6 @@
 //! The loader, on trees that `dtc` compiles and kernels that are made up here.
 
+mod acpi;
 mod command_line;
 mod config;
 mod devices;
@@ -23,6 +24,7 @@ mod pool_size;
 mod quirks;
 mod requesters;
 mod reserved;
+mod server;
 mod sieve;
 mod smmu_identity;
 mod tree;
@@ -32,6 +34,8 @@ mod weakening;
 use xomvisor_abi::{descriptor, setter};
 use xomvisor_guest_loader::config::Config;
 use xomvisor_guest_loader::devices::{Devices, Probe};
+use xomvisor_guest_loader::from_tree;
+use xomvisor_guest_loader::machine::{Device, Machine};
 use xomvisor_guest_loader::tree::{Node, Tree};
 use xomvisor_memory::Region;
 
@@ -82,7 +86,7 @@ struct Fit {
 }
 
 impl Probe for Fit {
-    fn smmu(&mut self, _: Region) -> Result<u32, &'static str> {
+    fn smmu(&mut self, _: Region, _: u32) -> Result<u32, &'static str> {
         self.smmus.then_some(16).ok_or("something")
     }
 
@@ -91,9 +95,18 @@ impl Probe for Fit {
     }
 }
 
+fn describe(tree: &Tree) -> Machine {
+    from_tree::read_devices(tree).unwrap()
+}
+
 /// The rule for devices with the default settings, where only the SMMUs are fit.
 fn choose(tree: &Tree) -> Devices {
-    Devices::choose(tree, &Config::default(), &mut Fit { smmus: true, itses: false })
+    Devices::choose(&describe(tree), &Config::default(), &mut Fit { smmus: true, itses: false })
+}
+
+/// The device at a path.
+fn device(machine: &Machine, path: &str) -> Device {
+    machine.devices.iter().find(|device| device.path == path).expect(path).clone()
 }
 
 /// The descriptor's words after its magic number.

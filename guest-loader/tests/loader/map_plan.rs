@@ -3,8 +3,8 @@
 use xomvisor_guest_loader::boot_files::BootFiles;
 use xomvisor_guest_loader::config::Config;
 use xomvisor_guest_loader::devices::Devices;
+use xomvisor_guest_loader::from_tree;
 use xomvisor_guest_loader::guest_tree::{self, Edits};
-use xomvisor_guest_loader::machine::Machine;
 use xomvisor_guest_loader::map_plan::{Plan, Redistributor};
 use xomvisor_guest_loader::reserved::Reserved;
 use xomvisor_memory::{Hardware, Map, PageKind, Physical, Ram, Tlb, Virtual};
@@ -47,24 +47,26 @@ fn lay_out(changes: &str, itses: bool, trust_dma: bool) -> ([PageKind; 5], Strin
     with_tree(&format!("{DEVICES}{ITS}{changes}"), |tree, chosen| {
         let mut fit = Fit { smmus: true, itses };
         let config = Config { trust_dma, ..Config::read(&tree.root(), chosen).unwrap().0 };
-        let devices = &Devices::choose(tree, &config, &mut fit);
+        let machine = &from_tree::read(tree, 0).unwrap();
+        let devices = &Devices::choose(machine, &config, &mut fit);
         let mut map = Map::new(fit, 48, true, true).unwrap();
         let frames = region(BUS + 0x2_0000, 0x2_0000);
         let plan = Plan {
-            machine: &Machine::read(tree, 0).unwrap(),
+            machine,
             devices,
             reserved: &Reserved::default(),
             files: &[],
             own: &[],
             redistributors: &|_, _| Ok(vec![Redistributor { frames, virtual_controls: None }]),
         };
-        plan.lay_out(tree, &mut map).unwrap();
+        plan.lay_out(&mut map).unwrap();
 
         let (modules, is_hidden) =
             (BootFiles::read(chosen).unwrap(), &|at| map.kind(Physical(at)) == PageKind::Hidden);
         let edits = Edits {
             files: modules,
             seeds: None,
+            machine,
             devices,
             hypervisor: &[],
             news: Default::default(),

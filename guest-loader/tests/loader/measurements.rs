@@ -12,6 +12,7 @@ fn events(changes: &str) -> [String; 6] {
         let tree = Some(tree);
         Inputs {
             tree,
+            acpi: None,
             is_tree_packed: false,
             command_line: b"a\n",
             initrd,

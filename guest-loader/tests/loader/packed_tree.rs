@@ -1,4 +1,5 @@
-use xomvisor_guest_loader::machine::Machine;
+use xomvisor_guest_loader::from_tree;
+use xomvisor_guest_loader::machine::Memory;
 use xomvisor_guest_loader::packed_tree::{self, MAX_SIZE};
 use xomvisor_guest_loader::tree::Tree;
 
@@ -27,8 +28,8 @@ fn complete(packed: &str, loaders: &str) -> Result<Vec<u8>, String> {
     })
 }
 
-fn machine(mut blob: Vec<u8>) -> Machine {
-    Machine::read(&Tree::open(&mut blob).unwrap(), 0).unwrap()
+fn machine(mut blob: Vec<u8>) -> Memory {
+    from_tree::read(&Tree::open(&mut blob).unwrap(), 0).unwrap().memory
 }
 
 #[test]

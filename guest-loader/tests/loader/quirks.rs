@@ -3,14 +3,17 @@ use xomvisor_guest_loader::devices::Devices;
 
 use crate::devices::DEVICES;
 use crate::tree::guest_tree;
-use crate::{Fit, compile, decompile, with_tree};
+use crate::{Fit, compile, decompile, describe, with_tree};
 
 #[test]
 fn an_its_that_is_known_to_be_unfit_is_not_used_whatever_its_node_says() {
     let is_used = |changes: &str| {
         with_tree(&format!("{DEVICES}{changes}"), |tree, _| {
-            let devices =
-                Devices::choose(tree, &Config::default(), &mut Fit { smmus: true, itses: true });
+            let devices = Devices::choose(
+                &describe(tree),
+                &Config::default(),
+                &mut Fit { smmus: true, itses: true },
+            );
             !devices.itses.is_empty()
         })
     };
@@ -47,8 +50,8 @@ fn only_a_virtual_machine_with_some_dma_can_be_offered_more_ram() {
     let may = |model: &str, smmus, trust_dma| {
         with_tree(&format!("{DEVICES} / {{ compatible = \"{model}\"; }};"), |tree, _| {
             let config = Config { trust_dma, ..Config::default() };
-            Devices::choose(tree, &config, &mut Fit { smmus, itses: false })
-                .may_include_virtio(tree)
+            Devices::choose(&describe(tree), &config, &mut Fit { smmus, itses: false })
+                .may_include_virtio(&describe(tree))
         })
     };
     let virt = "linux,dummy-virt";

@@ -2,16 +2,14 @@
 
 use proptest::prelude::*;
 use xomvisor_guest_loader::devices::{self, Grant};
-use xomvisor_guest_loader::tree::Node;
-use xomvisor_memory::Region;
 
 use crate::devices::DEVICES;
-use crate::{choose, with_tree};
+use crate::{choose, describe, device, with_tree};
 
 fn is_confined(properties: &str) -> bool {
     let ecam = "&pci { compatible = \"pci-host-ecam-generic\"; };";
     with_tree(&format!("{DEVICES} {ecam} &pci {{ {properties} }};"), |tree, _| {
-        !tree.root().at_path("/soc/pci@60000", &mut |node| Some(choose(tree).hides(node))).unwrap()
+        !choose(tree).hides(&device(&describe(tree), "/soc/pci@60000"))
     })
 }
 
@@ -56,20 +54,15 @@ fn the_guest_gets_no_configuration_space_beyond_the_bridges_buses() {
         with_tree(
             &format!("{DEVICES} &pci {{ reg = <0x100000 0x800000>; {properties} }};"),
             |tree, _| {
-                let mut found = Region::default();
-                let mut visit = |_: &Node, region: Region, grant| {
-                    if region.start() == 0x1010_0000 && grant == Grant::Registers {
-                        found = region;
-                    }
-                    Ok::<_, ()>(())
-                };
-                choose(tree).grants(&tree.root(), &mut visit).unwrap();
-                let is_cut_off =
-                    |node: &Node| devices::is_cut_off(node, &|address| !found.holds(address));
-                assert_eq!(
-                    tree.root().at_path("/soc/pci@60000", &mut |node| Some(is_cut_off(node))),
-                    Some(false)
+                let (machine, devices) = (describe(tree), choose(tree));
+                let mut grants = devices.grants(&machine);
+                let (bridge, found, grant) =
+                    grants.find(|(_, region, _)| region.start() == 0x1010_0000).unwrap();
+                assert!(
+                    grant == Grant::Registers
+                        && grants.all(|(_, region, _)| region.start() != found.end())
                 );
+                assert!(!devices::is_cut_off(bridge, &|address| !found.holds(address)));
                 found.size() >> 20
             },
         )

@@ -1,8 +1,8 @@
-use xomvisor_guest_loader::machine::Machine;
+use xomvisor_guest_loader::from_tree;
 use xomvisor_guest_loader::reserved::Reserved;
 
 use crate::devices::DEVICES;
-use crate::{choose, region, with_tree};
+use crate::{choose, describe, region, with_tree};
 
 const REGIONS: &str = r#"/ { reserved-memory {
     firmware: firmware@80000800 { reg = <0x80000800 0x1000>; no-map; };
@@ -17,7 +17,7 @@ const VRAM: u64 = 0x1010_0000;
 fn sorted(changes: &str) -> [Vec<u64>; 2] {
     with_tree(&format!("{DEVICES}{REGIONS}{changes}"), |tree, _| {
         let devices = choose(tree);
-        let Reserved { shared, withheld } = Reserved::read(tree, &devices);
+        let Reserved { shared, withheld } = Reserved::sort(&describe(tree), &devices);
         [shared, withheld].map(|regions| regions.iter().map(|region| region.start()).collect())
     })
 }
@@ -47,7 +47,7 @@ fn no_map_memory_is_withheld_unless_a_device_of_the_guests_refers_to_it() {
 
 #[test]
 fn the_hypervisors_view_of_ram_has_no_page_that_no_map_memory_touches() {
-    let machine = with_tree(REGIONS, |tree, _| Machine::read(tree, 0).unwrap());
+    let machine = with_tree(REGIONS, |tree, _| from_tree::read_memory(tree).unwrap());
     let rest = region(0xc000_0000, 0x1000_0000);
     assert_eq!(machine.ram_without(&machine.no_map), [region(0x8000_2000, 0xfff_e000), rest]);
     assert_eq!(machine.ram_without(&[region(0xc000_0800, 0)]), machine.ram);

@@ -34,7 +34,8 @@ fn translated_traffic_is_checked_wherever_there_is_ats() {
 
 #[test]
 fn streams_are_limited_by_the_smmu_and_by_the_table() {
-    assert_eq!([8, 16, 32].map(|idr1| Identity { idr1, ..FIT }.stream_bits()), [8, 16, 16]);
+    assert_eq!([8, 16, 32].map(|idr1| Identity { idr1, ..FIT }.stream_bits(1)), [8, 16, 16]);
+    assert_eq!([20, 25].map(|wanted| Identity { idr1: 32, ..FIT }.stream_bits(wanted)), [20, 24]);
     assert_eq!(FIT.address_size(), 4);
 }
 

@@ -5,10 +5,9 @@ use xomvisor_guest_loader::Size;
 use xomvisor_guest_loader::boot_files::BootFiles;
 use xomvisor_guest_loader::config::Config;
 use xomvisor_guest_loader::devices::Devices;
-use xomvisor_guest_loader::find_uart;
+use xomvisor_guest_loader::from_tree;
 use xomvisor_guest_loader::guest_tree::{self, Edits};
 use xomvisor_guest_loader::keys::Entropy;
-use xomvisor_guest_loader::machine::Machine;
 use xomvisor_guest_loader::tree::{self, Error, MAX_DEPTH, MAX_NAME, MAX_SIZE, Tree};
 
 use crate::{compile, decompile, filler, put, region, with_tree};
@@ -23,15 +22,17 @@ pub fn guest_tree(mut blob: Vec<u8>) -> Option<Vec<u8>> {
     let tree = Tree::open(&mut blob).ok()?;
     let root = tree.root();
     let chosen = root.child("chosen");
-    let _ = (find_uart::find(&tree), Machine::read(&tree, 0), Config::read(&root, chosen.as_ref()));
+    let _ = (from_tree::read(&tree, 0), Config::read(&root, chosen.as_ref()));
+    let machine = &from_tree::read_devices(&tree).ok()?;
     let devices = &crate::choose(&tree);
-    let _ = devices.grants(&root, &mut |_, _, _| Ok::<_, ()>(()));
+    devices.grants(machine).for_each(drop);
     let mut pool = Entropy::default();
     pool.add_seeds(chosen.as_ref()?);
     let edits = Edits {
         news: Default::default(),
         files: BootFiles::read(chosen.as_ref()).ok()?,
         seeds: pool.derive().ok().map(|(_, seeds)| seeds),
+        machine,
         devices,
         hypervisor: &[region(0x8fc0_0000, 0x1a_0000)],
         is_hidden: &|address| address >> 12 == HIDDEN_PAGE >> 12,
@@ -50,7 +51,10 @@ fn find(blob: &[u8], bytes: &[u8]) -> usize {
 
 fn flaw(mut blob: Vec<u8>) -> Result<(), Error> {
     let tree = Tree::open(&mut blob).unwrap();
-    assert!(find_uart::find(&tree).is_some(), "there is still a console to report it on");
+    assert!(
+        from_tree::find_uart::find(&tree).is_some(),
+        "there is still a console to report it on"
+    );
     tree.check()
 }
 
@@ -107,6 +111,7 @@ fn a_tree_without_chosen_gains_it_with_room_for_any_command_line() {
         news: Default::default(),
         files: BootFiles { kernel: region(0, 1), initrd: None, bootargs: Some(&bootargs) },
         seeds: None,
+        machine: &Default::default(),
         devices: &Devices::default(),
         is_hidden: &|_| false,
         hypervisor: &[],

@@ -1,5 +1,6 @@
+use xomvisor_guest_loader::from_tree;
 use xomvisor_guest_loader::layout::Layout;
-use xomvisor_guest_loader::machine::{self, MAX_REGIONS, Machine};
+use xomvisor_guest_loader::machine::{self, MAX_REGIONS, Memory};
 use xomvisor_guest_loader::tree::Tree;
 use xomvisor_guest_loader::uefi_tree::{self, Facts};
 
@@ -18,8 +19,8 @@ fn copy(changes: &str, facts: Facts) -> Vec<u8> {
     })
 }
 
-fn machine(mut blob: Vec<u8>) -> Result<Machine, machine::Error> {
-    Machine::read(&Tree::open(&mut blob).unwrap(), 0)
+fn machine(mut blob: Vec<u8>) -> Result<Memory, machine::Error> {
+    Ok(from_tree::read(&Tree::open(&mut blob).unwrap(), 0)?.memory)
 }
 
 #[test]
@@ -46,7 +47,10 @@ fn ram_is_what_uefi_has_freed_and_not_what_the_tree_says() {
     let ram = vec![region(0x9000, 0x1000), region(0x1000, 0x3000), region(0x4000, 0x1000)];
     let found = machine(copy("", Facts { ram, ..Facts::default() })).unwrap();
     assert_eq!(found.ram, [region(0x1000, 0x4000), region(0x9000, 0x1000)]);
-    assert_eq!(found.reserved, with_tree("", |tree, _| Machine::read(tree, 0).unwrap().reserved));
+    assert_eq!(
+        found.reserved,
+        with_tree("", |tree, _| from_tree::read_memory(tree).unwrap().reserved)
+    );
 }
 
 #[test]
@@ -64,6 +68,7 @@ fn the_most_that_uefi_can_say_fits_and_too_many_banks_are_refused() {
         secure_boot: true,
         clock_base: Some(1),
         event_log: None,
+        record: None,
     };
     let widest = "/ { #address-cells = <4>; #size-cells = <4>; /delete-node/ chosen;
         memory@80000000 { reg = <0 0 0 0 0 0 1 0>; numa-node-id = <0>; }; };";
@@ -93,6 +98,7 @@ fn chosen_gains_what_uefi_gives_and_the_guest_learns_nothing_of_uefi() {
             secure_boot: true,
             clock_base: Some(1),
             event_log: None,
+            record: None,
         },
     );
     let source = decompile(&blob);
@@ -111,10 +117,10 @@ fn chosen_gains_what_uefi_gives_and_the_guest_learns_nothing_of_uefi() {
 
 #[test]
 fn free_memory_is_every_byte_that_is_neither_claimed_nor_in_a_reserved_page() {
-    let machine = Machine {
+    let machine = Memory {
         ram: vec![region(0, 0x9000)],
         reserved: vec![region(0x1800, 8)],
-        ..Machine::default()
+        ..Memory::default()
     };
     let mut layout = Layout::new(&machine);
     layout.claim("", region(0x4001, 2)).unwrap();
@@ -169,7 +175,7 @@ fn the_tree_cannot_add_to_uefis_ram_or_move_it() {
     assert_eq!(machine(copy(posing, facts())).unwrap().ram, facts().ram);
     for cells in ["#address-cells", "#size-cells"] {
         let mut blob = copy(&format!("/ {{ {cells} = <0>; }};"), facts());
-        let found = Machine::read_memory(&Tree::open(&mut blob).unwrap());
+        let found = from_tree::read_memory(&Tree::open(&mut blob).unwrap());
         assert_eq!(found, Err(machine::Error::NoRam), "{cells}");
     }
 }

@@ -3,7 +3,7 @@
 use core::sync::atomic::{AtomicBool, AtomicU64};
 use core::time::Duration;
 
-use aarch64_cpu::registers::{CNTFRQ_EL0, CNTPCT_EL0, Readable, TPIDR_EL2};
+use aarch64_cpu::registers::{CNTFRQ_EL0, CNTPCT_EL0, MPIDR_EL1, Readable, TPIDR_EL2};
 
 /// What lies just above a CPU's stack. TPIDR_EL2 holds its address, and so does an empty stack's SP.
 #[derive(Default)]
@@ -30,6 +30,11 @@ pub fn local() -> &'static Local {
 /// This CPU's place in the machine's list.
 pub fn index() -> usize {
     local().index
+}
+
+/// MPIDR_EL1's four affinity fields, which are a CPU's name in PSCI and in firmware's description.
+pub fn affinity() -> u64 {
+    MPIDR_EL1.get() & 0xff_00ff_ffff
 }
 
 /// The seconds since the counter started.

@@ -10,7 +10,7 @@ use xomvisor_policy::register_lock::Mmu;
 use xomvisor_policy::sysreg::SysReg;
 
 use super::features::Features;
-use super::indexed_registers;
+use super::{indexed_registers, vhe};
 
 core::arch::global_asm!(include_str!("walk.S"), FAULTED = const mask!(PAR_EL1::F));
 
@@ -20,8 +20,8 @@ unsafe extern "C" {
 
 /// Puts the guest's registers as they are on a CPU that has just been powered on.
 pub fn reset(cpu: Features, vectors: u64) {
-    SCTLR_EL1.set(SCTLR_MMU_OFF);
-    VBAR_EL1.set(vectors);
+    vhe::sctlr::set(SCTLR_MMU_OFF);
+    vhe::vbar::set(vectors);
     MDSCR_EL1.set(0);
     if cpu.pauth {
         // SAFETY: this CPU has pointer authentication.
@@ -43,39 +43,39 @@ fn clear_kernel_keys() {
 /// This CPU's values of the registers that the lock covers.
 pub fn mmu() -> Mmu {
     Mmu {
-        mair: MAIR_EL1.get(),
-        amair: AMAIR_EL1.get(),
-        tcr: TCR_EL1.get(),
-        ttbr1: TTBR1_EL1.get(),
-        sctlr: SCTLR_EL1.get(),
+        mair: vhe::mair::get(),
+        amair: vhe::amair::get(),
+        tcr: vhe::tcr::get(),
+        ttbr1: vhe::ttbr1::get(),
+        sctlr: vhe::sctlr::get(),
     }
 }
 
 /// Loads the registers that the lock covers. SCTLR_EL1 is last because it puts the others into effect.
 pub fn set_mmu(mmu: Mmu) {
-    MAIR_EL1.set(mmu.mair);
-    AMAIR_EL1.set(mmu.amair);
-    TCR_EL1.set(mmu.tcr);
-    TTBR1_EL1.set(mmu.ttbr1);
-    SCTLR_EL1.set(mmu.sctlr);
+    vhe::mair::set(mmu.mair);
+    vhe::amair::set(mmu.amair);
+    vhe::tcr::set(mmu.tcr);
+    vhe::ttbr1::set(mmu.ttbr1);
+    vhe::sctlr::set(mmu.sctlr);
 }
 
 /// Carries out a trapped write. Returns false for a register that we do not know.
 #[must_use]
 pub fn write(register: SysReg, value: u64) -> bool {
     match register {
-        SysReg::SCTLR_EL1 => SCTLR_EL1.set(value),
-        SysReg::TTBR0_EL1 => TTBR0_EL1.set(value),
-        SysReg::TTBR1_EL1 => TTBR1_EL1.set(value),
-        SysReg::TCR_EL1 => TCR_EL1.set(value),
-        SysReg::AFSR0_EL1 => AFSR0_EL1.set(value),
-        SysReg::AFSR1_EL1 => AFSR1_EL1.set(value),
-        SysReg::ESR_EL1 => ESR_EL1.set(value),
-        SysReg::FAR_EL1 => FAR_EL1.set(value),
-        SysReg::MAIR_EL1 => MAIR_EL1.set(value),
-        SysReg::AMAIR_EL1 => AMAIR_EL1.set(value),
-        SysReg::CONTEXTIDR_EL1 => CONTEXTIDR_EL1.set(value),
-        SysReg::VBAR_EL1 => VBAR_EL1.set(value),
+        SysReg::SCTLR_EL1 => vhe::sctlr::set(value),
+        SysReg::TTBR0_EL1 => vhe::ttbr0::set(value),
+        SysReg::TTBR1_EL1 => vhe::ttbr1::set(value),
+        SysReg::TCR_EL1 => vhe::tcr::set(value),
+        SysReg::AFSR0_EL1 => vhe::afsr0::set(value),
+        SysReg::AFSR1_EL1 => vhe::afsr1::set(value),
+        SysReg::ESR_EL1 => vhe::esr::set(value),
+        SysReg::FAR_EL1 => vhe::far::set(value),
+        SysReg::MAIR_EL1 => vhe::mair::set(value),
+        SysReg::AMAIR_EL1 => vhe::amair::set(value),
+        SysReg::CONTEXTIDR_EL1 => vhe::contextidr::set(value),
+        SysReg::VBAR_EL1 => vhe::vbar::set(value),
         SysReg::MDSCR_EL1 => MDSCR_EL1.set(value),
         _ => return indexed_registers::write_comparator(register, value),
     }
@@ -103,20 +103,20 @@ pub fn translate(address: Virtual) -> Option<Physical> {
 
 /// Makes the guest take `fault` at the instruction that trapped.
 pub fn inject(fault: Fault, cpu: Features) {
-    let entry = fault.take(SPSR_EL2.get(), SCTLR_EL1.get(), cpu.mte != 0);
+    let entry = fault.take(SPSR_EL2.get(), vhe::sctlr::get(), cpu.mte != 0);
     if let Fault::Abort(_, address) = fault {
-        FAR_EL1.set(address);
+        vhe::far::set(address);
     }
-    ESR_EL1.set(entry.esr);
-    ELR_EL1.set(ELR_EL2.get());
-    SPSR_EL1.set(SPSR_EL2.get());
+    vhe::esr::set(entry.esr);
+    vhe::elr::set(ELR_EL2.get());
+    vhe::spsr::set(SPSR_EL2.get());
     ELR_EL2.set(vector_table() + entry.vector);
     SPSR_EL2.set(entry.pstate);
 }
 
 /// VBAR_EL1 without its RES0 bits, which some CPUs store.
 pub fn vector_table() -> u64 {
-    VBAR_EL1.get() & !(VECTOR_TABLE_SIZE - 1)
+    vhe::vbar::get() & !(VECTOR_TABLE_SIZE - 1)
 }
 
 /// The size and alignment of a vector table.

@@ -9,11 +9,10 @@ use xomvisor_policy::fields::SCTLR;
 use xomvisor_policy::{hand_over, mask};
 
 use super::features::Features;
-use super::{cache, doorbell};
+use super::{cache, doorbell, vhe};
 
 // The fields that `aarch64-cpu` lacks.
 register_bitfields![u64,
-    CPTR [TZ 8, TSM 12],
     VECTOR_CONTROL [
         LEN OFFSET(0) NUMBITS(4) [],
         EZT0 OFFSET(30) NUMBITS(1) [],
@@ -27,8 +26,6 @@ register_bitfields![u64,
     PMCR [N OFFSET(11) NUMBITS(5) []],
 ];
 
-/// The bits of CPTR_EL2 that are RES1 while HCR_EL2.E2H is 0.
-const CPTR_RES1: u64 = 0x22ff;
 /// In MDCR_EL2's E2PB and E2TB: the buffer is EL1's, and its registers do not trap.
 const BUFFER_IS_GUESTS: u64 = 0b11;
 
@@ -89,12 +86,13 @@ pub fn configure(cpu: Features, stage2: Stage2, protected: bool) {
     // SWIO makes its invalidation of a cache by set and way write our dirty lines back first.
     let stage2_on = HCR_EL2::VM.val(1) + HCR_EL2::PTW.val(1) + HCR_EL2::SWIO.val(1);
     let el1_is_64_bit = HCR_EL2::RW.val(1);
-    HCR_EL2.write(el1_is_64_bit + stage2_on + traps + allowed);
+    let layout = HCR_EL2::E2H.val(vhe::is_on().into());
+    HCR_EL2.write(layout + el1_is_64_bit + stage2_on + traps + allowed);
     cache::invalidate_local_guest_tlb();
 }
 
 fn hand_over_timers_and_interrupts(cpu: Features) {
-    CNTHCTL_EL2.write(CNTHCTL_EL2::EL1PCEN::SET + CNTHCTL_EL2::EL1PCTEN::SET);
+    CNTHCTL_EL2.set(vhe::timer_access());
     CNTVOFF_EL2.set(0);
     doorbell::restore();
     if cpu.gic_registers {
@@ -109,9 +107,7 @@ fn hand_over_timers_and_interrupts(cpu: Features) {
 }
 
 fn hand_over_vector_units(cpu: Features) {
-    // These two traps are RES1 on a CPU without the unit.
-    let absent_units = CPTR::TZ.val((!cpu.sve).into()) + CPTR::TSM.val((cpu.sme == 0).into());
-    CPTR_EL2.set(CPTR_RES1 | absent_units.value);
+    CPTR_EL2.set(vhe::vector_traps(cpu.sve, cpu.sme != 0));
     isb(SY);
     if cpu.sve {
         msr!("s3_4_c1_c2_0", VECTOR_CONTROL::LEN::SET.value); // ZCR_EL2

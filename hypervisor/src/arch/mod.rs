@@ -19,3 +19,4 @@ pub mod pool;
 pub mod short_exits;
 pub mod stepping;
 pub mod switch;
+pub mod vhe;

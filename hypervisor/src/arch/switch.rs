@@ -7,7 +7,8 @@ use xomvisor_memory::Own;
 use xomvisor_policy::fields::PSTATE_EL1_MASKED;
 use xomvisor_policy::mask;
 
-/// The bits of SCTLR_EL2 that are RES1 while HCR_EL2.E2H is 0, with EIS and EOS.
+/// The bits of SCTLR_EL2 that are RES1 while HCR_EL2.E2H is 0, with EIS and EOS. With E2H they ask for the same, or
+/// concern only an EL0 that never runs in this regime.
 pub const SCTLR_MMU_OFF: u64 = 0x30c5_0830;
 /// With both caches, a check of SP's alignment, and no execution of what is writable.
 const SCTLR_MMU_ON: u64 =

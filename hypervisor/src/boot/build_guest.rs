@@ -4,10 +4,12 @@ use alloc::vec::Vec;
 use core::cell::RefCell;
 
 use spin::Once;
+use xomvisor_guest_loader::acpi::{Acpi, guest_tables};
 use xomvisor_guest_loader::boot_files::BootFiles;
 use xomvisor_guest_loader::command_line::{self, Additions};
 use xomvisor_guest_loader::config::Config;
 use xomvisor_guest_loader::devices::Devices;
+use xomvisor_guest_loader::firmware_record::Record;
 use xomvisor_guest_loader::guest_tree::{self, Edits, News};
 use xomvisor_guest_loader::keys::KEYS_SIZE;
 use xomvisor_guest_loader::layout::Layout;
@@ -16,7 +18,7 @@ use xomvisor_guest_loader::map_plan::Plan;
 use xomvisor_guest_loader::module_trust::Wishes;
 use xomvisor_guest_loader::reserved::Reserved;
 use xomvisor_guest_loader::tree::{Node, Tree};
-use xomvisor_guest_loader::{Error, idle_states, image, uefi_tree};
+use xomvisor_guest_loader::{Error, guest_uefi, image, uefi_tree};
 use xomvisor_memory::{GuestMemory, Map, MsiBudget, PageKind, Physical, Region};
 use xomvisor_module_linker::Linker;
 use xomvisor_module_linker::approval::Trust;
@@ -25,7 +27,8 @@ use xomvisor_policy::workarounds::Workarounds;
 use super::not_in_force::NotInForce;
 use super::probe::Probed;
 use super::{
-    claims, entropy, find_redistributors, last_halt, load_kernel, summary, take_memory, wipe,
+    claims, entropy, find_redistributors, guest_firmware, last_halt, load_kernel, summary,
+    take_memory, wipe,
 };
 use crate::arch::features::{Features, Untouchable};
 use crate::arch::own_memory::ram;
@@ -33,10 +36,19 @@ use crate::arch::{cache, pool};
 use crate::drivers::firmware;
 use crate::guest::{Board, Cpu, Guest, Start, State, WatchedLock};
 
-/// What the device tree and the pack ask for between them.
-pub struct Inputs<'a> {
-    /// The machine's tree.
+/// Firmware's own descriptions, of which the guest gets edited copies.
+#[derive(Clone, Copy)]
+pub struct Firmwares<'a> {
+    /// The machine's tree. With ACPI it has only RAM and `/chosen`.
     pub tree: &'a Tree<'a>,
+    /// What UEFI has said, after a boot by that.
+    pub record: Option<Record<'a>>,
+    pub acpi: Option<&'a Acpi<'a>>,
+}
+
+/// What firmware and the pack ask for between them.
+pub struct Inputs<'a> {
+    pub firmwares: Firmwares<'a>,
     /// The boot loader's `/chosen`.
     pub chosen: Option<&'a Node<'a>>,
     pub config: Config,
@@ -59,11 +71,11 @@ pub fn build(
     mut layout: Layout,
     inputs: Inputs,
 ) -> Result<(Guest, Start), Error<'static>> {
-    let Inputs { tree, chosen, mut config, wishes, test_keys, files } = inputs;
+    let Inputs { firmwares, chosen, mut config, wishes, test_keys, files } = inputs;
     let features = Features::read();
-    let event_log = uefi_tree::event_log(chosen);
+    let event_log = uefi_tree::place_of(uefi_tree::EVENT_LOG, chosen);
     claims::files(&mut layout, &files, event_log)?;
-    let last_halt = last_halt::take(machine, &layout);
+    let last_halt = last_halt::take(&machine.memory, &layout);
     let is_wiped = config.wipe_free_memory.unwrap_or(uefi_tree::is_by_uefi(chosen));
     if is_wiped {
         wipe::free_ram(&layout);
@@ -72,6 +84,9 @@ pub fn build(
     let placed = load_kernel::place(&mut layout, &files, features, random_place(chosen, &files))?;
     if config.require_protected && !placed.is_protected() {
         return Err(image::Error::NotProtected.into());
+    }
+    if firmwares.acpi.is_some() && !placed.knows_uefi() {
+        return Err(image::Error::NoAcpi.into());
     }
     if config.audit && !placed.reports_failures() {
         log::warn!("audit mode has no effect on this kernel: build it again with this xomvisor");
@@ -88,12 +103,12 @@ pub fn build(
 
     let mut guests_files = Vec::from_iter(files.initrd);
     guests_files.push(placed.home());
-    let mut view = lay_out_view(tree, machine, &config, &guests_files, &own.regions)?;
+    let mut view = lay_out_view(machine, &config, &guests_files, &own.regions)?;
     own.spare.add_to_pool(!view.probed.msis.is_empty());
 
     let additions = Additions {
         secure_boot: uefi_tree::is_secure_boot(chosen),
-        no_virtio_mem: !placed.refuses_late_ram() && view.devices.may_include_virtio(tree),
+        no_virtio_mem: !placed.refuses_late_ram() && view.devices.may_include_virtio(machine),
     };
     if additions.no_virtio_mem {
         log::info!("RAM cannot be added after boot, so the command line turns virtio_mem off");
@@ -138,7 +153,7 @@ pub fn build(
         untouchable: untouchable(&files),
         workarounds: Workarounds::discover(firmware::discover),
         firmware_calls: config.firmware_calls.clone(),
-        idle_states: idle_states::read(tree),
+        idle_states: machine.idle_states.clone(),
         cpus: own.cpus,
         smmus,
         itses,
@@ -153,39 +168,54 @@ pub fn build(
     let lacking = NotInForce::of(&guest, &config, test_keys.is_some());
     guest.is_weakened = lacking.is_weakened;
 
-    let kind = |address| guest.state.lock().memory.map.kind(Physical(address));
-    let edits = Edits {
-        files: BootFiles { bootargs: bootargs.as_deref(), ..files },
-        seeds: secrets.seeds,
-        devices: &view.devices,
-        hypervisor: &own.regions,
-        news: News { not_in_force: &lacking.text, last_halt: &last_halt, event_log },
-        is_hidden: &|address| kind(address) == PageKind::Hidden,
+    let is_hidden =
+        &|address| guest.state.lock().memory.map.kind(Physical(address)) == PageKind::Hidden;
+    let devices = &view.devices;
+    let acpi = firmwares.acpi.map(|acpi| guest_tables::Guest { acpi, machine, devices, is_hidden });
+    let uefi = firmwares.record.map(|record| guest_uefi::Inputs {
+        record,
+        machine,
+        acpi,
+        // SAFETY: `claims::files` has mapped and claimed it.
+        event_log: event_log.filter(|_| acpi.is_some()).map(|log| &*unsafe { ram(log) }),
+        own: &own.regions,
+        code: if kernel.is_none() { Some(guest_firmware::code()) } else { None },
+        is_secure_boot: additions.secure_boot,
+    });
+    let smmu_interrupts = firmwares.acpi.map(|acpi| acpi.smmu_interrupts(devices));
+    let news = News {
+        not_in_force: &lacking.text,
+        last_halt: &last_halt,
+        event_log,
+        uefi: uefi.map(|inputs| guest_firmware::write(&inputs, &mut layout)).transpose()?,
+        acpi: smmu_interrupts.as_deref(),
     };
-    let guests_tree = write_guests_tree(tree, &edits, &mut layout)?;
-    last_halt::plan_next(machine, &own.regions, config.reboot_on_halt);
+    let files = BootFiles { bootargs: bootargs.as_deref(), ..files };
+    let seeds = secrets.seeds;
+    let edits = Edits { files, seeds, machine, devices, hypervisor: &own.regions, news, is_hidden };
+    let guests_tree = write_guests_tree(firmwares.tree, &edits, &mut layout)?;
+    last_halt::plan_next(&machine.memory, &own.regions, config.reboot_on_halt);
     Ok((guest, Start { entry, context: guests_tree.start(), vectors: 0 }))
 }
 
 /// Takes the SMMUs and each ITS, and decides what the guest and its devices can reach.
 fn lay_out_view(
-    tree: &Tree,
     machine: &Machine,
     config: &Config,
     files: &[Region],
     own: &[Region],
 ) -> Result<View, Error<'static>> {
     let mut probed = Probed::default();
-    let devices = Devices::choose(tree, config, &mut probed);
-    let reserved = Reserved::read(tree, &devices);
-    claims::map_ram(machine, &reserved.withheld)?;
+    let devices = Devices::choose(machine, config, &mut probed);
+    let reserved = Reserved::sort(machine, &devices);
+    claims::map_ram(&machine.memory, &reserved.withheld)?;
     let mut map = probed.blank_map(&devices, Features::read())?;
 
     let numbers = RefCell::new(Vec::new());
     let redistributors =
         &|region, stride| find_redistributors::find(region, stride, &mut numbers.borrow_mut());
     let plan = Plan { machine, devices: &devices, reserved: &reserved, files, own, redistributors };
-    plan.lay_out(tree, &mut map)?;
+    plan.lay_out(&mut map)?;
     Ok(View { map, devices, probed, redistributors: numbers.into_inner() })
 }
 

@@ -6,7 +6,7 @@
 use xomvisor_guest_loader::Error;
 use xomvisor_guest_loader::boot_files::BootFiles;
 use xomvisor_guest_loader::layout::Layout;
-use xomvisor_guest_loader::machine::{self, Machine};
+use xomvisor_guest_loader::machine::{self, Memory};
 use xomvisor_memory::{Own, Region};
 
 use super::own_map;
@@ -16,11 +16,11 @@ use crate::arch::{own_memory, pool};
 const POOL_MARGIN: u64 = 256 << 10;
 
 /// Checks that the hypervisor and the tree lie apart in RAM, and maps RAM.
-pub fn start(machine: &Machine, tree: Region) -> Result<Layout<'_>, Error<'static>> {
-    let mut layout = Layout::new(machine);
+pub fn start(memory: &Memory, tree: Region) -> Result<Layout<'_>, Error<'static>> {
+    let mut layout = Layout::new(memory);
     layout.claim("xomvisor", own_memory::image())?;
     layout.claim("the device tree", tree)?;
-    map_ram(machine, &machine.no_map)?;
+    map_ram(memory, &memory.no_map)?;
     if pool::free() < POOL_MARGIN {
         return Err(machine::Error::Scattered.into());
     }
@@ -28,8 +28,8 @@ pub fn start(machine: &Machine, tree: Region) -> Result<Layout<'_>, Error<'stati
 }
 
 /// Maps all of RAM but `holes`.
-pub fn map_ram(machine: &Machine, holes: &[Region]) -> Result<(), Error<'static>> {
-    for part in machine.ram_without(holes) {
+pub fn map_ram(memory: &Memory, holes: &[Region]) -> Result<(), Error<'static>> {
+    for part in memory.ram_without(holes) {
         own_map::map(part, Own::Data)?;
     }
     Ok(())

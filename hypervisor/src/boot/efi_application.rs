@@ -18,17 +18,22 @@ use uefi::{Guid, Handle, Status, StatusExt, cstr16, guid, system};
 use uefi_raw::protocol::media::LoadFile2Protocol;
 use uefi_raw::table::system::SystemTable;
 use xomvisor_abi::PAGE_SIZE;
+use xomvisor_guest_loader::acpi::Acpi;
+use xomvisor_guest_loader::firmware_record::{self, Record, Recorder};
 use xomvisor_guest_loader::keys::Entropy;
+use xomvisor_guest_loader::machine::Memory;
 use xomvisor_guest_loader::measurements::{self, Initrd};
 use xomvisor_guest_loader::tree::{self, Tree};
-use xomvisor_guest_loader::uefi_tree::{Facts, GROWTH, check_chosen, command_line, write_tree};
-use xomvisor_guest_loader::{clock, command_line};
+use xomvisor_guest_loader::uefi_tree::{
+    Facts, GROWTH, check_chosen, command_line, has_machine, write_stub, write_tree,
+};
+use xomvisor_guest_loader::{clock, command_line, guest_uefi};
 use xomvisor_memory::Region;
 
 use super::efi_tpm::{self, EventLog};
-use super::{entropy, find_pack, own_map};
-use crate::arch::cache;
+use super::{efi_record, efi_shim, entropy, find_pack, own_map};
 use crate::arch::own_memory::{image, ram};
+use crate::arch::{cache, cpu};
 use crate::drivers::firmware;
 use crate::drivers::logger::{ERROR, Line};
 
@@ -42,7 +47,7 @@ const INITRD_PATH: [&[u8]; 3] = [
     &guid!("5568e427-68fc-4f3d-ac74-ca555231cc68").to_bytes(),
     &[0x7f, 0xff, 4, 0],
 ];
-const NO_TREE: &str = "firmware gives no device tree, and xomvisor cannot use ACPI: turn the tree on in its settings (QEMU: -M virt,acpi=off)";
+const NO_DESCRIPTION: &str = "firmware gives neither a device tree nor ACPI tables: turn one on in its settings, or put a tree in the pack";
 const NO_MEMORY: &str = "firmware has too little free memory: add RAM";
 /// How long a refusal stays on the screen before a reset.
 const TIME_TO_READ: Duration = Duration::from_secs(5);
@@ -86,20 +91,21 @@ fn take_over() -> Result<Infallible, Status> {
     let mut seed = [0; 32];
     let seed = if fill_random(&mut seed).is_ok() { &seed[..] } else { &[] };
 
-    let original = firmware_tree().ok_or_else(|| refuse(NO_TREE))?;
-    let copy = allocate(original.len()).ok_or_else(|| refuse(NO_MEMORY))?;
-    let place = allocate(original.len() + GROWTH).ok_or_else(|| refuse(NO_MEMORY))?;
-    // SAFETY: `allocate` has given both to us.
-    let (copy, out) = unsafe { (ram(copy), ram(place)) };
-    copy.copy_from_slice(original);
-    let tree = Tree::open(copy).map_err(refuse)?;
-    tree.check().map_err(refuse)?;
-    check_chosen(&tree).map_err(refuse)?;
-    // GRUB makes up an empty one where firmware has none.
-    if tree.root().child("cpus").is_none() {
-        return Err(refuse(NO_TREE));
+    let tree = open_tree()?;
+    let place = allocate(tree.content_size() + GROWTH).ok_or_else(|| refuse(NO_MEMORY))?;
+    // SAFETY: `allocate` has given it to us.
+    let out = unsafe { ram(place) };
+    let is_tree_packed = find_pack::has_whole_tree();
+    let needs_acpi = !has_machine(&tree) && !is_tree_packed;
+    let record = make_record(needs_acpi)?;
+    // All that the tables can be refused for is found here, while firmware can still go on.
+    let acpi = if needs_acpi { Some(Acpi::open(record).map_err(refuse)?) } else { None };
+    if let Some(acpi) = &acpi {
+        acpi.describe(Memory::default(), Some(cpu::affinity())).map_err(refuse)?;
     }
 
+    let place_of_record =
+        Region::new(record.0.as_ptr() as u64, record.0.len() as u64).unwrap_or_default();
     let initrd = load_initrd().map_err(|_| refuse("the boot loader's initrd cannot be read"))?;
     let bootargs = load_options();
     let mut number = [0; 8];
@@ -107,10 +113,25 @@ fn take_over() -> Result<Infallible, Status> {
     let secure_boot = is_secure_boot();
     let clock_base = clock_base();
     let reboots = asks_for_reboot();
-    let has_entropy = Entropy::default().add(seed) || entropy::has_own_source();
-    let log = measure(&tree, bootargs.as_deref(), initrd, has_entropy)?;
+    let root = tree.root();
+    let chosen = root.child("chosen");
+    let in_tree = chosen.as_ref().and_then(|chosen| chosen.bytes("bootargs"));
+    let line = bootargs.as_deref().map(str::as_bytes).or(in_tree).unwrap_or_default();
+    let log = measure(|| measurements::Inputs {
+        tree: Some(&tree),
+        acpi: acpi.as_ref().map(|acpi| &acpi.tables),
+        is_tree_packed,
+        command_line: line.strip_suffix(&[0]).unwrap_or(line),
+        // SAFETY: `load_initrd` has allocated it.
+        initrd: Initrd::choose(chosen.as_ref(), initrd.map(|place| &*unsafe { ram(place) })),
+        is_secure_boot: secure_boot,
+        has_entropy: Entropy::default().add(seed) || entropy::has_own_source(),
+    })?;
     let room_for_log = log.as_ref().and_then(|log| allocate(log.size_bound()));
     ask_for_wipe_at_reset();
+    if secure_boot {
+        efi_shim::take_part();
+    }
 
     // SAFETY: every protocol has been closed, and nothing calls firmware from here on.
     let map = unsafe { boot::exit_boot_services(None) };
@@ -125,6 +146,7 @@ fn take_over() -> Result<Infallible, Status> {
         secure_boot,
         clock_base,
         event_log,
+        record: Some(place_of_record),
     };
     if write_tree(&tree, facts, out).is_err() {
         if reboots {
@@ -139,31 +161,47 @@ fn take_over() -> Result<Infallible, Status> {
     unsafe { cold_entry(place.start()) }
 }
 
+/// A copy of firmware's tree, or one with only `/chosen` if that describes no machine.
+fn open_tree() -> Result<Tree<'static>, Status> {
+    let mut made_up = None;
+    if let Some(original) = firmware_tree() {
+        let copy = allocate_bytes(original.len())?;
+        copy.copy_from_slice(original);
+        let tree = Tree::open(copy).map_err(refuse)?;
+        tree.check().map_err(refuse)?;
+        check_chosen(&tree).map_err(refuse)?;
+        if has_machine(&tree) {
+            return Ok(tree);
+        }
+        made_up = Some(tree);
+    }
+    let stub = allocate_bytes(made_up.as_ref().map_or(0, Tree::content_size) + GROWTH)?;
+    let size = write_stub(made_up.as_ref(), stub).map_err(refuse)?;
+    Tree::open(&mut stub[..size]).map_err(refuse)
+}
+
+fn make_record(needs_acpi: bool) -> Result<Record<'static>, Status> {
+    let mut acpi = None;
+    if needs_acpi {
+        acpi =
+            Some(efi_record::find_table(guest_uefi::ACPI).ok_or_else(|| refuse(NO_DESCRIPTION))?);
+    }
+    let room = allocate_bytes(firmware_record::MAX_SIZE + efi_record::SCRATCH_SIZE)?;
+    let (scratch, room) = room.split_at_mut(efi_record::SCRATCH_SIZE);
+    let mut recorder = Recorder::new(room);
+    efi_record::fill(&mut recorder, acpi, scratch).map_err(refuse)?;
+    Ok(recorder.finish())
+}
+
 /// Has firmware measure what this boot gets beside the pack, if there is a TPM.
-fn measure(
-    tree: &Tree,
-    options: Option<&str>,
-    initrd: Option<Region>,
-    has_entropy: bool,
+fn measure<'a>(
+    inputs: impl FnOnce() -> measurements::Inputs<'a>,
 ) -> Result<Option<EventLog>, Status> {
     if !efi_tpm::is_present() {
         return Ok(None);
     }
-    let root = tree.root();
-    let chosen = root.child("chosen");
-    let in_tree = chosen.as_ref().and_then(|chosen| chosen.bytes("bootargs"));
-    let line = options.map(str::as_bytes).or(in_tree).unwrap_or_default();
-    let inputs = measurements::Inputs {
-        tree: Some(tree),
-        is_tree_packed: find_pack::has_whole_tree(),
-        command_line: line.strip_suffix(&[0]).unwrap_or(line),
-        // SAFETY: `load_initrd` has allocated it.
-        initrd: Initrd::choose(chosen.as_ref(), initrd.map(|place| &*unsafe { ram(place) })),
-        is_secure_boot: is_secure_boot(),
-        has_entropy,
-    };
     // If the PCR were left as it is, the guest could give it the value of any other boot.
-    efi_tpm::measure(&inputs.events()).map_err(|error| {
+    efi_tpm::measure(&inputs().events()).map_err(|error| {
         let remedy = "repair it, or turn it off in firmware's settings";
         refuse(format_args!("the TPM cannot measure this boot ({}): {remedy}", error.status()))
     })
@@ -208,11 +246,9 @@ fn ask_for_wipe_at_reset() {
 }
 
 fn firmware_tree() -> Option<&'static [u8]> {
-    let tree = system::with_config_table(|all| {
-        Some(all.iter().find(|it| it.guid == DEVICE_TREE)?.address)
-    })?;
+    let tree = efi_record::find_table(DEVICE_TREE)? as *const u8;
     // SAFETY: firmware says that a tree is there, and its header says how large.
-    let bytes = |size| unsafe { core::slice::from_raw_parts(tree.cast(), size) };
+    let bytes = |size| unsafe { core::slice::from_raw_parts(tree, size) };
     tree::total_size(bytes(tree::HEADER_SIZE)).ok().map(bytes)
 }
 
@@ -221,6 +257,12 @@ fn allocate(size: usize) -> Option<Region> {
     let start =
         boot::allocate_pages(AllocateType::AnyPages, MemoryType::LOADER_DATA, pages).ok()?;
     Region::new(start.addr().get() as u64, size as u64)
+}
+
+fn allocate_bytes(size: usize) -> Result<&'static mut [u8], Status> {
+    let place = allocate(size).ok_or_else(|| refuse(NO_MEMORY))?;
+    // SAFETY: `allocate` has given it to us, and nothing frees it.
+    Ok(unsafe { ram(place) })
 }
 
 fn load_initrd() -> uefi::Result<Option<Region>> {

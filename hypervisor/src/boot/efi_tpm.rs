@@ -1,10 +1,9 @@
 //! Having UEFI measure this boot, and keeping its log for the guest. Firmware drives the TPM.
 
 use alloc::string::String;
-use core::ffi::c_void;
 
 use uefi::proto::unsafe_protocol;
-use uefi::{Guid, Status, StatusExt, boot, guid, system};
+use uefi::{Guid, Status, StatusExt, boot, guid};
 use uefi_raw::Boolean;
 use uefi_raw::protocol::tcg::v2::{
     Tcg2BootServiceCapability, Tcg2EventLogFormat, Tcg2HashLogExtendEventFlags, Tcg2Protocol,
@@ -13,6 +12,7 @@ use xomvisor_guest_loader::event_log::Log;
 use xomvisor_guest_loader::measurements::PCR;
 use xomvisor_memory::Region;
 
+use super::efi_record;
 use crate::arch::own_memory::ram;
 
 /// The table to which firmware adds each event that follows the first request for its log.
@@ -94,10 +94,8 @@ fn find_log(tcg: &mut Tcg2Protocol) -> Option<EventLog> {
         return None;
     }
     let size = Log(firmwares(start)).size(last.checked_sub(start)? as usize)?;
-    let table = system::with_config_table(|all| {
-        all.iter().find(|it| it.guid == FINAL_EVENTS).map(|it| it.address)
-    });
-    let final_events = table.map(|table: *const c_void| (table as u64, final_count(table as u64)));
+    let final_events =
+        efi_record::find_table(FINAL_EVENTS).map(|table| (table, final_count(table)));
     Some(EventLog { place: Region::new(start, size as u64)?, final_events })
 }
 

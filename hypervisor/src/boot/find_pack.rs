@@ -3,9 +3,8 @@
 use core::ops::Range;
 
 use xomvisor_guest_loader::boot_files::BootFiles;
-use xomvisor_guest_loader::machine::Machine;
 use xomvisor_guest_loader::tree::Tree;
-use xomvisor_guest_loader::{Error, layout, pack, packed_tree, uefi_tree};
+use xomvisor_guest_loader::{Error, from_tree, layout, pack, packed_tree, uefi_tree};
 use xomvisor_memory::{Own, Region};
 
 use super::own_map;
@@ -56,7 +55,7 @@ pub fn find(loaders: &Tree, place: Region) -> Result<Option<Pack>, Error<'static
     let whole = Region::new(image().end(), size).ok_or(pack::Error::Damaged)?;
     // UEFI has loaded all of the file. An error here would go to a console that an unsigned tree has chosen.
     let is_by_uefi = uefi_tree::is_by_uefi(loaders.root().child("chosen").as_ref());
-    if !is_by_uefi && !Machine::read_memory(loaders)?.is_ram(whole) {
+    if !is_by_uefi && !from_tree::read_memory(loaders)?.is_ram(whole) {
         return Err(layout::Error::OutsideRam(NAME, whole).into());
     }
     if whole.overlaps(place) {

@@ -6,13 +6,13 @@ use xomvisor_guest_loader::module_trust::Wishes;
 use xomvisor_guest_loader::tree::{Node, Tree};
 use xomvisor_guest_loader::{Error, pack, uefi_tree, weakening};
 
-use super::build_guest::Inputs;
+use super::build_guest::{Firmwares, Inputs};
 use super::find_pack::Pack;
 use super::summary;
 
-/// Calls `build` with it all. `tree` describes the machine, and is the boot loader's unless the pack has one.
+/// Calls `build` with it all. `loaders` is the boot loader's tree.
 pub fn with_inputs<T>(
-    tree: &Tree,
+    firmwares: Firmwares,
     loaders: &Tree,
     pack: Option<&Pack>,
     build: impl FnOnce(Inputs) -> Result<T, Error<'static>>,
@@ -37,13 +37,13 @@ pub fn with_inputs<T>(
         {
             return Err(config::Error::Unsigned(name).into());
         }
-        summary::secure_boot(whole)?;
+        summary::secure_boot(whole, firmwares.acpi.is_some())?;
     }
     summary::unprotected_modes(&config, test_keys.is_some());
     log::set_max_level(config.log_level);
 
     let files = read_files(pack, whole.is_some(), chosen.as_ref())?;
-    build(Inputs { tree, chosen: chosen.as_ref(), config, wishes, test_keys, files })
+    build(Inputs { firmwares, chosen: chosen.as_ref(), config, wishes, test_keys, files })
 }
 
 fn read_files<'a>(

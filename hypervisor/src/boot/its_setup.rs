@@ -110,7 +110,7 @@ fn give(
 }
 
 /// Takes `size` bytes of the pool for good.
-fn blank_words(size: u64, align: u64) -> Option<&'static [AtomicU64]> {
+pub fn blank_words(size: u64, align: u64) -> Option<&'static [AtomicU64]> {
     let layout = Layout::from_size_align(size.max(8) as usize, align as usize).ok()?;
     // SAFETY: the size is not zero.
     let address = unsafe { alloc_zeroed(layout) };

@@ -5,7 +5,7 @@ use alloc::string::String;
 use xomvisor_console::halt_record;
 use xomvisor_guest_loader::halt_places;
 use xomvisor_guest_loader::layout::Layout;
-use xomvisor_guest_loader::machine::Machine;
+use xomvisor_guest_loader::machine::Memory;
 use xomvisor_memory::Region;
 
 use crate::arch::cache;
@@ -13,10 +13,10 @@ use crate::arch::own_memory::ram;
 use crate::drivers::ending;
 
 /// The reason, or nothing. It is erased, so that only this boot reports it.
-pub fn take(machine: &Machine, layout: &Layout) -> String {
+pub fn take(memory: &Memory, layout: &Layout) -> String {
     let free = layout.free();
     let mut reason = String::new();
-    for place in halt_places::choose(machine) {
+    for place in halt_places::choose(memory) {
         if !free.iter().any(|part| part.contains(place)) {
             continue;
         }
@@ -36,8 +36,8 @@ pub fn take(machine: &Machine, layout: &Layout) -> String {
 }
 
 /// Settles what a halt does. `own` is the hypervisor's memory.
-pub fn plan_next(machine: &Machine, own: &[Region], reboots: bool) {
-    let mut places = halt_places::choose(machine);
+pub fn plan_next(memory: &Memory, own: &[Region], reboots: bool) {
+    let mut places = halt_places::choose(memory);
     places.retain(|place| !own.iter().any(|region| region.overlaps(*place)));
     // SAFETY: each is RAM that firmware has not reserved, and so is mapped, and is the guest's.
     unsafe { ending::plan(reboots, places.leak()) };

@@ -110,6 +110,11 @@ impl Placed {
         self.protected.is_some()
     }
 
+    /// Whether it has Linux's EFI stub, without which it has no support for ACPI either.
+    pub fn knows_uefi(&self) -> bool {
+        self.bytes.starts_with(b"MZ")
+    }
+
     /// Whether it knows that RAM cannot be added after boot.
     pub fn refuses_late_ram(&self) -> bool {
         self.protected.is_some_and(|kernel| kernel.parts.version >= LATE_RAM_VERSION)

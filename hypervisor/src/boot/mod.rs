@@ -3,12 +3,16 @@
 mod build_guest;
 mod claims;
 pub mod efi_application;
+mod efi_record;
+mod efi_shim;
 mod efi_tpm;
 mod entropy;
 mod find_pack;
+mod find_record;
 mod find_redistributors;
 mod gather;
 mod give_up;
+mod guest_firmware;
 mod its_setup;
 mod last_halt;
 mod load_kernel;
@@ -22,14 +26,16 @@ mod summary;
 mod take_memory;
 mod wipe;
 
-use aarch64_cpu::registers::{ESR_EL2, FAR_EL2, MPIDR_EL1, Readable};
+use aarch64_cpu::registers::{ESR_EL2, FAR_EL2, Readable};
 use smccc::Hvc;
-use xomvisor_guest_loader::machine::{self, Machine};
+use xomvisor_guest_loader::acpi::Acpi;
+use xomvisor_guest_loader::from_tree::{self, find_uart};
 use xomvisor_guest_loader::tree::{self, Tree};
-use xomvisor_guest_loader::{Error, packed_tree};
+use xomvisor_guest_loader::{Error, acpi, packed_tree};
 use xomvisor_memory::Region;
 use xomvisor_policy::fields::ESR;
 
+use self::build_guest::Firmwares;
 use self::find_pack::Pack;
 use self::summary::refuse;
 use crate::arch::features::Features;
@@ -38,24 +44,20 @@ use crate::arch::{cache, cpu, key_page};
 use crate::drivers::firmware::{self, Firmware};
 use crate::guest::{GUEST, Guest, Start, power, sme_erratum};
 
-/// MPIDR_EL1's four affinity fields, which are a CPU's name in PSCI and in the device tree.
-const AFFINITY: u64 = 0xff_00ff_ffff;
-
 /// The first Rust code to run. Failures before there is a console can only power off.
 pub extern "C" fn cold_start(tree_address: u64) -> ! {
     // SAFETY: nothing has been allocated since `cold_entry`.
     unsafe { own_map::start_pool() };
     let Some(place) = find_tree(tree_address) else { firmware::power_off() };
-    let unfit = unfit_cpu();
-    if unfit.is_none() && own_map::enable(place).is_err() {
+    if own_map::at_el2() && own_map::enable(place).is_err() {
         firmware::power_off();
     }
     // SAFETY: it is mapped and outside our image, and `Layout` keeps all else out of it.
     let blob = unsafe { ram(place) };
     let Ok(tree) = Tree::open(blob) else { firmware::power_off() };
     give_up::choose(&tree);
-    if let Some(reason) = unfit {
-        refuse_early(&tree, reason);
+    if !own_map::at_el2() {
+        refuse_below_el2(&tree);
     }
 
     let (guest, start) = prepare(&tree, place).unwrap_or_else(|error| refuse(error));
@@ -81,16 +83,25 @@ pub fn refuse_absent_device() {
         give_up::silently::<Firmware>();
         cpu::park();
     }
-    log::error!("nothing answers at {address:#x}: correct the device tree, or remove that node");
+    log::error!("nothing answers at {address:#x}: correct the device tree or the ACPI tables");
     give_up::now()
 }
 
 /// Starts the log, and builds the guest that the boot loader's tree at `place` and any pack ask for.
 fn prepare(loaders: &Tree, place: Region) -> Result<(Guest, Start), Error<'static>> {
+    let record = find_record::find(loaders, place);
+    let acpi = record.as_ref().ok().and_then(Option::as_ref).filter(|found| found.has_acpi());
+    let acpi = acpi.map(|found| Acpi::open(found.record)).transpose();
+    let firmwares_console = match &acpi {
+        Ok(Some(acpi)) => acpi::console(&acpi.tables),
+        _ => find_uart::find(loaders),
+    };
     // The pack comes first. If it has a tree, even the console must not come from the boot loader's.
-    let pack = find_pack::find(loaders, place).inspect_err(|_| start_log::attach(loaders))?;
+    let pack =
+        find_pack::find(loaders, place).inspect_err(|_| start_log::attach(firmwares_console))?;
     let whole = pack.as_ref().and_then(Pack::whole_tree);
-    start_log::attach(whole.unwrap_or(loaders));
+    start_log::attach(whole.map_or(firmwares_console, find_uart::find));
+    let (acpi, record) = (acpi?.filter(|_| whole.is_none()), record?);
     loaders.check()?;
 
     let mut completed = None;
@@ -101,13 +112,21 @@ fn prepare(loaders: &Tree, place: Region) -> Result<(Guest, Start), Error<'stati
     let completed = completed.as_deref_mut().map(Tree::open).transpose()?;
     let tree = completed.as_ref().unwrap_or(loaders);
 
-    let machine = Machine::read(tree, MPIDR_EL1.get() & AFFINITY)?;
-    let mut layout = claims::start(&machine, place)?;
+    let machine = match &acpi {
+        Some(acpi) => acpi.describe(from_tree::read_memory(tree)?, Some(cpu::affinity()))?,
+        None => from_tree::read(tree, cpu::affinity())?,
+    };
+    let mut layout = claims::start(&machine.memory, place)?;
     if let Some(pack) = &pack {
         // The kernel and the initrd are claimed later, as any boot loader's are.
         layout.claim(find_pack::NAME, pack.head)?;
     }
-    gather::with_inputs(tree, loaders, pack.as_ref(), |inputs| {
+    if let Some(found) = record {
+        layout.claim(find_record::NAME, found.place)?;
+    }
+    let firmwares =
+        Firmwares { tree, record: record.map(|found| found.record), acpi: acpi.as_ref() };
+    gather::with_inputs(firmwares, loaders, pack.as_ref(), |inputs| {
         build_guest::build(&machine, layout, inputs)
     })
 }
@@ -123,20 +142,9 @@ fn find_tree(address: u64) -> Option<Region> {
     if whole.overlaps(own_memory::image()) { None } else { Some(whole) }
 }
 
-/// Why the MMU cannot be turned on, if it cannot.
-fn unfit_cpu() -> Option<&'static str> {
-    if !own_map::at_el2() {
-        return Some(own_map::NOT_AT_EL2);
-    }
-    if own_map::has_only_vhe() {
-        return Some("this CPU's EL2 works only with VHE: use one with FEAT_E2H0");
-    }
-    None
-}
-
-fn refuse_early(tree: &Tree, reason: &str) -> ! {
-    start_log::report_early(tree, reason);
-    if !own_map::at_el2() && machine::psci_method_is(tree, "hvc") == Some(true) {
+fn refuse_below_el2(tree: &Tree) -> ! {
+    start_log::report_early(find_uart::find(tree), own_map::NOT_AT_EL2);
+    if from_tree::psci_method_is(tree, "hvc") == Some(true) {
         give_up::silently::<Hvc>();
     }
     give_up::now()

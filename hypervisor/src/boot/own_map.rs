@@ -3,7 +3,7 @@
 use core::sync::atomic::Ordering;
 
 use aarch64_cpu::asm::barrier::{ISHST, SY, dsb, isb};
-use aarch64_cpu::registers::{CurrentEL, HCR_EL2, Readable, TCR_EL2};
+use aarch64_cpu::registers::{CurrentEL, Readable};
 use spin::Once;
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 use xomvisor_memory::{Error, Own, Region, Tables, Tlb};
@@ -12,14 +12,10 @@ use crate::arch::cache::OwnTlb;
 use crate::arch::features::Features;
 use crate::arch::mmio::Mmio;
 use crate::arch::own_memory::{between, image};
-use crate::arch::pool;
 use crate::arch::switch::MMU_REGISTERS;
+use crate::arch::{pool, vhe};
 
 const ADDRESS_BITS: u8 = 48;
-/// Bits 31 and 23 of TCR_EL2, while HCR_EL2.E2H is 0.
-const TCR_RES1: u64 = 0x8080_0000;
-/// In ID_AA64MMFR4_EL1.
-const NO_E2H0: u64 = 1 << 27;
 
 unsafe extern "C" {
     safe static __start: [u8; 0];
@@ -42,12 +38,6 @@ pub fn at_el2() -> bool {
     CurrentEL.matches_all(CurrentEL::EL::EL2)
 }
 
-/// Whether HCR_EL2.E2H is stuck at one, which gives EL2's registers other layouts and meanings.
-pub fn has_only_vhe() -> bool {
-    let mmfr4 = mrs!("s3_0_c0_c7_4"); // ID_AA64MMFR4_EL1
-    mmfr4 & NO_E2H0 != 0 || HCR_EL2.is_set(HCR_EL2::E2H)
-}
-
 /// Gives the allocator its part of the image.
 ///
 /// # Safety
@@ -61,20 +51,19 @@ pub unsafe fn start_pool() {
 /// Maps the image and the device tree, and turns the boot CPU's MMU on.
 pub fn enable(device_tree: Region) -> Result<(), Error> {
     let mut tables = Tables::new(ADDRESS_BITS)?;
-    tables.set(between(&__start, &__constants), Some(Own::Code.stage1()), &())?;
-    tables.set(between(&__constants, &__variables), Some(Own::Constant.stage1()), &())?;
-    tables.set(between(&__variables, &__end), Some(Own::Data.stage1()), &())?;
+    tables.set(between(&__start, &__constants), Some(vhe::own_attributes(Own::Code)), &())?;
+    tables.set(
+        between(&__constants, &__variables),
+        Some(vhe::own_attributes(Own::Constant)),
+        &(),
+    )?;
+    tables.set(between(&__variables, &__end), Some(vhe::own_attributes(Own::Data)), &())?;
     // The page below the boot CPU's stack catches an overflow.
     tables.set(Region::page_of(__stacks.as_ptr() as u64), None, &())?;
     add(&mut tables, device_tree, Own::Data, Region::default())?;
-    let tcr = TCR_EL2::T0SZ.val(64 - u64::from(ADDRESS_BITS))
-        + TCR_EL2::PS.val(Features::read().pa_range)
-        + TCR_EL2::TG0::KiB_4
-        + TCR_EL2::SH0::Inner
-        + TCR_EL2::ORGN0::WriteBack_ReadAlloc_WriteAlloc_Cacheable
-        + TCR_EL2::IRGN0::WriteBack_ReadAlloc_WriteAlloc_Cacheable;
+    let tcr = vhe::translation_control(ADDRESS_BITS, Features::read());
     MMU_REGISTERS.ttbr0.store(tables.root(), Ordering::Relaxed);
-    MMU_REGISTERS.tcr.store(tcr.value | TCR_RES1, Ordering::Relaxed);
+    MMU_REGISTERS.tcr.store(tcr, Ordering::Relaxed);
     // SAFETY: the map is an identity and has all of the image, so no pointer changes its meaning.
     unsafe { enable_mmu_first() };
     TABLES.call_once(|| SpinMutex::new(tables));
@@ -111,7 +100,7 @@ fn add(tables: &mut Tables, region: Region, kind: Own, stacks: Region) -> Result
     // Only invalid entries change, and no TLB holds those.
     for outside_image in region.round_out().without(image()) {
         for part in outside_image.without(stacks) {
-            tables.set(part, Some(kind.stage1()), &())?;
+            tables.set(part, Some(vhe::own_attributes(kind)), &())?;
         }
     }
     dsb(ISHST);

@@ -20,9 +20,9 @@ pub struct Probed {
 }
 
 impl Probe for Probed {
-    fn smmu(&mut self, registers: Region) -> Result<u32, &'static str> {
-        let found = Found::probe(registers)?;
-        let stream_bits = found.identity.stream_bits();
+    fn smmu(&mut self, registers: Region, wanted: u32) -> Result<u32, &'static str> {
+        let found = Found::probe(registers, wanted)?;
+        let stream_bits = found.stream_bits;
         self.smmus.push(found);
         Ok(stream_bits)
     }

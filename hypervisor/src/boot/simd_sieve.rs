@@ -8,8 +8,8 @@ use core::arch::asm;
 use aarch64_cpu::registers::{CPTR_EL2, ID_AA64PFR0_EL1, Readable, Writeable};
 use xomvisor_guest_loader::sieve::{BLOCK, OP0_BITS, Sieve, TOP_BYTE, WATCHED_CRN};
 
-/// Traps SVE and SME but not Advanced SIMD, and has the bits that are RES1.
-const CPTR_SIMD_ONLY: u64 = 0x33ff;
+use crate::arch::vhe;
+
 /// In ID_AA64PFR0_EL1.
 const NO_SIMD: u64 = 0xf << 20;
 
@@ -18,7 +18,7 @@ pub fn prepare() -> Sieve {
     if ID_AA64PFR0_EL1.get() & NO_SIMD == NO_SIMD {
         return |_| 0;
     }
-    CPTR_EL2.set(CPTR_SIMD_ONLY);
+    CPTR_EL2.set(vhe::vector_traps(false, false));
     aarch64_cpu::asm::barrier::isb(aarch64_cpu::asm::barrier::SY);
     harmless_size
 }

@@ -10,6 +10,7 @@ use xomvisor_guest_loader::devices::smmu_identity::Identity;
 use xomvisor_memory::{Own, Region, Tables};
 use xomvisor_policy::smmu_queues::{EVENT_BITS, Master, QUEUE_BITS, SPLIT};
 
+use super::its_setup::blank_words;
 use super::own_map;
 use crate::arch::mmio::{self, Mmio};
 use crate::drivers::smmu::*;
@@ -68,6 +69,10 @@ const REGISTERS_SIZE: u64 = 128 << 10;
 pub struct Found {
     pub registers: Mmio,
     pub identity: Identity,
+    /// The size of the stream IDs that it is to serve.
+    pub stream_bits: u32,
+    /// All of these point at the one table of streams in `memory`.
+    first_level: &'static [AtomicU64],
     memory: &'static Structures,
 }
 
@@ -89,8 +94,8 @@ fn address_of<T>(value: &T) -> u64 {
 }
 
 impl Found {
-    /// The SMMU at `place`, or else what it lacks.
-    pub fn probe(place: Region) -> Result<Self, &'static str> {
+    /// The SMMU at `place`, or else what it lacks. Its devices' stream IDs have `wanted` bits.
+    pub fn probe(place: Region, wanted: u32) -> Result<Self, &'static str> {
         const BAD_REG: &str = "a reg of 128 KiB, in whole pages";
         if !place.is_whole_pages() || place.size() < REGISTERS_SIZE {
             return Err(BAD_REG);
@@ -104,8 +109,13 @@ impl Found {
         if let Some(lack) = identity.lack() {
             return Err(lack);
         }
-        let memory = bytemuck::try_zeroed_box().map_err(|()| "room in the pool")?;
-        Ok(Self { registers, identity, memory: Box::leak(memory) })
+        const NO_ROOM: &str = "room in the pool";
+        let stream_bits = identity.stream_bits(wanted);
+        // A table is aligned to its size, and to 64 bytes at least.
+        let size = (8 << stream_bits.saturating_sub(SPLIT)).max(64);
+        let first_level = blank_words(size, size).ok_or(NO_ROOM)?;
+        let memory = bytemuck::try_zeroed_box().map_err(|()| NO_ROOM)?;
+        Ok(Self { registers, identity, stream_bits, first_level, memory: Box::leak(memory) })
     }
 
     pub fn driver(&self, masters: Vec<Master>) -> Smmu {
@@ -134,12 +144,12 @@ impl Found {
         registers.write(CR1_AT, cached.value);
         // It is to ignore the TLB invalidations that the guest's CPUs broadcast.
         registers.write(CR2_AT, (CR2::PTM::SET + CR2::RECINVSID::SET).value);
-        let size = STRTAB_CFG::LOG2SIZE.val(self.identity.stream_bits());
+        let size = STRTAB_CFG::LOG2SIZE.val(self.stream_bits);
         let (table, shape) = if self.identity.is_linear() {
             (address_of(&memory.streams), size)
         } else {
             (
-                address_of(&memory.first_level),
+                self.first_level.as_ptr().addr() as u64,
                 STRTAB_CFG::FMT::TwoLevel + STRTAB_CFG::SPLIT.val(SPLIT) + size,
             )
         };
@@ -163,7 +173,7 @@ impl Found {
 
     /// Writes all but the first word of each stream's entry, which [`Smmu::set_detour`] does.
     fn fill_structures(&self, tables: &Tables) {
-        let Structures { first_level, streams, contexts, .. } = self.memory;
+        let Structures { streams, contexts, .. } = self.memory;
         let control = CD0::T0SZ.val(64 - u64::from(tables.limit().ilog2()))
             + CD0::WALK_ATTRIBUTES::WriteBackInnerShareable
             + CD0::IPS.val(self.identity.address_size().into())
@@ -183,7 +193,7 @@ impl Found {
         }
         // A descriptor gives the size of its table as a power of two, plus one.
         let span = u64::from(SPLIT) + 1;
-        for descriptor in first_level {
+        for descriptor in self.first_level {
             descriptor.store(address_of(streams) | span, Ordering::Relaxed);
         }
     }

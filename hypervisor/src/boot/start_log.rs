@@ -4,8 +4,7 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
 use log::LevelFilter;
-use xomvisor_guest_loader::find_uart;
-use xomvisor_guest_loader::tree::Tree;
+use xomvisor_guest_loader::machine::Console;
 
 use super::own_map;
 use crate::drivers::logger::{ERROR, Line, Logger, PORT};
@@ -20,8 +19,7 @@ pub fn is_uart_at(address: u64) -> bool {
     (UART_START.load(Relaxed)..UART_END.load(Relaxed)).contains(&address)
 }
 
-fn open(tree: &Tree) -> Option<SerialPort> {
-    let found = find_uart::find(tree)?;
+fn open(found: Console) -> Option<SerialPort> {
     let registers = own_map::map_device(found.registers)?;
     UART_START.store(found.registers.start(), Relaxed);
     UART_END.store(found.registers.end(), Relaxed);
@@ -32,8 +30,8 @@ fn open(tree: &Tree) -> Option<SerialPort> {
 }
 
 /// Without a UART, the log goes only to memory. The MMU must be on.
-pub fn attach(tree: &Tree) {
-    if let Some(port) = open(tree) {
+pub fn attach(console: Option<Console>) {
+    if let Some(port) = console.and_then(open) {
         PORT.call_once(|| port);
     }
     let _ = log::set_logger(&Logger);
@@ -41,8 +39,8 @@ pub fn attach(tree: &Tree) {
 }
 
 /// Reports an error without taking a lock, for when the MMU is off.
-pub fn report_early(tree: &Tree, error: &str) {
-    if let Some(port) = open(tree) {
+pub fn report_early(console: Option<Console>, error: &str) {
+    if let Some(port) = console.and_then(open) {
         port.write_line(&Line::now(ERROR, &error));
         port.drain();
     }

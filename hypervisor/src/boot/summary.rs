@@ -14,7 +14,7 @@ use xomvisor_guest_loader::{Size, packed_tree};
 use xomvisor_memory::Region;
 
 use super::give_up;
-use crate::arch::own_memory;
+use crate::arch::{own_memory, vhe};
 use crate::guest::Guest;
 use crate::guest::protections::{Holds, assess};
 
@@ -26,12 +26,14 @@ pub fn refuse(reason: impl Display) -> ! {
 
 /// For a boot with Secure Boot on, and the machine's tree if the pack has it. It comes before the log level
 /// applies.
-pub fn secure_boot(signed_tree: Option<&Tree>) -> Result<(), machine::Error> {
+pub fn secure_boot(signed_tree: Option<&Tree>, is_by_acpi: bool) -> Result<(), machine::Error> {
     log::info!(
         "Secure Boot is on, so the kernel's command line gains: {}",
         SECURE_BOOT_WORDS.trim_end()
     );
     match signed_tree {
+        // A boot loader that is fit for Secure Boot changes no table.
+        None if is_by_acpi => {}
         None => log::warn!(
             "the signature does not cover the device tree: put that in the pack, with --dtb"
         ),
@@ -73,10 +75,13 @@ pub fn machine(machine: &Machine, own: &[Region]) {
         "version {}: {} CPU(s), {} of RAM, {} kept from the guest at {:#x}",
         env!("CARGO_PKG_VERSION"),
         machine.cpus.len(),
-        Size(machine.ram_size()),
+        Size(machine.memory.ram_size()),
         Size(own.iter().map(|region| region.size()).sum()),
         own_memory::image().start(),
     );
+    if vhe::is_on() {
+        log::info!("EL2 runs with VHE, since this CPU allows nothing else");
+    }
 }
 
 /// What the settings take on trust.

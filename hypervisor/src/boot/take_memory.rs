@@ -39,7 +39,7 @@ impl Spare {
 pub fn take(layout: &mut Layout, machine: &Machine, extra: u64) -> Result<Taken, Error<'static>> {
     let affinities = &machine.cpus;
     let others = affinities.len() as u64 - 1;
-    let pool_size = pool_size::for_ram(machine.ram_size());
+    let pool_size = pool_size::for_ram(machine.memory.ram_size());
     let whole =
         layout.allocate_high("the CPUs' stacks and the pool", others * PER_CPU + pool_size)?;
     let mut regions = alloc::vec![image(), whole];

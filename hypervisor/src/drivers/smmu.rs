@@ -7,7 +7,7 @@ use core::sync::atomic::{AtomicU64, Ordering};
 use aarch64_cpu::asm::barrier::{SY, dsb};
 use spin::mutex::SpinMutex;
 use xomvisor_memory::{Frame, Tlb};
-use xomvisor_policy::smmu_queues::{EVENT_BITS, Event, MAX_STREAM_BITS, Master, QUEUE_BITS, SPLIT};
+use xomvisor_policy::smmu_queues::{EVENT_BITS, Event, Master, QUEUE_BITS, SPLIT};
 
 use super::ending;
 use crate::arch::mmio::{self, Mmio};
@@ -41,10 +41,8 @@ const SYNC: [u64; 2] = [0x46, 0];
 
 /// What it reads from memory, and writes. Each part must be aligned to its size.
 #[derive(bytemuck::Zeroable)]
-#[repr(C, align(8192))]
+#[repr(C, align(4096))]
 pub struct Structures {
-    /// All of these point at `streams`.
-    pub first_level: [AtomicU64; 1 << (MAX_STREAM_BITS - SPLIT)],
     /// All of these point at the same one of `contexts`.
     pub streams: [[AtomicU64; 8]; 1 << SPLIT],
     pub events: [[AtomicU64; 4]; 1 << EVENT_BITS],

@@ -86,7 +86,7 @@ cold_entry:
 	mrs	x2, currentel
 	cmp	x2, #(2 << 2)
 	b.ne	1f				// Rust reports this, and needs none of EL2 to do so.
-	init_el2 x1, boot_vectors, x2
+	init_el2 x1, boot_vectors, boot_vectors, x2
 1:	mov	sp, x1
 	maintain_image civac			// No dirty line may land on what we write.
 	prepare_image

@@ -29,11 +29,37 @@
 	isb
 .endm
 
+// An entry of \size bytes for each source register. The last three are ours, or XZR.
+.macro for_each_source entry, register, size
+.irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,17,18,19,20,21,22,23,24,25,26,27,28
+	\entry	\register, x\n
+	.balign	\size
+.endr
+.rept 3
+	b	guest_trap
+	.balign	\size
+.endr
+.endm
+
+.macro ttbr0_from register, source
+	msr	\register, \source
+	b	written
+.endm
+
+.macro ttbr1_from register, source
+	eor	x30, x30, \source
+	tst	x30, #{TTBR_TABLE}
+	b.ne	guest_trap
+	msr	\register, \source
+	b	written
+.endm
+
 // Interrupts and SErrors are routed to EL1, so only one slot is ever taken from the guest.
-.text
+// \ttbr0 and \ttbr1 are what the guest's two registers are called.
+.macro vector_table name, ttbr0, ttbr1
 .balign 2048
-.global vectors
-vectors:
+.global \name
+\name:
 .rept 4
 	b	own_fault
 	.balign	128
@@ -61,51 +87,31 @@ vectors:
 	tbnz	w30, #TTBR1_BIT, 1f
 	tst	w30, #~RT
 	b.ne	guest_trap
-	adr	x29, write_ttbr0
+	adr	x29, \name\()_write_ttbr0
 	add	x29, x29, x30, lsr #2
 	br	x29
 1:	eor	w30, w30, #1 << TTBR1_BIT
 	tst	w30, #~RT
 	b.ne	guest_trap
-	adr	x29, write_ttbr1
+	adr	x29, \name\()_write_ttbr1
 	add	x29, x29, x30
-	mrs	x30, ttbr1_el1
+	mrs	x30, \ttbr1
 	br	x29
-.org vectors + 9 * 128
+.org \name + 9 * 128
 .rept 7
 	b	own_fault
 	.balign	128
 .endr
 
-// An entry of \size bytes for each source register. The last three are ours, or XZR.
-.macro for_each_source entry, size
-.irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,17,18,19,20,21,22,23,24,25,26,27,28
-	\entry	x\n
-	.balign	\size
-.endr
-.rept 3
-	b	guest_trap
-	.balign	\size
-.endr
+\name\()_write_ttbr1:
+	for_each_source ttbr1_from, \ttbr1, 32
+\name\()_write_ttbr0:
+	for_each_source ttbr0_from, \ttbr0, 8
 .endm
 
-.macro ttbr0_from source
-	msr	ttbr0_el1, \source
-	b	written
-.endm
-
-.macro ttbr1_from source
-	eor	x30, x30, \source
-	tst	x30, #{TTBR_TABLE}
-	b.ne	guest_trap
-	msr	ttbr1_el1, \source
-	b	written
-.endm
-
-write_ttbr1:
-	for_each_source ttbr1_from, 32
-write_ttbr0:
-	for_each_source ttbr0_from, 8
+.text
+	vector_table vectors, ttbr0_el1, ttbr1_el1
+	vector_table vhe_vectors, s3_5_c2_c0_0, s3_5_c2_c0_1	// TTBR0_EL12 and TTBR1_EL12
 
 // SPSR_EL2 stays as it is. BTYPE cannot be set at an MSR in a guarded page, and SS only makes a stock
 // kernel's debugger step one instruction more.

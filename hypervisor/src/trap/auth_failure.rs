@@ -9,8 +9,8 @@ use xomvisor_policy::failure::{Exception, Finding, resumed_state};
 use xomvisor_policy::failure_log::FailureLog;
 
 use super::{last_words, violation};
-use crate::arch::cpu;
 use crate::arch::guest_registers::GuestRegisters;
+use crate::arch::{cpu, vhe};
 use crate::drivers::logger;
 use crate::guest::Guest;
 
@@ -37,16 +37,16 @@ pub fn examine(guest: &Guest, registers: &mut GuestRegisters) {
     let state = guest.state.lock();
     let exception = Exception {
         arrival: Arrival::from_number(registers.x[X18]).unwrap_or(Arrival::Error),
-        syndrome: ESR_EL1.get(),
-        pc: ELR_EL1.get(),
-        tcr: TCR_EL1.get(),
+        syndrome: vhe::esr::get(),
+        pc: vhe::elr::get(),
+        tcr: vhe::tcr::get(),
         x: &registers.x,
         memory: &state.memory,
     };
     let mut finding = exception.examine();
     drop(state);
 
-    let pstate = resumed_state(SPSR_EL1.get());
+    let pstate = resumed_state(vhe::spsr::get());
     if pstate.is_none() {
         finding.repair = None;
     }

@@ -1,6 +1,6 @@
 //! The end of a kernel that cannot go on.
 
-use aarch64_cpu::registers::{ELR_EL1, ESR_EL1, FAR_EL1, Readable, SP_EL1};
+use aarch64_cpu::registers::{Readable, SP_EL1};
 use xomvisor_abi::PAGE_SIZE;
 use xomvisor_abi::call::Halt;
 use xomvisor_abi::failure::SUMMARY_SIZE;
@@ -8,8 +8,8 @@ use xomvisor_console::halt_record::printable;
 use xomvisor_memory::Virtual;
 
 use super::last_words;
-use crate::arch::cpu;
 use crate::arch::guest_registers::GuestRegisters;
+use crate::arch::{cpu, vhe};
 use crate::drivers::ending;
 use crate::guest::{Guest, power};
 
@@ -45,13 +45,13 @@ fn after_exception(guest: &Guest, cause: &str, link: u64) -> ! {
     log::error!(
         "exception on CPU {}: pc {:#x}, lr {link:#x}, sp {:#x}, esr {:#x}, far {:#x}",
         cpu::index(),
-        ELR_EL1.get(),
+        vhe::elr::get(),
         SP_EL1.get(),
-        ESR_EL1.get(),
-        FAR_EL1.get(),
+        vhe::esr::get(),
+        vhe::far::get(),
     );
     // The next boot may have the same keys, if its entropy is poor. So it learns only a place in the text.
-    if let Some(offset) = guest.offset_in_text(Virtual(ELR_EL1.get())) {
+    if let Some(offset) = guest.offset_in_text(Virtual(vhe::elr::get())) {
         ending::halt_leaving(&cause, &format_args!("{cause}, at _text+{offset:#x}"));
     }
     ending::halt(&cause)
@@ -61,5 +61,5 @@ fn after_exception(guest: &Guest, cause: &str, link: u64) -> ! {
 fn is_in_setter(guest: &Guest) -> bool {
     let (Some(kernel), Some(header)) = (guest.kernel, guest.header.get()) else { return false };
     let setter = *header + u64::from(kernel.parts.setter);
-    Virtual(ELR_EL1.get()).offset_from(setter) < PAGE_SIZE
+    Virtual(vhe::elr::get()).offset_from(setter) < PAGE_SIZE
 }

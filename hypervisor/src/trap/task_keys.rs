@@ -11,7 +11,7 @@ use xomvisor_memory::Virtual;
 use xomvisor_policy::key_enables::{enables_to_clear, legal_task_state};
 
 use super::violation::Violation;
-use crate::arch::{el1, features};
+use crate::arch::{el1, features, vhe};
 use crate::guest::Guest;
 
 /// SCTLR_EL1.M's place, which is never among the enables.
@@ -49,14 +49,14 @@ pub fn turn_off(guest: &Guest) -> Result<(), Violation> {
         return Err(Violation::KeySwitch);
     }
     // The kernel has set up an ERET to the task, and has run the HVC in its place.
-    let task = SPSR_EL1.get();
+    let task = vhe::spsr::get();
     let enables = enables_to_clear(SPSR_EL2.get(), task).ok_or(Violation::KeySwitch)?;
 
-    cpu.saved_enables.store(SCTLR_EL1.get() & enables | ACTIVE, Ordering::Relaxed);
+    cpu.saved_enables.store(vhe::sctlr::get() & enables | ACTIVE, Ordering::Relaxed);
     cpu.saved_vectors.store(el1::vector_table(), Ordering::Relaxed);
-    SCTLR_EL1.set(SCTLR_EL1.get() & !enables);
-    VBAR_EL1.set(call_site() - setter::EXIT + setter::VECTORS);
-    ELR_EL2.set(ELR_EL1.get());
+    vhe::sctlr::set(vhe::sctlr::get() & !enables);
+    vhe::vbar::set(call_site() - setter::EXIT + setter::VECTORS);
+    ELR_EL2.set(vhe::elr::get());
     SPSR_EL2.set(legal_task_state(task, features::has_aarch32()));
     Ok(())
 }
@@ -68,8 +68,8 @@ pub fn turn_on(guest: &Guest) -> Result<(), Violation> {
         return Err(Violation::KeySwitch);
     }
     let vectors = cpu.saved_vectors.load(Ordering::Relaxed);
-    SCTLR_EL1.set(SCTLR_EL1.get() | enables & !ACTIVE);
-    VBAR_EL1.set(vectors);
+    vhe::sctlr::set(vhe::sctlr::get() | enables & !ACTIVE);
+    vhe::vbar::set(vectors);
     // The exception goes on in the same slot of the kernel's table.
     let slot = call_site() % el1::VECTOR_TABLE_SIZE;
     ELR_EL2.set(vectors + slot);

@@ -9,6 +9,7 @@ mod man_page;
 mod pack;
 mod patches;
 mod run;
+mod selftest;
 mod uefi;
 mod walk_through;
 

@@ -50,7 +50,8 @@ fn grubs_linux_command_starts_a_pack() {
     assert_protected(&mut console, "BOOT_IMAGE=/kernel from=grub");
 
     let mut console = desk.boot(&format!("{QEMU} -M acpi=on -bios {EDK2} {DISK}"));
-    console.expect("(?s)error: firmware gives no device tree.*grub>").unwrap();
+    assert_protected(&mut console, "BOOT_IMAGE=/kernel from=grub");
+    assert_matches(console.log(), "ACPI: Interpreter enabled");
 }
 
 #[test]

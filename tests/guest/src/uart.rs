@@ -4,6 +4,9 @@ use core::fmt;
 
 use crate::LINEAR_MAP;
 
+/// Where QEMU's `virt` has it. With ACPI the tree does not say.
+const ON_VIRT: u64 = 0x0900_0000;
+
 const FLAGS: u64 = 0x18;
 const RECEIVE_EMPTY: u32 = 1 << 4;
 const LINE_CONTROL: u64 = 0x2c;
@@ -18,7 +21,7 @@ impl Uart {
         let fdt =
             unsafe { fdt::Fdt::from_ptr((LINEAR_MAP + tree) as *const u8) }.expect("a device tree");
         let registers = fdt.find_compatible(&["arm,pl011"]).and_then(|node| node.reg()?.next());
-        let uart = Self(LINEAR_MAP + registers.expect("a PL011").starting_address as u64);
+        let uart = Self(LINEAR_MAP + registers.map_or(ON_VIRT, |it| it.starting_address as u64));
         uart.set(LINE_CONTROL, ENABLE_FIFOS);
         uart
     }

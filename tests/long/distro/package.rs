@@ -28,8 +28,8 @@ fn it_protects_a_host_that_can_boot_it_and_never_strands_one() {
 
     // The hypervisor gives up while firmware is still there.
     let resetting = || host.machine().with(|machine| machine.add(["-action", "reboot=reset"]));
-    let mut debian = fallen_back(resetting().board("acpi=on"));
-    assert_matches(debian.log(), "xomvisor cannot use ACPI");
+    let mut debian = fallen_back(resetting().board("virtualization=off"));
+    assert_matches(debian.log(), "xomvisor was not started at EL2");
     debian.run(TRY_AGAIN);
     power_off(debian);
 
@@ -44,6 +44,28 @@ fn it_protects_a_host_that_can_boot_it_and_never_strands_one() {
     assert!(!is_protected(&mut power_on(host.machine())));
 }
 
+#[test]
+fn with_acpi_it_is_installed_boots_protected_and_is_removed() {
+    let host = Host::new();
+    let machine = || host.machine().board("acpi=on");
+    let mut debian = power_on(machine());
+    let said = debian.run(&format!("test -d /sys/firmware/acpi && {APT} install /mnt/image.deb"));
+    assert!(!said.contains("will not choose"), "{said}");
+    power_off(debian);
+
+    let before = seconds_now();
+    let mut debian = power_on(machine());
+    assert!(is_protected(&mut debian));
+    assert_clock_is_right(&mut debian, before);
+    debian.run("test -d /sys/firmware/acpi && ls /sys/firmware/efi/efivars/BootCurrent-*");
+    assert_an_operator_is_served(&mut debian);
+    debian.assert_clean();
+    debian.run(&format!("XOMVISOR_REMOVE_RUNNING=1 {APT} remove {PACKAGE}"));
+    debian.monitor("system_powerdown");
+    assert_matches(&debian.finish(), "reboot: Power down");
+    assert!(!is_protected(&mut power_on(machine())));
+}
+
 fn install_where_it_cannot_boot(host: &Host) {
     let mut debian = power_on(host.machine().board("acpi=on,virtualization=off").cpu("cortex-a57"));
     let hook = r#"printf '#!/bin/sh\necho "$0 $* $DEB_MAINT_PARAMS" >> /hooks\n'"#;
@@ -52,7 +74,7 @@ fn install_where_it_cannot_boot(host: &Host) {
          {hook} > /etc/kernel/$step.d/mark; chmod +x /etc/kernel/$step.d/mark; done"
     ));
     let said = debian.run(&format!("{APT} install /mnt/image.deb"));
-    assert_matches(&said, "(?s)GRUB will not choose it.*EL2.*pointer authentication.*ACPI");
+    assert_matches(&said, "(?s)GRUB will not choose it.*EL2.*pointer authentication");
     assert_matches(
         &debian.run("cat /hooks"),
         r"(?s)preinst.d/mark (\S+-xomvisor) /boot/vmlinuz-\S+ .?install.*postinst.d/mark .* .?configure",

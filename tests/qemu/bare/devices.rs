@@ -4,15 +4,15 @@ use xomvisor_tests::{LINEAR_MAP, Setup, Stage2, assert_matches};
 
 use super::*;
 
-const FW_CFG: u64 = LINEAR_MAP + 0x0902_0000;
+pub const FW_CFG: u64 = LINEAR_MAP + 0x0902_0000;
 const REDISTRIBUTOR: u64 = LINEAR_MAP + 0x080a_0000;
 const SMMU: u64 = LINEAR_MAP + SMMU_REGISTERS;
-const PCI_CONFIG: u64 = LINEAR_MAP + 0x40_1000_0000;
+pub const PCI_CONFIG: u64 = LINEAR_MAP + 0x40_1000_0000;
 /// fw_cfg's DMA register, virtio-mmio and PCI.
 const MASTERS: [u64; 3] = [FW_CFG + 0x10, LINEAR_MAP + 0x0a00_0000, PCI_CONFIG];
 
 /// Asks fw_cfg to write its signature to a physical address.
-fn fw_cfg_write(guest: &mut Bare, target: u64) -> xomvisor_tests::Outcome {
+pub fn fw_cfg_write(guest: &mut Bare, target: u64) -> xomvisor_tests::Outcome {
     let (select_signature_and_read, length) = (0x0a_u64, 4);
     guest.store(scratch(0), (select_signature_and_read << 32 | length).swap_bytes());
     guest.store(scratch(0) + 8, target.swap_bytes());

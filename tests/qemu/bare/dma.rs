@@ -12,7 +12,7 @@ const REGISTERS: u64 = 0x1000_0000;
 const BUFFER: u64 = 0x4_0000;
 
 /// Has the device read one byte, which is one access.
-fn read_byte(guest: &mut Bare, physical: u64) {
+pub fn read_byte(guest: &mut Bare, physical: u64) {
     let [source, target, size, command] =
         [0x80, 0x88, 0x90, 0x98].map(|it| LINEAR_MAP + REGISTERS + it);
     for (register, value) in [(source, physical), (target, BUFFER), (size, 1), (command, 1)] {
@@ -21,14 +21,14 @@ fn read_byte(guest: &mut Bare, physical: u64) {
     assert!((0..100_000).any(|_| guest.load(command) & 1 == 0));
 }
 
-fn with_device() -> Setup {
+pub fn with_device() -> Setup {
     Setup::bare().with(|machine| {
         machine.add_smmu();
         machine.add(["-device", "edu,addr=1,dma_mask=0xffffffff"]);
     })
 }
 
-fn enable_device(guest: &mut Bare) {
+pub fn enable_device(guest: &mut Bare) {
     let (first_bar, command, decode_and_master) = (CONFIG + 0x10, CONFIG + 4, 6);
     guest.call("store32", &[first_bar, REGISTERS]).value();
     guest.call("store32", &[command, decode_and_master]).value();

@@ -1,5 +1,6 @@
 //! Tests on the bare-metal guest, which can try anything and sees the exact fault.
 
+mod acpi;
 mod approval;
 mod attestation;
 mod boot_code;
@@ -29,6 +30,7 @@ mod reserved;
 mod tables;
 mod tasks;
 mod uefi;
+mod vhe;
 mod violations;
 mod window;
 

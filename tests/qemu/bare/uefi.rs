@@ -30,13 +30,14 @@ fn the_guest_is_protected_and_firmwares_runtime_memory_is_out_of_its_reach() {
     guest.on_each_cpu(|guest| {
         assert_eq!(guest.call("load", &[symbol("setter")]).fault().esr, READ_DENIED);
     });
-    assert!(!guest_tree(&guest).contains("uefi"));
+    assert!(!guest_tree(&guest).contains("xomvisor,uefi"));
 
     let (banks, ram) = (regions_of(&guest, "memory"), guest.read_physical(RAM, 256 << 20));
     let is_ram =
         |address| banks.iter().any(|(start, size)| (*start..start + size).contains(&address));
+    // The guest has a table of its own, of a later revision than this firmware's.
     let tables: Vec<_> =
-        memchr::memmem::find_iter(&ram, b"RUNTSERV").map(|at| RAM + at as u64).collect();
+        memchr::memmem::find_iter(&ram, b"RUNTSERV\x46").map(|at| RAM + at as u64).collect();
     assert!(!tables.is_empty(), "firmware has its table of runtime services");
     for table in tables {
         assert!(!is_ram(table));
@@ -64,15 +65,10 @@ fn firmwares_copies_of_the_seed_are_wiped() {
 }
 
 #[test]
-fn without_a_tree_or_el2_it_says_so_and_firmware_goes_on() {
-    for (board, cause) in [
-        ("acpi=on", "no device tree, and xomvisor cannot use ACPI"),
-        ("virtualization=off", "not started at EL2"),
-    ] {
-        let mut machine = Vm::start(packed("", board));
-        machine.expect(&format!(r"\[xomvisor\] error: .*{cause}"));
-        machine.expect("UEFI Interactive Shell");
-    }
+fn without_el2_it_says_so_and_firmware_goes_on() {
+    let mut machine = Vm::start(packed("", "virtualization=off"));
+    machine.expect(r"\[xomvisor\] error: .*not started at EL2");
+    machine.expect("UEFI Interactive Shell");
 }
 
 /// A loader of PE files needs only the header's first two bytes, and the pointer at its end. systemd's stub

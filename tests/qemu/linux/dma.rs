@@ -9,7 +9,7 @@ use super::*;
 
 const TRUST: &str = "dma = \"trust\";";
 
-fn with_disk(smmu: bool) -> Setup {
+pub fn with_disk(smmu: bool) -> Setup {
     let setup = Setup::linux();
     let disk = setup.file("disk");
     std::fs::write(&disk, vec![0x5a; 1 << 20]).unwrap();
@@ -31,13 +31,13 @@ fn first_sector(linux: &Linux) -> Vec<u8> {
 }
 
 /// Makes the attempt. What the SMMU refuses, QEMU's virtio treats as zeros or gives up on.
-fn transfer(linux: &mut Linux, arguments: &str) {
+pub fn transfer(linux: &mut Linux, arguments: &str) {
     linux.send(&format!("./attack-memory {arguments}"));
     linux.expect("attack succeeded|attack failed|bogus descriptor|Internal error");
 }
 
 /// The report may come before the attacker's own, or after it.
-fn await_violation(linux: &mut Linux, report: &str) {
+pub fn await_violation(linux: &mut Linux, report: &str) {
     let line = format!("violation: {report}");
     if !linux.log().contains(&line) {
         linux.expect(&line);

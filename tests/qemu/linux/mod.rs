@@ -1,5 +1,6 @@
 //! Tests on the protected Linux kernel.
 
+mod acpi;
 mod approval;
 mod audit;
 mod branches;

@@ -1,6 +1,7 @@
 //! The PE header that makes a pack an EFI application.
 //!
-//! The file is its own image in memory, and relocates itself. So it has two sections and nothing else.
+//! The file is its own image in memory, and relocates itself. So it has a section of code, one of data, and
+//! the one that shim asks for.
 
 use std::mem::offset_of;
 use std::ops::Range;
@@ -27,6 +28,15 @@ const PE_OFFSET: usize = offset_of!(ImageDosHeader, e_lfanew);
 /// The image's major version. From 1, GRUB offers an initrd by the LoadFile2 protocol.
 const TAKES_INITRD: u16 = 1;
 
+/// The generations by which shim can revoke the file. Raise the second with each release that mends a way round
+/// Secure Boot. The first line is the one that shim requires.
+const SBAT: &str = concat!(
+    "sbat,1,SBAT Version,sbat,1,https://github.com/rhboot/shim/blob/main/SBAT.md\n",
+    "xomvisor,1,xomvisor,xomvisor,",
+    env!("CARGO_PKG_VERSION"),
+    ",-\n",
+);
+
 /// They are all empty, but a tool that signs the file needs room for the one that locates a signature.
 type Directories = [ImageDataDirectory; pe::IMAGE_NUMBEROF_DIRECTORY_ENTRIES];
 
@@ -35,13 +45,15 @@ struct Layout {
     entry: u32,
     code: Range<u32>,
     data: Range<u32>,
+    sbat: Range<u32>,
 }
 
-/// Adds the header, and pads the file to whole pages. A pack of a hypervisor that UEFI cannot start stays as
+/// Adds the header, pads the file to whole pages, and adds one for shim. A pack of a hypervisor that UEFI cannot start stays as
 /// it is, and so does one that is too large for a PE file.
 pub fn add_header(pack: &mut Vec<u8>) {
     let Some(layout) = Layout::read(pack) else { return };
-    pack.resize(layout.data.end as usize, 0);
+    pack.resize(layout.sbat.end as usize, 0);
+    put(pack, layout.sbat.start as usize, SBAT.as_bytes());
     put(pack, 0, &MZ.to_le_bytes());
     put(pack, PE_OFFSET, &(NOTE as u32).to_le_bytes());
     put(pack, NOTE, &layout.headers());
@@ -62,16 +74,21 @@ impl Layout {
         if code_end <= PAGE || code_end >= size {
             return None;
         }
-        Some(Self { entry: word(NOTE_ENTRY)?, code: PAGE..code_end, data: code_end..size })
+        let sbat = size..size.checked_add(PAGE)?;
+        Some(Self { entry: word(NOTE_ENTRY)?, code: PAGE..code_end, data: code_end..size, sbat })
     }
 
     /// The PE headers, the directories and the table of sections.
     fn headers(&self) -> Vec<u8> {
         let code = pe::IMAGE_SCN_CNT_CODE | pe::IMAGE_SCN_MEM_READ | pe::IMAGE_SCN_MEM_EXECUTE;
-        let data =
-            pe::IMAGE_SCN_CNT_INITIALIZED_DATA | pe::IMAGE_SCN_MEM_READ | pe::IMAGE_SCN_MEM_WRITE;
-        let sections =
-            [section(b".text\0\0\0", &self.code, code), section(b".data\0\0\0", &self.data, data)];
+        let constant = pe::IMAGE_SCN_CNT_INITIALIZED_DATA | pe::IMAGE_SCN_MEM_READ;
+        let mut sbat = section(b".sbat\0\0\0", &self.sbat, constant);
+        sbat.virtual_size = (SBAT.len() as u32).into();
+        let sections = [
+            section(b".text\0\0\0", &self.code, code),
+            section(b".data\0\0\0", &self.data, constant | pe::IMAGE_SCN_MEM_WRITE),
+            sbat,
+        ];
         let headers = ImageNtHeaders64 {
             signature: pe::IMAGE_NT_SIGNATURE.into(),
             file_header: file_header(sections.len() as u16),
@@ -87,7 +104,7 @@ impl Layout {
             major_linker_version: 0,
             minor_linker_version: 0,
             size_of_code: (self.code.end - self.code.start).into(),
-            size_of_initialized_data: (self.data.end - self.data.start).into(),
+            size_of_initialized_data: (self.sbat.end - self.data.start).into(),
             size_of_uninitialized_data: 0.into(),
             address_of_entry_point: self.entry.into(),
             base_of_code: self.code.start.into(),
@@ -102,7 +119,7 @@ impl Layout {
             major_subsystem_version: 0.into(),
             minor_subsystem_version: 0.into(),
             win32_version_value: 0.into(),
-            size_of_image: self.data.end.into(),
+            size_of_image: self.sbat.end.into(),
             size_of_headers: PAGE.into(),
             check_sum: 0.into(),
             subsystem: pe::IMAGE_SUBSYSTEM_EFI_APPLICATION.into(),

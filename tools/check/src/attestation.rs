@@ -5,6 +5,7 @@ use object::LittleEndian;
 use object::pe::{IMAGE_DIRECTORY_ENTRY_SECURITY, ImageDataDirectory, ImageNtHeaders64};
 use object::read::pe::PeFile64;
 use sha2::{Digest, Sha256};
+use xomvisor_guest_loader::acpi::table_set::TableSet;
 use xomvisor_guest_loader::config::Config;
 use xomvisor_guest_loader::image::Image;
 use xomvisor_guest_loader::measurements::{self, Initrd, Inputs};
@@ -13,6 +14,8 @@ use xomvisor_guest_loader::shortcomings::{self, Shortcoming};
 use xomvisor_guest_loader::tree::{self, Tree};
 use xomvisor_guest_loader::{pack, packed_tree, uefi_tree};
 use xomvisor_support::kernel_file;
+
+use crate::AcpiTables;
 
 /// By the TCG's PC Client Platform Firmware Profile, firmware measures each program that it starts in this
 /// PCR. Before the first, it measures this action and a separator.
@@ -63,6 +66,8 @@ pub struct Boot {
     pub pack: Vec<u8>,
     /// Firmware's device tree.
     pub tree: Option<Vec<u8>>,
+    /// Firmware's ACPI tables, if it has no tree.
+    pub tables: Option<AcpiTables>,
     /// The boot loader's command line.
     pub command_line: String,
     /// The boot loader's initial RAM disk.
@@ -97,11 +102,18 @@ impl Boot {
         let mut packed = parts.config.to_vec();
         let packed = if packed.is_empty() { None } else { Some(open_tree(&mut packed)?) };
         let is_tree_packed = packed.as_ref().is_some_and(packed_tree::is_whole);
+        if self.tables.is_some() {
+            let mut stub = vec![0; uefi_tree::GROWTH];
+            uefi_tree::write_stub(None, &mut stub)?;
+            self.tree = Some(stub);
+        }
         let firmwares = self.tree.as_deref_mut().map(open_tree).transpose().context("--dtb")?;
         let settings = match (&packed, &firmwares) {
             (Some(tree), None) if is_tree_packed => tree,
             (Some(tree), Some(_)) | (None, Some(tree)) => tree,
-            _ => bail!("it has no device tree of its own: name firmware's with --dtb"),
+            _ => bail!(
+                "it has no device tree of its own: name firmware's with --dtb, or its tables with --acpi"
+            ),
         };
 
         // The hypervisor gets the line as UEFI's load options.
@@ -109,6 +121,7 @@ impl Boot {
         let line = uefi_tree::command_line(&options).unwrap_or_default();
         let inputs = Inputs {
             tree: firmwares.as_ref(),
+            acpi: None,
             is_tree_packed,
             command_line: line.trim_end_matches('\0').as_bytes(),
             initrd: match self.initrd.as_deref() {
@@ -118,8 +131,13 @@ impl Boot {
             is_secure_boot: self.is_secure_boot,
             has_entropy: true,
         };
-        let own =
-            Pcr { index: measurements::PCR, events: inputs.events().map(Event::of_text).into() };
+        let events = match &self.tables {
+            Some(tables) => tables.with_record(|record| {
+                Ok(Inputs { acpi: Some(&TableSet::open(record)?), ..inputs }.events())
+            })?,
+            None => inputs.events(),
+        };
+        let own = Pcr { index: measurements::PCR, events: events.map(Event::of_text).into() };
 
         let separator =
             Event { name: "separator".into(), digest: Sha256::digest(SEPARATOR).into() };

@@ -11,6 +11,7 @@ mod exceptions;
 mod hazards;
 mod instruction;
 mod sites;
+mod tables;
 mod test_hooks;
 
 use xomvisor_abi::descriptor::FIRST_VERSION;
@@ -18,6 +19,7 @@ use xomvisor_policy::verify::{self, Rule};
 
 use self::audit::Flaw;
 
+pub use self::tables::AcpiTables;
 pub use admission::{Admission, ModuleSettings};
 pub use binary::Binary;
 pub use census::Census;

@@ -23,6 +23,7 @@ const NEEDS: &[Need] = needs![
     "clang-22" => "clang-22",
     "lld-22" => "ld.lld-22",
     "llvm-22" => "llvm-objcopy-22",
+    "acpica-tools" => "iasl",
     "swtpm" => "swtpm",
     "tpm2-tools" => "tpm2_checkquote",
     "qemu-user" => "qemu-aarch64",

@@ -74,6 +74,12 @@ fn run_stages(options: &Options, totals: &mut Totals) -> Result<()> {
     }
     fixtures::build_without_linux(&command)?;
     run_stage(Stage::Quick, &suites, &qemus, options.full, totals)?;
+    let bare = suites.iter().find(|suite| suite.name == "tests/qemu" && suite.has(Stage::Quick));
+    if options.full
+        && let Some(suite) = bare
+    {
+        suite.run_with_vhe(qemus.last(), totals)?;
+    }
 
     let later = if options.full { &[Stage::Linux, Stage::Long][..] } else { &[Stage::Linux] };
     let has_more = suites.iter().any(|suite| later.iter().any(|stage| suite.has(*stage)));

@@ -1,4 +1,4 @@
-//! Debian's own kernels, for the tests of stock guests, with their boards' trees; and its GRUB.
+//! Debian's own kernels, for the tests of stock guests, with their boards' trees; and its GRUB and shim.
 
 use std::path::Path;
 
@@ -14,7 +14,8 @@ const KERNELS: [(&str, &str, &str); 3] = [
 ];
 
 /// The modules of 6.12 that tests load.
-const MODULES: [&str; 2] = ["arm_dsu_pmu.ko.xz", "virtio_mem.ko.xz"];
+const MODULES: [&str; 4] =
+    ["arm_dsu_pmu.ko.xz", "efivarfs.ko.xz", "evdev.ko.xz", "virtio_mem.ko.xz"];
 
 /// Puts each in `out`, under its name.
 pub fn fetch(out: &Path) -> Result<()> {
@@ -47,6 +48,8 @@ pub fn fetch(out: &Path) -> Result<()> {
         )?;
     }
 
+    let shim = debian::unpack(Archive::Arm64, "shim", &["shim-unsigned"], false)?;
+    files::link(&shim.join("usr/lib/shim/shimaa64.efi"), &out.join("shim.efi"))?;
     let grub = debian::unpack(Archive::Arm64, "grub", &["grub-efi-arm64-bin"], false)?;
     files::link(&grub.join("usr/lib/grub/arm64-efi/monolithic/grubaa64.efi"), &out.join("grub.efi"))
 }

@@ -152,6 +152,14 @@ impl Suite {
         self.watch(tests, format!("{} with {series}", self.name), qemu, totals)
     }
 
+    /// Runs the bare-metal guest's tests with VHE.
+    pub fn run_with_vhe(&self, qemu: Option<&PathBuf>, totals: &mut Totals) -> Result<()> {
+        let mut tests = self.command(Stage::Quick);
+        tests.env("XOMVISOR_TEST_VHE", "1");
+        totals.skipped += self.tests_of(Stage::Quick).count();
+        self.watch(tests, format!("{} with VHE", self.name), qemu, totals)
+    }
+
     fn command(&self, stage: Stage) -> Command {
         let mut tests = Command::new(&self.program);
         tests.current_dir(&self.package).arg("--exact").args(self.tests_of(stage));

@@ -50,6 +50,7 @@ impl Deb {
             ("@TIME@", time.to_string()),
             // The newest build's command is preferred. A priority has 31 bits.
             ("@PRIORITY@", (time / 60).to_string()),
+            ("@HAS_ACPI@", kernel.has("CONFIG_ACPI")?.to_string()),
             ("@NEEDS_PAUTH@", (!kernel.has("CONFIG_XOMVISOR_HINT_SPACE")?).to_string()),
         ];
         Ok(Self { stage: tempfile::tempdir()?, words })

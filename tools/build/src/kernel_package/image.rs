@@ -34,7 +34,7 @@ const CONTROL: Control = Control {
     relations: "Depends: kmod, initramfs-tools | linux-initramfs-tool\n\
         Breaks: linux-headers-@NAME@ (<< @VERSION@)",
     description: "Linux @RELEASE@, protected by the xomvisor hypervisor\n \
-        It needs firmware that starts it at EL2 with a device tree.",
+        It needs firmware that starts it at EL2.",
 };
 
 /// Writes it to the folder `out`, and returns its path. `settings` is the pack's device tree, or empty.

@@ -3,8 +3,9 @@
 use std::fmt;
 
 use xomvisor_guest_loader::config::Config;
-use xomvisor_guest_loader::devices::{Devices, ITS, dma_masters};
-use xomvisor_guest_loader::find_uart;
+use xomvisor_guest_loader::devices::{Devices, dma_masters};
+use xomvisor_guest_loader::from_tree::find_uart;
+use xomvisor_guest_loader::machine::{self, Class};
 use xomvisor_guest_loader::tree::{Node, Tree};
 
 use super::{Board, Device};
@@ -26,7 +27,7 @@ pub enum Cause {
     Taken,
     /// It is flash, and read-only.
     Flash,
-    /// It is an SMMU or an ITS that the tree says is not coherent.
+    /// It is an SMMU or an ITS that firmware says is not coherent.
     Unfit,
     /// It names an SMMU of the hypervisor's, and is not coherent.
     Incoherent,
@@ -41,22 +42,21 @@ pub enum Cause {
 }
 
 impl Cause {
-    pub(super) fn of(node: &Node, devices: &Devices) -> Self {
-        let is_behind_ours = dma_masters::is_behind(&devices.smmus, node);
-        let names_iommu = node.bytes("iommus").is_some() || node.bytes("iommu-map").is_some();
-        if !devices.hides(node) {
+    pub(super) fn of(device: &machine::Device, devices: &Devices) -> Self {
+        let is_behind_ours = dma_masters::is_behind(&devices.smmus, device);
+        if !devices.hides(device) {
             Self::Neighbour
-        } else if devices.is_taken(node) {
+        } else if devices.is_taken(device) {
             Self::Taken
-        } else if devices.protects_flash(node) {
+        } else if devices.protects_flash(device) {
             Self::Flash
-        } else if node.is_one_of(&[dma_masters::SMMU, ITS]) {
+        } else if matches!(device.class, Class::Smmu | Class::Its) {
             Self::Unfit
-        } else if is_behind_ours && !node.is_dma_coherent() {
+        } else if is_behind_ours && !device.dma.as_ref().is_some_and(|dma| dma.is_coherent) {
             Self::Incoherent
         } else if is_behind_ours {
             Self::Streams
-        } else if names_iommu {
+        } else if device.dma.is_some() {
             Self::OtherIommu
         } else {
             Self::Unconfined
@@ -79,12 +79,35 @@ impl fmt::Display for Cause {
     }
 }
 
-/// What to set, once the board's console and hidden devices are known.
-pub(super) fn list(board: &Board, tree: &Tree, config: &Config) -> Vec<String> {
+/// What to set for a tree, once the board's console and hidden devices are known.
+pub(super) fn for_tree(board: &Board, tree: &Tree, config: &Config) -> Vec<String> {
+    let mut advice = Vec::from_iter(for_console(board, tree));
+    advice.extend(for_hidden(board));
+    tree.root().walk(&mut |node| {
+        if node.is_enabled() {
+            advice.extend(for_firmware(node, config));
+        }
+    });
+    advice
+}
+
+/// The same, for ACPI tables.
+pub(super) fn for_acpi(board: &Board) -> Vec<String> {
     let mut advice = Vec::new();
-    if let Some(line) = for_console(board, tree) {
-        advice.push(line);
+    if board.console.is_none() {
+        advice.push(
+            "the SPCR names no PL011 or 8250 outside PCI, so read /sys/kernel/xomvisor/log".into(),
+        );
     }
+    if board.warnings.iter().any(|warning| warning.contains("UEFI")) {
+        advice.push("only a boot shows what UEFI reports, so such a bridge may well work".into());
+    }
+    advice.extend(for_hidden(board));
+    advice
+}
+
+fn for_hidden(board: &Board) -> Vec<String> {
+    let mut advice = Vec::new();
     let has = |causes: &[Cause]| board.hidden.iter().any(|(_, cause)| causes.contains(cause));
     if has(&[Cause::Unconfined, Cause::Neighbour]) {
         advice.push(
@@ -100,15 +123,6 @@ pub(super) fn list(board: &Board, tree: &Tree, config: &Config) -> Vec<String> {
     if has(&[Cause::Flash]) {
         advice.push("flash = \"writable\" gives the guest the flash".into());
     }
-    tree.root().search(&mut |node| {
-        if node.is_enabled()
-            && let Some(line) = for_firmware(node, config)
-        {
-            advice.push(line);
-        }
-        // Finding nothing makes the search visit every node.
-        None::<()>
-    });
     advice
 }
 

@@ -49,6 +49,11 @@ impl Cpus {
         super::with_tree(file, |tree| Ok(Self::below(&tree.root())))
     }
 
+    /// Those of a machine with ACPI, whose tables do not say what they are.
+    pub fn unnamed() -> Self {
+        Self { models: vec!["unnamed".into()], have_pauth: None }
+    }
+
     fn below(root: &Node) -> Self {
         let mut models = Vec::new();
         for cpu in root.child("cpus").iter().flat_map(Node::children) {

@@ -1,14 +1,15 @@
-//! What xomvisor would make of a board's device tree. The verdicts are the loader's own.
+//! What xomvisor would make of a board's device tree or ACPI tables. The verdicts are the loader's own.
 
 mod advice;
 mod cpus;
 mod stand_in;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use xomvisor_guest_loader::acpi::Acpi;
 use xomvisor_guest_loader::config::Config;
 use xomvisor_guest_loader::devices::{self, Devices};
-use xomvisor_guest_loader::find_uart;
-use xomvisor_guest_loader::machine::{self, Machine};
+use xomvisor_guest_loader::from_tree::{self, device_of, find_uart};
+use xomvisor_guest_loader::machine::{self, Machine, Memory, Role};
 use xomvisor_guest_loader::map_plan::Plan;
 use xomvisor_guest_loader::reserved::Reserved;
 use xomvisor_guest_loader::tree::{self, Node, Tree};
@@ -17,8 +18,9 @@ use xomvisor_memory::{Map, PageKind, Physical};
 pub use self::advice::Cause;
 pub use self::cpus::Cpus;
 use self::stand_in::StandIn;
+use crate::AcpiTables;
 
-/// A node of the tree.
+/// A node of the tree, or a device in ACPI's tables.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Device {
     /// Its path.
@@ -30,7 +32,7 @@ pub struct Device {
 /// All that there is to say of a board.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Board {
-    /// The tree's `model`.
+    /// The tree's `model`, or the maker of the tables.
     pub model: Option<String>,
     /// Why it would not boot, if it would not.
     pub refusal: Option<String>,
@@ -48,12 +50,14 @@ pub struct Board {
 
 impl Device {
     fn of(node: &Node) -> Self {
-        let ancestry = std::iter::successors(Some(node), |node| node.parent());
-        let mut names: Vec<_> = ancestry.map(Node::name).collect();
-        names.reverse();
-        let path = names.join("/");
+        let path = from_tree::path_of(node);
         let model = node.bytes("compatible").and_then(|list| list.split(|byte| *byte == 0).next());
         Self { path, model: model.map(|name| name.escape_ascii().to_string()) }
+    }
+
+    fn described_as(device: &machine::Device) -> Self {
+        let model = device.model().map(|name| name.as_bytes().escape_ascii().to_string());
+        Self { path: device.path.clone(), model }
     }
 
     /// Whether `other` is this one, or is below it.
@@ -82,6 +86,37 @@ pub fn is_tree(start: &[u8]) -> bool {
 /// fit as the tree suggests. An error means that the file is no board's tree.
 pub fn examine(file: &[u8], settings: Option<&Config>) -> Result<Board> {
     with_tree(file, |tree| examine_tree(tree, settings))
+}
+
+/// The same, for ACPI tables.
+pub fn examine_tables(tables: &AcpiTables, settings: Option<&Config>) -> Board {
+    let mut board = Board::default();
+    let (outcome, warnings) = stand_in::warnings_of(|| {
+        let machine = tables.with_record(|record| {
+            let acpi = Acpi::open(record)?;
+            let maker = acpi.maker().trim_ascii().escape_ascii();
+            board.model = Some(format!("the machine whose ACPI tables are by {maker}"));
+            acpi.describe(Memory::default(), None)
+        })?;
+        board.console = machine
+            .console
+            .and_then(|console| {
+                let mut devices = machine.devices.iter().rev();
+                devices.find(|it| {
+                    it.registers().map(|it| it.start()) == Some(console.registers.start())
+                })
+            })
+            .map(Device::described_as);
+        board.judge_devices(&machine, settings.unwrap_or(&Config::default()))?;
+        board.warn_of_bypassing_buses(&machine);
+        anyhow::Ok(())
+    });
+    board.warnings.splice(..0, warnings);
+    match outcome {
+        Ok(()) => board.advice = advice::for_acpi(&board),
+        Err(error) => board.refusal = Some(error.to_string()),
+    }
+    board
 }
 
 fn with_tree<T>(file: &[u8], read: impl FnOnce(&Tree) -> Result<T>) -> Result<T> {
@@ -123,46 +158,65 @@ impl Board {
             .map(|(config, _)| config)
             .map_err(|error| anyhow!("{error}"))?;
         let config = settings.unwrap_or(&own);
-        let mut machine = Machine::read(tree, boot_cpu);
-        if machine == Err(machine::Error::NoRam) {
-            machine = stand_in::machine(tree, boot_cpu)?;
-            self.lacks_memory = true;
-        }
-
-        let devices = &Devices::choose(tree, config, &mut StandIn);
-        let mut map = Map::new(StandIn, 48, true, !devices.smmus.is_empty())?;
-        let unknown = Machine::default();
-        let plan = Plan {
-            machine: machine.as_ref().unwrap_or(&unknown),
-            devices,
-            reserved: &Reserved::read(tree, devices),
-            files: &[],
-            own: &[],
-            redistributors: &stand_in::redistributors,
+        let (machine, refusal) = match from_tree::read(tree, boot_cpu) {
+            Ok(machine) => (machine, Ok(())),
+            Err(machine::Error::NoRam) => {
+                self.lacks_memory = true;
+                (from_tree::read_devices(tree)?, stand_in::with_ram(tree, boot_cpu)?)
+            }
+            Err(error) => (from_tree::read_devices(tree)?, Err(error)),
         };
-        plan.lay_out(tree, &mut map)?;
-        let has_gic =
-            self.sort(&root, devices, &|address| map.kind(Physical(address)) == PageKind::Hidden);
-        self.advice = advice::list(self, tree, config);
-        machine?;
+        let is_left_out = self.judge_devices(&machine, config)?;
+        self.advice = advice::for_tree(self, tree, config);
+        refusal?;
+        let is_hidden = |node: &Node| {
+            device_of(&machine, node).is_some_and(|device| is_left_out.contains(&device.origin))
+        };
         ensure!(
-            has_gic,
+            has_gic(&root, &is_hidden),
             "the guest would get no GIC: if it is hidden, declare it or its bus in no-dma-devices"
         );
         Ok(())
     }
 
-    /// Lists what is hidden below `node`, and says whether the guest gets a GIC there.
-    fn sort(&mut self, node: &Node, devices: &Devices, is_hidden: &dyn Fn(u64) -> bool) -> bool {
-        if devices.hides(node) || devices::is_cut_off(node, is_hidden) {
-            self.hidden.push((Device::of(node), Cause::of(node, devices)));
-            return false;
+    /// Lists the topmost devices that are hidden, and returns their origins.
+    fn judge_devices(&mut self, machine: &Machine, config: &Config) -> Result<Vec<Option<usize>>> {
+        let devices = &Devices::choose(machine, config, &mut StandIn);
+        let mut map = Map::new(StandIn, 48, true, !devices.smmus.is_empty())?;
+        let reserved = &Reserved::sort(machine, devices);
+        let redistributors = &stand_in::redistributors;
+        Plan { machine, devices, reserved, files: &[], own: &[], redistributors }
+            .lay_out(&mut map)?;
+
+        let is_unmapped = |address| map.kind(Physical(address)) == PageKind::Hidden;
+        let is_hidden = |device: &machine::Device| {
+            devices.hides(device) || devices::is_cut_off(device, &is_unmapped)
+        };
+        let mut origins = Vec::new();
+        for device in &machine.devices {
+            if is_hidden(device) && !machine.ancestors(device).any(is_hidden) {
+                self.hidden.push((Device::described_as(device), Cause::of(device, devices)));
+                origins.push(device.origin);
+            }
         }
-        let mut has_gic = node.bytes("interrupt-controller").is_some()
-            && node.bytes("compatible").is_some_and(|list| list.windows(3).any(|it| it == b"gic"));
-        for child in node.children() {
-            has_gic |= self.sort(&child, devices, is_hidden);
-        }
-        has_gic
+        Ok(origins)
     }
+
+    fn warn_of_bypassing_buses(&mut self, machine: &Machine) {
+        for device in &machine.devices {
+            if device.ranges.iter().any(|(_, role)| *role == Role::Bypassing) {
+                let path = &device.path;
+                self.warnings.push(format!(
+                    "the later buses of {path} bypass the SMMU, and cannot be confined"
+                ));
+            }
+        }
+    }
+}
+
+/// Whether the guest gets a GIC from `node` down.
+fn has_gic(node: &Node, is_hidden: &dyn Fn(&Node) -> bool) -> bool {
+    let is_gic = node.has("interrupt-controller")
+        && node.bytes("compatible").is_some_and(|list| list.windows(3).any(|it| it == b"gic"));
+    !is_hidden(node) && (is_gic || node.children().any(|child| has_gic(&child, is_hidden)))
 }

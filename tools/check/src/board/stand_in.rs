@@ -5,10 +5,10 @@ use std::cell::RefCell;
 use anyhow::Result;
 use log::{LevelFilter, Log, Metadata, Record};
 use xomvisor_guest_loader::devices::Probe;
-use xomvisor_guest_loader::machine::{self, Machine};
+use xomvisor_guest_loader::machine;
 use xomvisor_guest_loader::map_plan::{GIC_FRAME, Redistributor};
 use xomvisor_guest_loader::tree::Tree;
-use xomvisor_guest_loader::{Error, uefi_tree};
+use xomvisor_guest_loader::{Error, from_tree, uefi_tree};
 use xomvisor_memory::{Hardware, Physical, Ram, Region, Tlb, Virtual};
 use xomvisor_policy::smmu_queues::MAX_STREAM_BITS;
 
@@ -16,7 +16,7 @@ use xomvisor_policy::smmu_queues::MAX_STREAM_BITS;
 pub struct StandIn;
 
 impl Probe for StandIn {
-    fn smmu(&mut self, _: Region) -> Result<u32, &'static str> {
+    fn smmu(&mut self, _: Region, _: u32) -> Result<u32, &'static str> {
         Ok(MAX_STREAM_BITS)
     }
 
@@ -62,13 +62,12 @@ pub fn redistributors(
     Ok(vec![Redistributor { frames, virtual_controls: None }])
 }
 
-/// What the loader makes of a tree without RAM once it has been given some, as UEFI gives it.
-pub fn machine(tree: &Tree, boot_cpu: u64) -> Result<Result<Machine, machine::Error>> {
+/// Whether the loader takes a tree without RAM once it has been given some, as UEFI gives it.
+pub fn with_ram(tree: &Tree, boot_cpu: u64) -> Result<Result<(), machine::Error>> {
     let mut blob = vec![0; tree.content_size() + uefi_tree::GROWTH];
     let facts = uefi_tree::Facts { ram: vec![Region::page_of(0)], ..Default::default() };
     let size = uefi_tree::write_tree(tree, facts, &mut blob)?;
-    let machine = Machine::read(&Tree::open(&mut blob[..size])?, boot_cpu);
-    Ok(machine.map(|machine| Machine { ram: Vec::new(), ..machine }))
+    Ok(from_tree::read(&Tree::open(&mut blob[..size])?, boot_cpu).map(drop))
 }
 
 thread_local! {

@@ -1,6 +1,6 @@
 //! What is known of some devices, and their nodes do not say.
 
-use crate::tree::{Node, Tree};
+use crate::tree::Node;
 
 /// Chips whose ITS does not see the CPUs' caches.
 const INCOHERENT_ITS: &[&str] =
@@ -9,15 +9,15 @@ const INCOHERENT_ITS: &[&str] =
 const NARROW_ITS: &[&str] = &["renesas,r8a779f0", "renesas,r8a779g0", "renesas,r8a779h0"];
 
 /// Devices whose drivers use implementation-defined system registers. Those always trap.
-const OF_SYSTEM_REGISTERS: &[&str] = &["arm,dsu-pmu", "qcom,msm8996-apcc"];
+pub(super) const OF_SYSTEM_REGISTERS: &[&str] = &["arm,dsu-pmu", "qcom,msm8996-apcc"];
 /// A driver of that kind binds to `/cpus` itself, if it is compatible with this.
 const TEGRA_CLUSTERS: &str = "nvidia,tegra194-ccplex";
 
 /// What an ITS lacks, as far as the tree shows.
-pub(super) fn its_lack(tree: &Tree, its: &Node) -> Option<&'static str> {
-    if its.has("dma-noncoherent") || tree.root().is_one_of(INCOHERENT_ITS) {
+pub(super) fn its_lack(root: &Node, its: &Node) -> Option<&'static str> {
+    if its.has("dma-noncoherent") || root.is_one_of(INCOHERENT_ITS) {
         Some("coherent access to its tables")
-    } else if tree.root().is_one_of(NARROW_ITS) {
+    } else if root.is_one_of(NARROW_ITS) {
         Some("addresses of more than 32 bits")
     } else if its.has("socionext,synquacer-pre-its") {
         Some("a doorbell of its own")
@@ -26,13 +26,8 @@ pub(super) fn its_lack(tree: &Tree, its: &Node) -> Option<&'static str> {
     }
 }
 
-/// Whether a node's driver would use registers that trap.
-pub(super) fn needs_trapped_registers(node: &Node) -> bool {
-    node.is_one_of(OF_SYSTEM_REGISTERS)
-}
-
-/// Whether a property would start such a driver, on a node that the guest needs.
-pub(super) fn starts_such_a_driver(node: &Node, property: &str) -> bool {
+/// Whether a property would start a driver whose registers trap, on a node that the guest needs.
+pub(crate) fn starts_such_a_driver(node: &Node, property: &str) -> bool {
     match property {
         "edac-enabled" => true,
         "compatible" => node.is_top("cpus") && node.is_compatible(TEGRA_CLUSTERS),

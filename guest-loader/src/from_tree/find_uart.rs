@@ -2,8 +2,8 @@
 
 use xomvisor_console::uart::State::{Clear, Set};
 use xomvisor_console::uart::Uart;
-use xomvisor_memory::Region;
 
+use crate::machine::Console;
 use crate::tree::{Node, Tree};
 
 const PL011: &[&str] = &["arm,pl011", "arm,sbsa-uart"];
@@ -26,22 +26,10 @@ const NS16550_IN_WORDS: &[&str] =
 /// Every model that can be the console.
 pub const MODELS: [&[&str]; 5] = [PL011, NS16550, NS16550_IN_WORDS, CADENCE, IMX];
 
-/// A UART to print on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Console {
-    /// Where it is. The offsets in `uart` are aligned, and inside.
-    pub registers: Region,
-    /// How it works.
-    pub uart: Uart,
-    /// A value for its first word that turns the transmitter on, if it may be off.
-    pub enable: Option<u32>,
-}
-
 fn describe(node: &Node) -> Option<Console> {
     let mut enable = None;
     let uart = if node.is_one_of(PL011) {
-        // UARTDR, and TXFF and BUSY in UARTFR.
-        Uart { data: 0, status: 0x18, width: 4, ready: Clear(5), idle: Clear(3) }
+        Uart::PL011
     } else if node.is_one_of(CADENCE) {
         // TX_EN and RX_EN in CR.
         enable = Some(0x14);
@@ -57,18 +45,12 @@ fn describe(node: &Node) -> Option<Console> {
     } else {
         return None;
     };
-    let registers = node.registers().next()?;
-    let fits = |offset: u64| {
-        offset + uart.width <= registers.size()
-            && (registers.start() + offset).is_multiple_of(uart.width)
-    };
-    if !node.is_enabled() || !fits(uart.data) || !fits(uart.status) {
+    if !node.is_enabled() {
         return None;
     }
-    Some(Console { registers, uart, enable })
+    Console::new(node.registers().next()?, uart, enable)
 }
 
-/// THR is the first register, and LSR, with THRE and TEMT, is the sixth.
 fn ns16550(node: &Node, usual_shift: u64, usual_width: u64) -> Option<Uart> {
     let data = node.number("reg-offset").unwrap_or(0);
     let shift = node.number("reg-shift").unwrap_or(usual_shift);
@@ -77,7 +59,7 @@ fn ns16550(node: &Node, usual_shift: u64, usual_width: u64) -> Option<Uart> {
     if !is_sound || node.has("big-endian") {
         return None;
     }
-    Some(Uart { data, status: data + (5 << shift), width, ready: Set(5), idle: Set(6) })
+    Some(Uart::ns16550(data, 1 << shift, width))
 }
 
 /// Calls `visit` on the node that `stdout-path` names or, without one, the alias `serial0`.

@@ -42,7 +42,11 @@ pub(super) fn usable_part(node: &Node, region: Region) -> Region {
 
 /// Whether `map` has a stream for each of the node's requesters, and `serves` holds for all of those. It gets
 /// the phandle of an IOMMU, and the highest stream ID in a run.
-pub(super) fn are_all_served(node: &Node, map: &[u8], serves: impl Fn(u64, u64) -> bool) -> bool {
+pub(super) fn are_all_served(
+    node: &Node,
+    map: &[u8],
+    mut serves: impl FnMut(u64, u64) -> bool,
+) -> bool {
     let mask = node.number("iommu-map-mask").unwrap_or(u64::MAX) & 0xffff;
     // IDs that differ only in the bits below the mask's lowest run of ones have the same stream. Those that
     // differ only in that run have streams in the same order.
