@@ -14,7 +14,7 @@ use xomvisor::qemu::{Machine, tree};
 
 use crate::{out, project, tools};
 
-const NEEDS: &[Need] = needs!["g++" => "c++"];
+const NEEDS: &[Need] = needs!["g++" => "c++", "acpica-tools" => "iasl"];
 const TARGETS: [&str; 7] = ["tree", "acpi", "image", "pack", "elf", "wrapper", "manifest"];
 
 #[derive(clap::Args)]
@@ -102,6 +102,12 @@ fn sow(corpus: &Path) -> Result<()> {
         &tree::to_blob(&files::read_text(&project().join("guest-loader/tests/loader/board.dts"))?)?,
     )?;
 
+    let namespace = scratch.path().with_extension("aml");
+    let source = project().join("guest-loader/tests/loader/server.asl");
+    Command::new("iasl").arg("-p").arg(&namespace).arg(source).read()?;
+    seed("acpi", "server", &[least_tables(), files::read(&namespace)?].concat())?;
+    std::fs::remove_file(namespace)?;
+
     let entries = [1_u64, 2, 3, 4].map(|part| [part << 16, 16].map(u64::to_le_bytes).concat());
     seed("pack", "directory", &[&b"XOMVPACK\x01\0\0\0\0\0\0\0"[..], &entries.concat()].concat())?;
 
@@ -139,4 +145,50 @@ fn sow(corpus: &Path) -> Result<()> {
         seed("elf", words[0], &compile("-c")?)?;
     }
     Ok(())
+}
+
+/// The tables that a machine needs beside its DSDT, and blank ones of each other kind that is read. The target mends
+/// their checksums.
+fn least_tables() -> Vec<u8> {
+    // Each has a name, a size, and the offset and the value of some bytes.
+    type Table = (&'static [u8; 4], u32, &'static [(usize, u8)]);
+    const TABLES: [Table; 8] = [
+        (b"FACP", 276, &[(129, 1)]),
+        (b"APIC", 148, &[(44, 0xb), (45, 80), (56, 1), (106, 1), (124, 0xc), (125, 24)]),
+        (b"GTDT", 160, &[(92, 96)]),
+        (b"MCFG", 60, &[(47, 0x20), (55, 255)]),
+        (b"SPCR", 80, &[(36, 3), (47, 1), (64, 255), (65, 255)]),
+        (b"HEST", 104, &[(36, 1), (40, 9)]),
+        (b"BERT", 48, &[]),
+        // An SMMU, and a root complex with one mapping to it.
+        (
+            b"IORT",
+            172,
+            &[
+                (36, 2),
+                (40, 48),
+                (48, 4),
+                (49, 68),
+                (67, 3),
+                (72, 1),
+                (116, 2),
+                (117, 56),
+                (124, 1),
+                (128, 36),
+                (132, 1),
+                (156, 255),
+                (164, 48),
+            ],
+        ),
+    ];
+    let mut all = Vec::new();
+    for (name, size, bytes) in TABLES {
+        let mut table = [&name[..], &size.to_le_bytes()].concat();
+        table.resize(size as usize, 0);
+        for (offset, value) in bytes {
+            table[*offset] = *value;
+        }
+        all.extend(table);
+    }
+    all
 }

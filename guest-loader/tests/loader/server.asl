@@ -3,7 +3,7 @@ DefinitionBlock ("", "DSDT", 2, "ACME", "SERVER", 1)
 {
     OperationRegion (GNVS, SystemMemory, 0x90000000, 0x100)
     Field (GNVS, AnyAcc, Lock, Preserve) { SOCK, 8 }
-    Mutex (LOCK, 0)
+    Mutex (MUTX, 0)
 
     Scope (\_SB)
     {
