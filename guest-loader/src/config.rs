@@ -34,6 +34,7 @@ pub const PROPERTIES: &[&str] = &[
     "on-halt",
     "on-violation",
     "pac-failure-limit",
+    "require-acpi",
     "require-protected-guest",
     "revoked-keys",
     "revoked-modules",
@@ -67,6 +68,10 @@ pub enum Error<'a> {
         "/chosen/xomvisor: firmware-calls cannot have {0:#x}, since a standard call could start a CPU outside xomvisor: list only a vendor's or a trusted OS's"
     )]
     StandardCall(u32),
+    #[error(
+        "/chosen/xomvisor: require-acpi is set, but a device tree describes this machine: boot the pack by UEFI with ACPI, or remove that property"
+    )]
+    NoAcpi,
     #[error(
         "/chosen/xomvisor: {0} weakens the protection, and with Secure Boot on only the pack may do that: put the settings in the pack"
     )]
@@ -116,6 +121,8 @@ pub struct Config {
     pub firmware_calls: Vec<u32>,
     /// `extra-pool-kib`.
     pub extra_pool_kib: u32,
+    /// `require-acpi`.
+    pub require_acpi: bool,
     /// `require-protected-guest`.
     pub require_protected: bool,
     /// `test-skip-lockdown`.
@@ -137,6 +144,7 @@ impl Default for Config {
             no_dma_devices: Vec::new(),
             firmware_calls: Vec::new(),
             extra_pool_kib: 0,
+            require_acpi: false,
             require_protected: false,
             skip_lockdown: false,
         }
@@ -222,6 +230,7 @@ impl Config {
             "extra-pool-kib" => {
                 self.extra_pool_kib = property.number(0..=1 << 20, "one cell, at most 1048576")?
             }
+            "require-acpi" => self.require_acpi = property.flag()?,
             "require-protected-guest" => self.require_protected = property.flag()?,
             "test-skip-lockdown" => self.skip_lockdown = property.flag()?,
             name => return Err(Error::Unknown { name, nearest: nearest(name, PROPERTIES) }),

@@ -59,18 +59,18 @@ impl MemoryMap {
 
     /// Adds memory. Each step overrides those before it.
     pub fn add_memory(&mut self, machine: &Machine, record: Record) {
-        for bank in &machine.memory.ram {
-            // A large page that is partly hidden must not count as RAM.
-            let start = bank.start() / LARGEST_PAGE * LARGEST_PAGE;
-            let end = bank.end().checked_next_multiple_of(LARGEST_PAGE).unwrap_or(bank.end());
-            self.set(Region::new(start, end - start).unwrap_or(*bank), RESERVED, WRITE_BACK);
-        }
         for shared in &machine.firmware_memory {
             let kept = record.kept_memory().find(|kept| kept.region.overlaps(*shared));
             self.set(*shared, ACPI_NVS, kept.map_or(0, |kept| kept.attributes & ANY_CACHING));
         }
         for bank in &machine.memory.ram {
-            self.set(*bank, CONVENTIONAL, ANY_CACHING);
+            // A large page that is partly hidden must not count as RAM.
+            self.set(*bank, RESERVED, WRITE_BACK);
+            let start = bank.start().checked_next_multiple_of(LARGEST_PAGE).unwrap_or(bank.end());
+            let size = (bank.end() / LARGEST_PAGE * LARGEST_PAGE).saturating_sub(start);
+            if let Some(whole_pages) = Region::new(start, size).filter(|_| size != 0) {
+                self.set(whole_pages, CONVENTIONAL, ANY_CACHING);
+            }
         }
     }
 

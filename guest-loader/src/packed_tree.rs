@@ -7,6 +7,7 @@ use alloc::vec::Vec;
 
 use xomvisor_memory::Region;
 
+use crate::config::Config;
 use crate::machine::{self, MAX_REGIONS, Memory};
 use crate::tree::{Tree, Writer};
 use crate::{Error, from_tree, pack, ram_nodes, uefi_tree};
@@ -19,6 +20,13 @@ const GROWTH: usize = ram_nodes::SIZE_BOUND + 16 * MAX_REGIONS;
 /// Whether a pack's tree describes a machine, and is not just settings.
 pub fn is_whole(packed: &Tree) -> bool {
     uefi_tree::has_machine(packed)
+}
+
+/// Whether a pack's settings say that only ACPI may describe the machine.
+pub fn requires_acpi(packed: &Tree) -> bool {
+    let root = packed.root();
+    let chosen = root.child("chosen");
+    Config::read(&root, chosen.as_ref()).is_ok_and(|(config, _)| config.require_acpi)
 }
 
 /// Where RAM may be. `None` if the pack's tree has no memory node, or only one that is yet to be filled in.

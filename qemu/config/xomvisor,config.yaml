@@ -122,6 +122,12 @@ properties:
     $ref: /schemas/types.yaml#/definitions/string
     enum: [keep, wipe]
 
+  require-acpi:
+    description:
+      Only ACPI may describe the machine. In a pack, this has a boot loader's
+      device tree ignored.
+    type: boolean
+
   require-protected-guest:
     description: Refuse to boot a stock kernel.
     type: boolean

@@ -59,6 +59,8 @@ impl Bridge {
         };
         let root_complex = acpi.iort.only(|node| node.segment() == Some(segment));
         let end = root_complex.map_or(buses.start, |it| acpi.iort.first_bypassing_bus(it, &buses));
+        // The guest can give a bus any number. Only QEMU is known to translate a bus whatever its number is.
+        let end = if end == buses.end || acpi.is_from_qemu() { end } else { buses.start };
         Ok(Ok(Self { segment, translated: buses.start..end, buses, ecam, windows, is_from_uefi }))
     }
 
@@ -76,7 +78,9 @@ impl Bridge {
             device.ranges.extend(config_space(self.ecam, &buses).map(|region| (region, role)));
         }
         for window in &self.windows {
-            let role = if window.is_prefetchable() { Role::MemoryWindow } else { Role::Window };
+            // Firmware may not say so, but a PCI bridge forwards only prefetchable memory above 4 GiB.
+            let is_memory = window.is_prefetchable() || window.start > u32::MAX.into();
+            let role = if is_memory { Role::MemoryWindow } else { Role::Window };
             device.ranges.extend(window.region().map(|region| (region, role)));
         }
         device.class = Class::Other;

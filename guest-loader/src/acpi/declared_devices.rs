@@ -4,10 +4,12 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
+use xomvisor_memory::Region;
+
 use super::aml::Data;
 use super::bridges::{self, Bridge};
 use super::namespace::{Id, Kind, Namespace};
-use super::{Acpi, Error, resources};
+use super::{Acpi, Error, Signature, resources};
 use crate::machine::{Class, Device, Machine, Role};
 
 /// The PL011, the SBSA's UART and the PL061.
@@ -26,6 +28,8 @@ const UNUSABLE: [(&str, &str); 3] = [
     ("PNP0C80", "RAM cannot be added after boot"),
 ];
 
+/// A longer list would not fit in the pool beside the namespace.
+const MAX_DEVICES: usize = 1024;
 const MAX_MODELS: usize = 8;
 const MAX_MODEL_SIZE: usize = 64;
 /// In `_LPI`, the states follow a revision, a level and a count. In each, this element says how to enter it.
@@ -122,7 +126,7 @@ pub(super) fn add_all(machine: &mut Machine, acpi: &Acpi) -> Result<(), Error> {
         let declared = &machine.devices[first..];
         let find = |id| declared.binary_search_by_key(&Some(id), |device| device.origin).ok();
         device.parent = namespace.ancestry(id).find_map(find).map(|index| first + index);
-        machine.add_device(device)?;
+        add(machine, device)?;
     }
     add_regions(machine, namespace)
 }
@@ -176,26 +180,46 @@ fn unusable(device: Device, reason: &'static str) -> Device {
     Device { class: Class::Unusable, flaw: Some(reason), ..device }
 }
 
-/// Makes a device of each operation region that is in no other device, and not in memory.
+/// The generic event device that declares an operation region, if one does.
+pub(super) fn event_device_of(namespace: &Namespace, region: Id) -> Option<Id> {
+    let mut owners = namespace.ancestry(region).skip(1);
+    owners.find(|owner| is_one_of(&models(namespace, *owner), &[EVENT_DEVICE]))
+}
+
+/// Makes a device of each operation region.
 fn add_regions(machine: &mut Machine, namespace: &Namespace) -> Result<(), Error> {
     for id in namespace.all(Kind::Region) {
         let Some(region) = namespace.region(id).filter(|region| region.size() != 0) else {
             continue;
         };
-        let of_devices = machine.devices.iter().flat_map(|device| &device.ranges).map(|(it, _)| it);
-        let mut known = of_devices.chain(&machine.firmware_memory).chain(&machine.memory.ram);
-        if known.any(|other| other.round_out().overlaps(region)) {
-            continue;
-        }
-        let owner = namespace.ancestry(id).nth(1).unwrap_or_default();
-        let is_for_events = is_one_of(&models(namespace, owner), &[EVENT_DEVICE]);
-        machine.add_device(Device {
-            path: namespace.path(id),
-            class: if is_for_events { Class::EventRegister } else { Class::Other },
-            is_enabled: true,
-            ranges: alloc::vec![(region, Role::Registers)],
-            ..Device::default()
-        })?;
+        // QEMU's AML only reads that register. A real machine's writes its own, to end an interrupt.
+        let is_only_read = machine.is_virtual && event_device_of(namespace, id).is_some();
+        let class = if is_only_read { Class::EventRegister } else { Class::Other };
+        add_register(machine, namespace.path(id), class, region)?;
     }
+    Ok(())
+}
+
+/// Makes a device of a register that is in no other device, and not in memory.
+pub(super) fn add_register(
+    machine: &mut Machine,
+    path: String,
+    class: Class,
+    register: Region,
+) -> Result<(), Error> {
+    let of_devices = machine.devices.iter().flat_map(|device| &device.ranges).map(|(it, _)| it);
+    let mut known = of_devices.chain(&machine.firmware_memory).chain(&machine.memory.ram);
+    if known.any(|other| other.round_out().overlaps(register)) {
+        return Ok(());
+    }
+    let ranges = alloc::vec![(register, Role::Registers)];
+    add(machine, Device { path, class, is_enabled: true, ranges, ..Device::default() })
+}
+
+fn add(machine: &mut Machine, device: Device) -> Result<(), Error> {
+    if machine.devices.len() >= MAX_DEVICES {
+        return Err(Error::TooMany(Signature(*b"DSDT"), "devices"));
+    }
+    machine.add_device(device)?;
     Ok(())
 }

@@ -70,7 +70,15 @@ pub(super) fn record_blocks(hest: View, read: Read, out: &mut Recorder) -> Resul
     Ok(())
 }
 
-/// All that the guest touches to serve a source. `None` if it cannot serve it.
+/// The register that acknowledges a source's reports, if that is a device's and not in firmware's memory.
+pub(super) fn doorbell(source: View, record: Record) -> Option<Region> {
+    if source.number(0, 2) != Ok(GENERIC_V2) {
+        return None;
+    }
+    register(source, ACKNOWLEDGE_REGISTER).filter(|place| !record.keeps(*place))
+}
+
+/// All the memory that the guest touches to serve a source. `None` if it cannot serve it.
 pub(super) fn places(source: View, record: Record) -> Option<Vec<Region>> {
     let mut places = Vec::new();
     if !is_generic(source) {
@@ -83,7 +91,7 @@ pub(super) fn places(source: View, record: Record) -> Option<Vec<Region>> {
     let item = record.all(Item::ErrorBlock).find(|item| u64_at(item, 0) == Some(status.start()))?;
     places.push(status);
     places.push(Region::new(u64_at(item, 8)?, source.number(BLOCK_SIZE, 4).ok()?)?);
-    if source.number(0, 2) == Ok(GENERIC_V2) {
+    if source.number(0, 2) == Ok(GENERIC_V2) && doorbell(source, record).is_none() {
         places.push(register(source, ACKNOWLEDGE_REGISTER)?);
     }
     Some(places)

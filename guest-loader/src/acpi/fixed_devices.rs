@@ -133,11 +133,12 @@ fn gic_ranges(madt: View) -> Result<Vec<(Region, Role)>, Error> {
     let mut cpus = entries_of(madt, CPU_INTERFACE)?;
     cpus.retain(|cpu| field!(cpu, GiccEntry, flags).is_ok_and(|flags| flags & ENABLED != 0));
     if ranges.is_empty() {
-        let size = if version == 4 { 4 * GIC_FRAME } else { 2 * GIC_FRAME };
+        // Version 0 leaves it to the hardware. With this stride, only the first in each range is looked at.
+        let size = if version == 3 { 2 * GIC_FRAME } else { 4 * GIC_FRAME };
         for cpu in &cpus {
             match field!(cpu, GiccEntry, gicr_base_address)? {
                 0 => {}
-                start => ranges.push((cpu.region(start, size)?, Role::Redistributors(None))),
+                start => ranges.push((cpu.region(start, size)?, Role::Redistributors(Some(size)))),
             }
         }
     }

@@ -29,11 +29,27 @@ impl Guest<'_> {
         let own = begin(out, &own_header(b"SSDT", 2));
         let mut editor = Editor { guest: self, tables: &tables, out };
         editor.hide_devices();
+        editor.hide_event_devices();
         editor.confine_bridges();
         editor.limit_power_management();
         finish(out, own);
         tables.push(own);
         (tables.remove(0), tables)
+    }
+
+    /// The event devices that have an operation region which is hidden.
+    fn silenced_event_devices(&self) -> Vec<Id> {
+        let namespace = &self.acpi.namespace;
+        let mut found = Vec::new();
+        for id in namespace.all(Kind::Region) {
+            if namespace.region(id).is_some_and(|region| (self.is_hidden)(region.start()))
+                && let Some(owner) = declared_devices::event_device_of(namespace, id)
+                && !found.contains(&owner)
+            {
+                found.push(owner);
+            }
+        }
+        found
     }
 }
 
@@ -53,6 +69,17 @@ impl Editor<'_, '_> {
                 && devices.leaves_out(device, is_hidden)
             {
                 self.replace(id, b"_STA", &[aml::ZERO]);
+            }
+        }
+    }
+
+    /// An event whose method cannot reach its register would interrupt for ever.
+    fn hide_event_devices(&mut self) {
+        let namespace = &self.guest.acpi.namespace;
+        for id in self.guest.silenced_event_devices() {
+            if !self.guest.machine.devices.iter().any(|device| device.origin == Some(id)) {
+                self.replace(id, b"_STA", &[aml::ZERO]);
+                log::warn!("the event device {} is hidden with its registers", namespace.path(id));
             }
         }
     }

@@ -76,6 +76,11 @@ impl Guest<'_> {
         is_shared && !(self.is_hidden)(place.start()) && !(self.is_hidden)(place.end().max(1) - 1)
     }
 
+    fn reaches(&self, register: Region) -> bool {
+        let is_ram = self.machine.memory.ram.iter().any(|bank| bank.overlaps(register));
+        !is_ram && !(self.is_hidden)(register.start()) && !(self.is_hidden)(register.end() - 1)
+    }
+
     /// Writes them all, and returns the address of the pointer to their root.
     pub fn write(&self, out: &mut Block) -> Result<u64, Error> {
         let (dsdt, mut listed) = self.write_aml(out);
@@ -169,7 +174,10 @@ impl Guest<'_> {
         let mut count = 0_u32;
         for source in error_sources::sources(hest)? {
             let places = error_sources::places(source, self.acpi.record);
-            if places.is_some_and(|places| places.into_iter().all(|place| self.shares(place))) {
+            let doorbell = error_sources::doorbell(source, self.acpi.record);
+            if places.is_some_and(|places| places.into_iter().all(|place| self.shares(place)))
+                && doorbell.is_none_or(|register| self.reaches(register))
+            {
                 out.push(source.bytes);
                 count += 1;
             }

@@ -32,13 +32,15 @@ use self::view::field;
 use crate::Size;
 use crate::devices::Devices;
 use crate::firmware_record::Record;
-use crate::machine::{self, MAX_REGIONS, Machine, Memory};
+use crate::machine::{self, Class, MAX_REGIONS, Machine, Memory};
 
 /// In the FADT's flags for Arm.
 const HAS_PSCI: u64 = 1;
 const PSCI_BY_HVC: u64 = 2;
 /// The maker in the tables of QEMU's machines.
 const QEMU: &[u8] = b"BOCHS ";
+/// The path by which the settings can grant the registers that acknowledge hardware errors.
+const DOORBELL: &str = "\\HEST";
 
 /// What is wrong with the tables.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -104,7 +106,7 @@ impl<'a> Acpi<'a> {
         let mut machine = Machine::new();
         machine.memory = memory;
         machine.console = console(&self.tables);
-        machine.is_virtual = self.maker() == QEMU;
+        machine.is_virtual = self.is_from_qemu();
         let cpus = fixed_devices::cpus(self.tables.require(b"APIC")?)?;
         let boot_cpu = boot_cpu.or(cpus.first().copied()).unwrap_or(0);
         if !machine.add_cpus(cpus.into_iter(), boot_cpu) {
@@ -118,7 +120,21 @@ impl<'a> Acpi<'a> {
             }
         }
         declared_devices::add_all(&mut machine, self)?;
+        self.add_doorbells(&mut machine)?;
         Ok(machine)
+    }
+
+    /// Such a register may do more than acknowledge errors, so it is hidden as any other device is.
+    fn add_doorbells(&self, machine: &mut Machine) -> Result<(), Error> {
+        let Some(hest) = self.tables.find(b"HEST") else { return Ok(()) };
+        for source in error_sources::sources(hest)? {
+            if error_sources::places(source, self.record).is_some()
+                && let Some(register) = error_sources::doorbell(source, self.record)
+            {
+                declared_devices::add_register(machine, DOORBELL.into(), Class::Other, register)?;
+            }
+        }
+        Ok(())
     }
 
     /// Firmware's own memory for ACPI, and what the tables name of its other memory.
@@ -161,17 +177,27 @@ impl<'a> Acpi<'a> {
         Ok(shared)
     }
 
-    /// The six letters of the maker in the FADT.
+    fn is_from_qemu(&self) -> bool {
+        self.maker() == QEMU
+    }
+
+    /// The six letters of the maker in the DSDT, which is a table that is measured.
     pub fn maker(&self) -> &'a [u8] {
         let offset = core::mem::offset_of!(SdtHeader, oem_id);
-        let letters = self.tables.find(b"FACP").and_then(|fadt| fadt.part(offset, 6).ok());
+        let letters = self.tables.find(b"DSDT").and_then(|dsdt| dsdt.part(offset, 6).ok());
         letters.map_or(&[], |letters| letters.bytes)
     }
 
     /// The interrupts by which the SMMUs that the hypervisor has taken say that they have refused DMA.
     pub fn smmu_interrupts(&self, devices: &Devices) -> Vec<u32> {
         let is_taken = |handle| devices.smmus.iter().any(|smmu| smmu.handle == Some(handle));
-        let taken = self.iort.0.iter().filter(|node| is_taken(node.handle()));
-        taken.filter_map(iort::Node::event_interrupt).collect()
+        let mut interrupts = Vec::new();
+        for node in self.iort.0.iter().filter(|node| is_taken(node.handle())) {
+            interrupts.extend(node.event_interrupt());
+        }
+        if interrupts.len() < devices.smmus.len() {
+            log::warn!("an SMMU has no wired interrupt, so DMA that it refuses is logged late");
+        }
+        interrupts
     }
 }

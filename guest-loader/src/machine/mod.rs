@@ -151,6 +151,7 @@ impl Machine {
     /// Returns its place in [`Self::devices`].
     pub(crate) fn add_device(&mut self, mut device: Device) -> Result<usize, Error> {
         self.charge(device.shrink())?;
+        self.devices.try_reserve(1).map_err(|_| Error::TooManyDevices)?;
         self.devices.push(device);
         Ok(self.devices.len() - 1)
     }

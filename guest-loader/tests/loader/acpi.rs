@@ -144,7 +144,7 @@ fn the_guest_reaches_only_what_is_passive_or_confined() {
     let trusted = boot(&tables(), &Config { trust_dma: true, ..Config::default() }).unwrap();
     for (what, address, kinds) in [
         ("the console", 0x100_0000, [Device, Device]),
-        ("the register for events", 0x110_0000, [ReadOnlyDevice, Device]),
+        ("the register for events", 0x110_0000, [Hidden, Device]),
         ("another region of AML's", 0x120_0000, [Hidden, Device]),
         ("a component behind the SMMU", 0x130_0000, [Device, Device]),
         ("one that is not", 0x140_0000, [Hidden, Device]),
@@ -179,6 +179,7 @@ fn the_guests_aml_has_no_hidden_device_and_no_state_that_is_not_allowed() {
     for (path, result) in [
         ("SATA._STA", "[Integer] = 0000000000000000"),
         ("COM1._STA", "[Integer] = 0000000000000000"),
+        ("GED0._STA", "[Integer] = 0000000000000000"),
         ("COM0._STA", "AE_NOT_FOUND"),
         ("CLU0._LPI", "AE_NOT_FOUND"),
         ("CLU0.CPU0._CPC", "AE_NOT_FOUND"),
@@ -207,6 +208,22 @@ fn the_guests_tables_lead_past_the_smmu_and_to_no_source_that_it_cannot_serve() 
 }
 
 #[test]
+fn an_event_device_and_a_source_with_a_doorbell_work_once_their_registers_are_listed() {
+    let doorbell = 0x190_0010;
+    let source =
+        sparse(92, &[(0, 10, 2), (24, RESERVED, 8), (32, 3, 1), (60, 64, 4), (68, doorbell, 8)]);
+    let tables = replacing("HEST", |hest| *hest = table("HEST", &[&[1, 0, 0, 0], &source]));
+    let unlisted = boot(&tables, &Config::default()).unwrap();
+    assert!(unlisted.table("HEST").is_none() && unlisted.kind(doorbell) == PageKind::Hidden);
+
+    let no_dma_devices = vec![r"\HEST".into(), r"\_SB.GED0.EVNT".into()];
+    let listed = boot(&tables, &Config { no_dma_devices, ..Config::default() }).unwrap();
+    assert!(listed.table("HEST").is_some());
+    assert_eq!([doorbell, 0x110_0000].map(|it| listed.kind(it)), [PageKind::Device; 2]);
+    assert!(listed.evaluate(r"\_SB.GED0._STA").contains("AE_NOT_FOUND"));
+}
+
+#[test]
 fn a_bridge_keeps_only_the_buses_before_the_first_requester_that_bypasses_the_smmu() {
     let cases: [(&[Run], u64); 7] = [
         (&[[0, 0x300, 0, TO_SMMU]], 3),
@@ -218,8 +235,11 @@ fn a_bridge_keeps_only_the_buses_before_the_first_requester_that_bypasses_the_sm
         (&[[0, 1 << 16, 0, TO_ITS]], 0),
     ];
     for (runs, buses) in cases {
-        let boot =
-            boot(&replacing("IORT", |table| *table = iort(runs)), &Config::default()).unwrap();
+        let mut tables = replacing("IORT", |table| *table = iort(runs));
+        let elsewhere = boot(&tables, &Config::default()).unwrap();
+        assert_eq!(elsewhere.kind(0x2000_0000), PageKind::Hidden, "only QEMU's bridge is cut");
+        tables[1] = compile(&include_str!("server.asl").replacen("ACME", "BOCHS ", 1));
+        let boot = boot(&tables, &Config::default()).unwrap();
         let is_given = |bus: &u64| boot.kind(0x2000_0000 + (bus << 20)) == PageKind::Device;
         assert_eq!(
             Vec::from_iter((0..256).filter(is_given)),

@@ -25,13 +25,13 @@ pub fn seal(table: &mut [u8]) {
     table[9] = table.iter().fold(table[9], |sum, byte| sum.wrapping_sub(*byte));
 }
 
-fn table(name: &str, parts: &[&[u8]]) -> Vec<u8> {
+pub fn table(name: &str, parts: &[&[u8]]) -> Vec<u8> {
     let mut table = [name.as_bytes(), &[0; 6], b"ACME  ", &[0; 20], &parts.concat()].concat();
     seal(&mut table);
     table
 }
 
-fn sparse(size: usize, list: &[(usize, u64, usize)]) -> Vec<u8> {
+pub fn sparse(size: usize, list: &[(usize, u64, usize)]) -> Vec<u8> {
     let mut bytes = vec![0; size];
     for (offset, value, size) in list {
         put(&mut bytes, *offset, &fields(&[(*value, *size)]));
@@ -39,7 +39,7 @@ fn sparse(size: usize, list: &[(usize, u64, usize)]) -> Vec<u8> {
     bytes
 }
 
-fn compile(source: &str) -> Vec<u8> {
+pub fn compile(source: &str) -> Vec<u8> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("it.asl"), source).unwrap();
     let output = Command::new("iasl").arg("it.asl").current_dir(&folder).output().unwrap();

@@ -33,6 +33,7 @@ fn each_property_is_known_to_weaken_or_not() {
         ("on-halt", Some(r#""power-off""#), Some(r#""reboot""#)),
         ("on-violation", Some(r#""halt""#), None),
         ("pac-failure-limit", Some("<3>"), Some("<4>")),
+        ("require-acpi", Some("[]"), None),
         ("require-protected-guest", Some("[]"), None),
         ("revoked-keys", Some(&key), None),
         ("revoked-modules", Some(&key), None),

@@ -27,7 +27,7 @@ use xomvisor_guest_loader::tree::{self, Tree};
 use xomvisor_guest_loader::uefi_tree::{
     Facts, GROWTH, check_chosen, command_line, has_machine, write_stub, write_tree,
 };
-use xomvisor_guest_loader::{clock, command_line, guest_uefi};
+use xomvisor_guest_loader::{clock, command_line, guest_uefi, packed_tree};
 use xomvisor_memory::Region;
 
 use super::efi_tpm::{self, EventLog};
@@ -48,6 +48,8 @@ const INITRD_PATH: [&[u8]; 3] = [
     &[0x7f, 0xff, 4, 0],
 ];
 const NO_DESCRIPTION: &str = "firmware gives neither a device tree nor ACPI tables: turn one on in its settings, or put a tree in the pack";
+const NO_ACPI: &str =
+    "require-acpi is set, but firmware gives no ACPI tables: turn them on in its settings";
 const NO_MEMORY: &str = "firmware has too little free memory: add RAM";
 /// How long a refusal stays on the screen before a reset.
 const TIME_TO_READ: Duration = Duration::from_secs(5);
@@ -95,7 +97,7 @@ fn take_over() -> Result<Infallible, Status> {
     let place = allocate(tree.content_size() + GROWTH).ok_or_else(|| refuse(NO_MEMORY))?;
     // SAFETY: `allocate` has given it to us.
     let out = unsafe { ram(place) };
-    let is_tree_packed = find_pack::has_whole_tree();
+    let is_tree_packed = find_pack::has_tree(packed_tree::is_whole);
     let needs_acpi = !has_machine(&tree) && !is_tree_packed;
     let record = make_record(needs_acpi)?;
     // All that the tables can be refused for is found here, while firmware can still go on.
@@ -161,7 +163,7 @@ fn take_over() -> Result<Infallible, Status> {
     unsafe { cold_entry(place.start()) }
 }
 
-/// A copy of firmware's tree, or one with only `/chosen` if that describes no machine.
+/// A copy of firmware's tree, or one with only `/chosen` if ACPI is to describe the machine.
 fn open_tree() -> Result<Tree<'static>, Status> {
     let mut made_up = None;
     if let Some(original) = firmware_tree() {
@@ -170,7 +172,7 @@ fn open_tree() -> Result<Tree<'static>, Status> {
         let tree = Tree::open(copy).map_err(refuse)?;
         tree.check().map_err(refuse)?;
         check_chosen(&tree).map_err(refuse)?;
-        if has_machine(&tree) {
+        if has_machine(&tree) && !find_pack::has_tree(packed_tree::requires_acpi) {
             return Ok(tree);
         }
         made_up = Some(tree);
@@ -183,8 +185,9 @@ fn open_tree() -> Result<Tree<'static>, Status> {
 fn make_record(needs_acpi: bool) -> Result<Record<'static>, Status> {
     let mut acpi = None;
     if needs_acpi {
-        acpi =
-            Some(efi_record::find_table(guest_uefi::ACPI).ok_or_else(|| refuse(NO_DESCRIPTION))?);
+        let is_required = find_pack::has_tree(packed_tree::requires_acpi);
+        let lack = if is_required { NO_ACPI } else { NO_DESCRIPTION };
+        acpi = Some(efi_record::find_table(guest_uefi::ACPI).ok_or_else(|| refuse(lack))?);
     }
     let room = allocate_bytes(firmware_record::MAX_SIZE + efi_record::SCRATCH_SIZE)?;
     let (scratch, room) = room.split_at_mut(efi_record::SCRATCH_SIZE);

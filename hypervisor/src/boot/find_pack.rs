@@ -33,8 +33,8 @@ impl Pack {
     }
 }
 
-/// Whether the pack has the machine's tree. This is for while UEFI still runs, and has all of the file mapped.
-pub fn has_whole_tree() -> bool {
+/// Whether the pack has a tree that passes `test`. This is for while UEFI still runs, and has all of the file mapped.
+pub fn has_tree(test: fn(&Tree) -> bool) -> bool {
     // SAFETY: it is aligned, and among the boot code.
     let Some(whole) = Region::new(image().end(), unsafe { packed_size }) else { return false };
     // SAFETY: UEFI has loaded it as a part of our image, and nothing else refers to it yet.
@@ -42,7 +42,7 @@ pub fn has_whole_tree() -> bool {
     let Ok(parts) = pack::read(payload) else { return false };
     // Opening a tree rewrites it, and the pack's checksum is yet to be checked again.
     let mut copy = payload[parts.config].to_vec();
-    Tree::open(&mut copy).is_ok_and(|tree| packed_tree::is_whole(&tree))
+    Tree::open(&mut copy).is_ok_and(|tree| test(&tree))
 }
 
 /// `None` if the hypervisor was loaded by itself. The boot loader's tree is at `place`.

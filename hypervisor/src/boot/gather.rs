@@ -31,6 +31,9 @@ pub fn with_inputs<T>(
         .unwrap_or_else(|error| summary::refuse(error));
     let wishes = Wishes::read(settings_chosen.as_ref());
     let whole = pack.and_then(Pack::whole_tree);
+    if config.require_acpi && firmwares.acpi.is_none() {
+        return Err(config::Error::NoAcpi.into());
+    }
     if uefi_tree::is_secure_boot(chosen.as_ref()) {
         if packed.is_none()
             && let Some(name) = weakening::find(&config, wishes, test_keys.is_some())
@@ -42,25 +45,26 @@ pub fn with_inputs<T>(
     summary::unprotected_modes(&config, test_keys.is_some());
     log::set_max_level(config.log_level);
 
-    let files = read_files(pack, whole.is_some(), chosen.as_ref())?;
+    let is_complete = whole.is_some() || packed.is_some() && config.require_acpi;
+    let files = read_files(pack, is_complete, chosen.as_ref())?;
     build(Inputs { firmwares, chosen: chosen.as_ref(), config, wishes, test_keys, files })
 }
 
 fn read_files<'a>(
     pack: Option<&Pack>,
-    has_whole_tree: bool,
+    is_complete: bool,
     chosen: Option<&'a Node<'a>>,
 ) -> Result<BootFiles<'a>, Error<'static>> {
     let Some(pack) = pack else { return Ok(BootFiles::read(chosen)?) };
     if let Some(chosen) = chosen
         && uefi_tree::is_secure_boot(Some(chosen))
     {
-        // A pack that has even the tree is complete. If it has no initrd, then none is meant.
-        let fate = if has_whole_tree { "is ignored" } else { "is used: put it in the pack" };
+        // A pack that takes no tree from the boot loader is complete. If it has no initrd, then none is meant.
+        let fate = if is_complete { "is ignored" } else { "is used: put it in the pack" };
         for part in pack.files.lacking(chosen) {
             log::warn!("the boot loader's {part} has no signature, and {fate}");
         }
-        if has_whole_tree {
+        if is_complete {
             return Ok(pack.files);
         }
     }

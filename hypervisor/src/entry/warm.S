@@ -16,7 +16,19 @@
 	orr	\tmp, \tmp, #{HCR_AT_RESET}
 	msr	hcr_el2, \tmp
 	isb
+	// Under another hypervisor it may even read as zero. FAR_EL1 is then a name for FAR_EL2.
+	msr	far_el1, xzr
+	isb
+	mov	\tmp, #1
+	msr	far_el2, \tmp
+	isb
+	mrs	\tmp, far_el1
+	cbz	\tmp, 6f
 	mrs	\tmp, hcr_el2
+	orr	\tmp, \tmp, #1 << E2H_BIT
+	msr	hcr_el2, \tmp
+	isb
+6:	mrs	\tmp, hcr_el2
 	tbnz	\tmp, #E2H_BIT, 7f
 	adr_l	\tmp, \vectors
 	b	8f

@@ -88,8 +88,9 @@ fn only_a_protected_boot_gives_a_quote_that_verifies() {
     let [grub, dtb] =
         ["/boot/grub/arm64-efi/core.efi", "/root/firmware.dtb"].map(|it| host.fetch(it));
     let common = ["--dtb", text(&dtb), "--initrd", text(&initrd), "--append"];
-    let (expected, printed) =
-        expect(&pack, &[&common[..], &[&line, "--loader", text(&grub)]].concat());
+    // Firmware first tries the root disk, which has no boot loader.
+    let by_grub = [&line, "--loader", text(&grub), "--failed-options", "1"];
+    let (expected, printed) = expect(&pack, &[&common[..], &by_grub].concat());
     assert!(verifies(&host, "protected", &expected), "{printed}\n{events}");
 
     // Root on Debian's own kernel can give the hypervisor's PCR the right value, but not firmware's.

@@ -214,3 +214,15 @@ fn the_tables_are_measured_as_expect_works_out() {
     assert!(!is_logged(&tables, "fewer"));
     assert!(table(&vm.acpi_tables(GUESTS), "TPM2").is_some());
 }
+
+#[test]
+fn a_pack_that_requires_acpi_takes_no_tree() {
+    Bare::locked(by_acpi(Setup::bare(), "require-acpi;"));
+    let with_a_tree = by_acpi(Setup::bare(), "require-acpi;")
+        .with(|machine| machine.add(["-machine", "acpi=off"]));
+    Vm::start(with_a_tree).expect("require-acpi is set, but firmware gives no ACPI tables");
+    assert_matches(
+        &Setup::bare().config("require-acpi;").refusal(),
+        "require-acpi is set, but a device tree",
+    );
+}
