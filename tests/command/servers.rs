@@ -19,7 +19,7 @@ fn debians_kernel_gets_numa_hotplug_error_reports_variables_and_the_power_button
         with_modules(&["efivarfs", "evdev"]).many_cpus(18).board("ras=on").with(|machine| {
             machine.add_smmu();
             machine.append = machine.append.replace("console=ttyAMA0", "");
-            machine.add(["-device", "pcie-root-port,id=slot,chassis=1"]);
+            machine.add(["-device", "pcie-root-port,id=rp0,chassis=1"]);
             for (node, cpus) in ["0-8", "9-17"].iter().enumerate() {
                 machine.add(["-object".into(), format!("memory-backend-ram,id=m{node},size=256M")]);
                 machine.add(["-numa".into(), format!("node,memdev=m{node},cpus={cpus}")]);
@@ -38,7 +38,7 @@ fn debians_kernel_gets_numa_hotplug_error_reports_variables_and_the_power_button
     assert_ne!(linux.attempt("rm -f /mnt/PlatformLang-*").1, Some(0));
 
     // The slot's own MSI announces the device.
-    linux.monitor("device_add edu,bus=slot");
+    linux.monitor("device_add edu,bus=rp0");
     linux.run("until [ -e /sys/bus/pci/devices/0000:01:00.0/resource0 ]; do sleep 0.1; done");
     assert_matches(&linux.run("cat /proc/interrupts"), "ITS-.*pciehp");
 
