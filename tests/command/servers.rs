@@ -26,11 +26,9 @@ fn debians_kernel_gets_numa_hotplug_error_reports_variables_and_the_power_button
             }
         });
     let mut linux = Linux::boot(setup.by_acpi(""));
-    assert_matches(
-        linux.log(),
-        r"(?s)18 CPU\(s\).*SPCR: console.*GHES: APEI firmware first.*locked down",
-    );
+    assert_matches(linux.log(), r"(?s)18 CPU\(s\).*SPCR: console.*locked down");
     assert_eq!(linux.run("cat /sys/devices/system/node/node*/cpulist"), "0-8\n9-17");
+    linux.run("test -e /sys/bus/platform/drivers/GHES/GHES.0");
     assert_matches(&linux.run("cat /sys/class/dmi/id/sys_vendor"), "QEMU");
 
     linux.run("insmod efivarfs && mount -t efivarfs none /mnt");

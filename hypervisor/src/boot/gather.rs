@@ -45,26 +45,25 @@ pub fn with_inputs<T>(
     summary::unprotected_modes(&config, test_keys.is_some());
     log::set_max_level(config.log_level);
 
-    let is_complete = whole.is_some() || packed.is_some() && config.require_acpi;
-    let files = read_files(pack, is_complete, chosen.as_ref())?;
+    let files = read_files(pack, whole.is_some(), chosen.as_ref())?;
     build(Inputs { firmwares, chosen: chosen.as_ref(), config, wishes, test_keys, files })
 }
 
 fn read_files<'a>(
     pack: Option<&Pack>,
-    is_complete: bool,
+    has_whole_tree: bool,
     chosen: Option<&'a Node<'a>>,
 ) -> Result<BootFiles<'a>, Error<'static>> {
     let Some(pack) = pack else { return Ok(BootFiles::read(chosen)?) };
     if let Some(chosen) = chosen
         && uefi_tree::is_secure_boot(Some(chosen))
     {
-        // A pack that takes no tree from the boot loader is complete. If it has no initrd, then none is meant.
-        let fate = if is_complete { "is ignored" } else { "is used: put it in the pack" };
+        // A pack that has even the tree is complete. If it has no initrd, then none is meant.
+        let fate = if has_whole_tree { "is ignored" } else { "is used: put it in the pack" };
         for part in pack.files.lacking(chosen) {
             log::warn!("the boot loader's {part} has no signature, and {fate}");
         }
-        if is_complete {
+        if has_whole_tree {
             return Ok(pack.files);
         }
     }

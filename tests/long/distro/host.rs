@@ -43,7 +43,7 @@ impl Model {
 
         let [root, esp] = DISKS.map(|name| folder.join(name));
         Command::new("cp").arg(built("test/debian.img")).arg(root).read().unwrap();
-        std::fs::File::create(esp).unwrap().set_len(64 << 20).unwrap();
+        std::fs::File::create(esp).unwrap().set_len(256 << 20).unwrap();
         let model = Self { folder, kernel };
         make_bootable(model.with_disks(&model.folder));
         model

@@ -6,6 +6,7 @@ mod dkms;
 pub mod host;
 mod package;
 mod twin;
+mod uki;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 

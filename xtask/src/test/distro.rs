@@ -21,6 +21,9 @@ const TWIN: &[&str] = &["core", "devices", "mainline", distro::FRAGMENT];
 const BOOTING: [&str; 5] =
     ["dosfstools", "fdisk", "grub-efi-arm64", "initramfs-tools", "linux-image-cloud-arm64"];
 
+/// What takes the place of GRUB.
+const SYSTEMD_BOOT: [&str; 2] = ["systemd-boot", "systemd-ukify"];
+
 /// A module for DKMS to build, and what our package of headers depends on.
 const DKMS: [&str; 7] = [
     "v4l2loopback-dkms",
@@ -55,11 +58,12 @@ pub fn build_for_comparison(out: &Path) -> Result<()> {
     devices::make_disk(&out.join("selftests.img"), DISK_SIZE, "selftests", Some(folder.path()))
 }
 
-/// `packages/`, with those of GRUB and of Debian's own kernel, and those for DKMS.
+/// `packages/`, with those of the boot loaders and of Debian's own kernel, and those for DKMS.
 pub fn fetch_for_hosts(out: &Path) -> Result<()> {
     let folder = out.join("packages");
     files::remove_folder(&folder)?;
     debian::download(Archive::Distro, &BOOTING, &folder.join("booting"))?;
+    debian::download(Archive::Distro, &SYSTEMD_BOOT, &folder.join("systemd-boot"))?;
     debian::download(Archive::Distro, &DKMS, &folder.join("dkms"))
 }
 

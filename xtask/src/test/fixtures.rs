@@ -178,7 +178,14 @@ pub fn build_with_linux(tests: &[&String], full: bool) -> Result<()> {
     if full && is_needed(&["distro::"]) {
         distro::build(&out)?;
     }
-    if full && is_needed(&["distro::package::", "distro::dkms::", "distro::attestation::"]) {
+    if full
+        && is_needed(&[
+            "distro::package::",
+            "distro::dkms::",
+            "distro::attestation::",
+            "distro::uki::",
+        ])
+    {
         distro::fetch_for_hosts(&out)?;
     }
     if full && is_needed(&["distro::twin::"]) {

@@ -1,0 +1,73 @@
+//! The kernel's package with systemd-boot, and in a unified kernel image.
+
+use std::path::Path;
+use std::process::Command;
+
+use xomvisor::host::process::Run;
+use xomvisor::qemu::option;
+
+use super::host::{APT, Host, is_protected, power_off, power_on};
+use super::*;
+
+/// Debian's EDK2 with Secure Boot on, and a test key in db.
+const FIRMWARE: &str = "/usr/share/AAVMF/AAVMF_CODE.snakeoil.fd";
+const VARIABLES: &str = "/usr/share/AAVMF/AAVMF_VARS.snakeoil.fd";
+const SIGN: &str = r#"key=/usr/share/qemu-efi-aarch64/PkKek-1-snakeoil
+    openssl rsa -in $key.key -passin pass:snakeoil -out key
+    mkdir -p esp/EFI/BOOT
+    sbsign --key key --cert $key.pem --output esp/EFI/BOOT/BOOTAA64.EFI "$0""#;
+
+#[test]
+fn systemd_boot_starts_the_package_and_a_signed_uki_carries_its_initrd() {
+    let host = Host::new();
+    let machine = || host.machine().board("acpi=on");
+    let mut debian = power_on(machine());
+    for command in [
+        "mountpoint -q /boot/efi || mount /dev/vdb1 /boot/efi",
+        &format!(
+            "dpkg --purge grub-efi-arm64 && rm -r /boot/efi/EFI /boot/grub && {APT} install /mnt/systemd-boot/*.deb"
+        ),
+        "bootctl is-installed || bootctl --no-variables install",
+        "echo 'default *xomvisor*' >> /boot/efi/loader/loader.conf",
+        &format!("{APT} install /mnt/image.deb"),
+    ] {
+        debian.run(command);
+    }
+    power_off(debian);
+
+    let mut debian = power_on(machine());
+    assert!(is_protected(&mut debian));
+    assert_matches(&debian.run("bootctl status | cat"), "Product: systemd-boot");
+    for command in [
+        "mountpoint -q /boot/efi || mount /dev/vdb1 /boot/efi",
+        r"printf 'layout=uki\nuki_generator=ukify\n' > /etc/kernel/install.conf",
+        "dpkg-reconfigure linux-image-$(uname -r)",
+        "cp /boot/efi/EFI/Linux/*xomvisor*.efi /root/uki.efi",
+    ] {
+        debian.run(command);
+    }
+    debian.assert_clean();
+    power_off(debian);
+
+    let uki = host.fetch("/root/uki.efi");
+    let folder = uki.parent().unwrap();
+    Command::new("sh").args(["-ec", SIGN]).arg(&uki).current_dir(folder).read().unwrap();
+    let mut debian = power_on(with_secure_boot(machine(), &folder.join("esp")));
+    assert!(is_protected(&mut debian));
+    assert_matches(debian.log(), r"\[xomvisor\] Secure Boot is on");
+    debian.run("test -d /run/initramfs && ls /sys/firmware/efi/efivars/StubInfo-*");
+    debian.assert_clean();
+}
+
+/// Firmware refuses the unsigned boot loader on the host's own disk, and goes on to `esp`.
+fn with_secure_boot(setup: Setup, esp: &Path) -> Setup {
+    setup.with_firmware(FIRMWARE).with(|machine| {
+        machine.add([
+            "-drive".into(),
+            option("if=pflash,unit=1,format=raw,snapshot=on,file=", Path::new(VARIABLES)),
+        ]);
+        machine
+            .add(["-drive".into(), option("if=none,id=esp,format=raw,readonly=on,file=fat:", esp)]);
+        machine.add(["-device", "virtio-blk-pci,drive=esp,iommu_platform=on,disable-legacy=on"]);
+    })
+}
