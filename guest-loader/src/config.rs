@@ -6,11 +6,14 @@ use core::fmt;
 use core::ops::RangeInclusive;
 
 use log::LevelFilter;
+use xomvisor_abi::setter;
 pub use xomvisor_policy::settings::OnViolation;
 use xomvisor_policy::settings::Settings;
 
-use crate::keys::KEYS_SIZE;
 use crate::tree::{MAX_NAME, Node};
+
+/// The size of IA, IB and DB together, and so of `test-keys`.
+pub const KEYS_SIZE: usize = setter::KEY_HALVES * 8;
 
 /// The node's `compatible`.
 pub const COMPATIBLE: &str = "xomvisor,config";

@@ -1,7 +1,7 @@
 //! Copies SMBIOS and shim's keys out of firmware's memory. Neither decides anything here, so the guest simply goes
 //! without one that is damaged.
 
-use crate::acpi::collect::Read;
+use crate::acpi::Read;
 use crate::bytes::{u32_at, u64_at};
 use crate::firmware_record::{Item, Recorder};
 

@@ -9,11 +9,10 @@ use xomvisor_abi::descriptor::{BOOT_KEYS, BOOT_LOADED, Descriptor};
 use xomvisor_abi::setter;
 use zeroize::Zeroizing;
 
+pub use crate::config::KEYS_SIZE;
 use crate::tree::Node;
 use crate::uefi_tree;
 
-/// The size of IA, IB and DB together.
-pub const KEYS_SIZE: usize = setter::KEY_HALVES * 8;
 /// The least entropy that makes keys, in bytes: as much as one key holds.
 pub const MIN_ENTROPY: usize = 16;
 

@@ -1,7 +1,7 @@
 //! Copies the tables out of firmware's memory, which the guest will get as RAM.
 
 use super::table_set::{HEADER_SIZE, is_used, open_table, size_of_table, sum};
-use super::view::{Signature, View};
+use super::view::{Read, Signature, View};
 use super::{Error, error_sources};
 use crate::firmware_record::{Item, Recorder};
 
@@ -15,9 +15,6 @@ const RSDP: Signature = Signature(*b"RSDP");
 /// Where the FADT has the DSDT's address, in 32 bits and in 64.
 pub(super) const DSDT: usize = 40;
 pub(super) const X_DSDT: usize = 140;
-
-/// Gives the bytes at a physical address, if there is memory for all of them.
-pub type Read<'a> = &'a dyn Fn(u64, usize) -> Option<&'a [u8]>;
 
 /// Records every table that the pointer at `address` leads to.
 pub fn collect(address: u64, read: Read, out: &mut Recorder) -> Result<(), Error> {

@@ -5,8 +5,7 @@ use alloc::vec::Vec;
 use xomvisor_memory::Region;
 
 use super::Error;
-use super::collect::Read;
-use super::view::View;
+use super::view::{Read, View};
 use crate::bytes::u64_at;
 use crate::firmware_record::{Item, Record, Recorder};
 

@@ -106,3 +106,6 @@ impl<'a> View<'a> {
         Ok(all.entries(move |_| Ok(size)).flatten())
     }
 }
+
+/// Gives the bytes at a physical address, if there is memory for all of them.
+pub type Read<'a> = &'a dyn Fn(u64, usize) -> Option<&'a [u8]>;

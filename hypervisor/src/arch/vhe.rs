@@ -90,11 +90,11 @@ macro_rules! guest_registers {
         #[allow(dead_code, reason = "some are only written")]
         pub mod $module {
             pub fn get() -> u64 {
-                if super::is_on() { mrs!($alias) } else { mrs!($name) }
+                if crate::arch::vhe::is_on() { mrs!($alias) } else { mrs!($name) }
             }
 
             pub fn set(value: u64) {
-                if super::is_on() { msr!($alias, value) } else { msr!($name, value) }
+                if crate::arch::vhe::is_on() { msr!($alias, value) } else { msr!($name, value) }
             }
         }
     )*};
