@@ -197,7 +197,9 @@ fn firmware_is_asked_to_clear_ram_at_the_next_boot() {
         "setenv -e -guid e20939be-32d4-41be-a150-897f85d49829 -bs -rt {NAME} =0x00; bootefi 0x44000000:{size:x}"
     ));
     vm.expect("ready at");
-    let mut head = vec![0x89, 0x7f, 0x85, 0xd4, 0x98, 0x29];
+    // U-Boot's size, attributes and time tell its entry from the copy that the hypervisor took before.
+    let mut head = vec![1, 0, 0, 0, 6, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+    head.extend(0x2998_d485_7f89_50a1_41be_32d4_e209_39be_u128.to_le_bytes());
     head.extend(NAME.encode_utf16().chain([0]).flat_map(u16::to_le_bytes));
     let ram = vm.read_physical(0x4000_0000, 256 << 20);
     let values =

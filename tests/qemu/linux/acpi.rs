@@ -23,6 +23,7 @@ fn a_protected_kernel_has_every_protection_and_keeps_what_firmware_says() {
 
     // The interrupt of the SMMU and that of the log both bring this line.
     super::dma::transfer(&mut linux, "dma-read xom_set_keys");
+    linux.expect(r"<status \d+>\n");
     super::dma::await_violation(&mut linux, "DMA read at physical");
     assert_matches(&linux.run("dmesg"), r"violation: DMA read .* by device 00:01.0 of \\_SB.PCI0");
 
