@@ -7,8 +7,8 @@ use super::*;
 
 /// `tlbi vmalls12e1is`, which lockdown runs with the guest's state locked.
 const INVALIDATE: (u32, u32) = (u32::MAX, 0xd50c_83df);
-/// `msr VBAR_EL1`, from any register.
-const SET_VECTORS: (u32, u32) = (!31, 0xd518_c000);
+/// `msr VBAR_EL1`, and `msr VBAR_EL12` for VHE, without their register.
+const SET_VECTORS: [u32; 2] = [0xd518_c000, 0xd51d_c000];
 const SPIN: u32 = 0x1400_0000;
 const UDF: u32 = 0;
 
@@ -68,10 +68,10 @@ fn a_cpu_that_dies_on_its_way_to_the_guest_stops_no_other() {
     let mut guest = Bare::boot(Setup::bare().with_debugger());
     // As firmware would that traps one of the registers which a starting CPU writes.
     let hypervisor = guest.summary_address("kept from the guest at");
-    let code = guest.read_physical(hypervisor, 256 << 10);
+    let code = guest.read_physical(hypervisor, 512 << 10);
     let words =
         (hypervisor..).step_by(4).zip(code.as_chunks().0.iter().copied().map(u32::from_le_bytes));
-    let traps = words.filter(|(_, word)| word & SET_VECTORS.0 == SET_VECTORS.1);
+    let traps = words.filter(|(_, word)| SET_VECTORS.contains(&(word & !31)));
     let mut commands = vec!["maintenance packet Qqemu.PhyMemMode:1".to_owned()];
     commands.extend(traps.map(|(address, _)| format!("set {{int}} {address:#x} = {SPIN:#x}")));
     guest.debug(&commands.iter().map(String::as_str).collect::<Vec<_>>());
