@@ -35,7 +35,8 @@ fn no_kind_of_page_but_open_is_both_writable_and_executable_at_el1() {
             PageKind::Open,
             PageKind::Data,
             PageKind::DeviceMemory,
-            PageKind::LpiTable
+            PageKind::LpiTable,
+            PageKind::Shared,
         ]
     );
     assert_eq!(

@@ -38,6 +38,7 @@ fn systemd_boot_starts_the_package_and_a_signed_uki_carries_its_initrd() {
     let mut debian = power_on(machine());
     assert!(is_protected(&mut debian));
     assert_matches(&debian.run("bootctl status | cat"), "Product: systemd-boot");
+    assert_eq!(debian.run("dmidecode --string system-manufacturer"), "QEMU");
     for command in [
         "mountpoint -q /boot/efi || mount /dev/vdb1 /boot/efi",
         r"printf 'layout=uki\nuki_generator=ukify\n' > /etc/kernel/install.conf",

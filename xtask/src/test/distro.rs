@@ -21,8 +21,8 @@ const TWIN: &[&str] = &["core", "devices", "mainline", distro::FRAGMENT];
 const BOOTING: [&str; 5] =
     ["dosfstools", "fdisk", "grub-efi-arm64", "initramfs-tools", "linux-image-cloud-arm64"];
 
-/// What takes the place of GRUB.
-const SYSTEMD_BOOT: [&str; 2] = ["systemd-boot", "systemd-ukify"];
+/// What takes the place of GRUB, and a reader of SMBIOS for the same test.
+const SYSTEMD_BOOT: [&str; 4] = ["dmidecode", "systemd-boot", "systemd-boot-efi", "systemd-ukify"];
 
 /// A module for DKMS to build, and what our package of headers depends on.
 const DKMS: [&str; 7] = [
