@@ -52,7 +52,9 @@ fn packing_a_pack_again_changes_only_the_parts_that_are_given() {
 #[test]
 fn what_is_no_whole_pack_or_would_not_boot_is_refused() {
     let desk = desk();
-    desk.run("head -c -4096 first > cut; head -c 100000 first > shorter; fdtput -r juno.dtb /psci");
+    desk.run(
+        "head -c -100000 first > cut; head -c 100000 first > shorter; fdtput -r juno.dtb /psci",
+    );
     for (arguments, cause) in [
         ("--kernel cut", "cut short or damaged"),
         ("--kernel shorter", "or a pack that is cut short"),

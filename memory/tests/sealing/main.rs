@@ -60,7 +60,8 @@ fn no_kind_of_page_but_open_is_both_writable_and_executable_at_el1() {
         assert_eq!(devices_may_write, page.permits(Access::Write, false, true));
         assert_eq!(
             page.for_devices().is_some(),
-            page.is_readable_ram() || [PageKind::Device, PageKind::DeviceMemory].contains(&page)
+            page.is_readable_ram()
+                || [PageKind::Device, PageKind::DeviceMemory, PageKind::Shared].contains(&page)
         );
     }
     assert_eq!(PageKind::Table.to_string(), "a pinned page table");
