@@ -53,6 +53,12 @@ fn of_stage_1(descriptor: u64) -> (bool, bool, [bool; 2]) {
     (true, descriptor >> 7 & 1 == 0, [false, descriptor >> 54 & 1 == 0])
 }
 
+/// With VHE, EL2's own map has a bit for EL0 and one for EL2.
+fn of_stage_1_with_vhe(descriptor: u64) -> (bool, bool, [bool; 2]) {
+    let (readable, writable, _) = of_stage_1(descriptor);
+    (readable, writable, [54, 53].map(|never| descriptor >> never & 1 == 0))
+}
+
 /// The machine's memory, with a copy of the hypervisor's image, where most tables lie.
 struct Snapshot<'a> {
     vm: &'a Vm,
@@ -89,7 +95,10 @@ impl Stage2 {
     /// Walks the hypervisor's own map.
     pub fn read_own(vm: &Vm) -> Self {
         let mut found = Self::default();
-        found.walk(&Snapshot::take(vm), of_stage_1, vm.on_every_cpu("$TTBR0_EL2"), 0, 0..1 << 48);
+        // The root's address leaves room for HCR_EL2.E2H.
+        let packed = vm.on_every_cpu("$TTBR0_EL2 | $HCR_EL2 >> 34 & 1");
+        let decode = if packed & 1 == 0 { of_stage_1 } else { of_stage_1_with_vhe };
+        found.walk(&Snapshot::take(vm), decode, packed & !1, 0, 0..1 << 48);
         found
     }
 

@@ -281,9 +281,18 @@ static int spin_show(struct seq_file *out, void *unused)
 	return 0;
 }
 
+/* Positive if the last interrupt is held, and negative if it came during a softirq. */
+static int interrupt_outcome;
+
+/* A failure in a softirq is a panic, so only a task's own frame is offered. */
 static void hold_interrupt(void *unused)
 {
+	if (in_serving_softirq()) {
+		WRITE_ONCE(interrupt_outcome, -1);
+		return;
+	}
 	WRITE_ONCE(victim_registers, (unsigned long)get_irq_regs());
+	WRITE_ONCE(interrupt_outcome, 1);
 	while (!READ_ONCE(victim_release))
 		cpu_relax();
 }
@@ -291,7 +300,13 @@ static void hold_interrupt(void *unused)
 /* Interrupts CPU 1, and keeps it in the handler. */
 static int interrupt_show(struct seq_file *out, void *unused)
 {
-	return smp_call_function_single(1, hold_interrupt, NULL, false);
+	int error;
+
+	do {
+		WRITE_ONCE(interrupt_outcome, 0);
+		error = smp_call_function_single(1, hold_interrupt, NULL, false);
+	} while (!error && smp_cond_load_relaxed(&interrupt_outcome, VAL) < 0);
+	return error;
 }
 
 static void benign_work(struct work_struct *work)

@@ -68,8 +68,10 @@ fn every_broadcast_invalidation_of_a_tlb_is_repeated() {
 fn smes_thread_register_is_enabled_and_a_unit_that_the_command_line_disowns_is_left_alone() {
     let controls = |arguments: &str| {
         let setup = Setup::bare().with(|machine| machine.append += arguments).with_debugger();
-        // SCTLR_EL2.EnTP2, and then the traps of SME and of SVE.
-        Bare::smp(setup).on_every_cpu("($SCTLR_EL2 >> 60 & 1) | $CPTR_EL2 & 0x1100")
+        // SCTLR_EL2.EnTP2, and then the traps of SME and of SVE. With VHE, those are fields that allow.
+        let allowed = "($CPTR_EL2 >> 12 & 0x1000 | $CPTR_EL2 >> 8 & 0x100)";
+        let traps = format!("($HCR_EL2 >> 34 & 1 ? {allowed} ^ 0x1100 : $CPTR_EL2 & 0x1100)");
+        Bare::smp(setup).on_every_cpu(&format!("($SCTLR_EL2 >> 60 & 1) | {traps}"))
     };
     assert_eq!(["", " arm64.nosme", " arm64.nosve"].map(controls), [1, 0x1000, 0x101]);
 }
