@@ -93,13 +93,14 @@ fn take_over() -> Result<Infallible, Status> {
     let mut seed = [0; 32];
     let seed = if fill_random(&mut seed).is_ok() { &seed[..] } else { &[] };
 
-    let tree = open_tree()?;
+    let requires_acpi = find_pack::has_tree(packed_tree::requires_acpi);
+    let tree = open_tree(requires_acpi)?;
     let place = allocate(tree.content_size() + GROWTH).ok_or_else(|| refuse(NO_MEMORY))?;
     // SAFETY: `allocate` has given it to us.
     let out = unsafe { ram(place) };
     let is_tree_packed = find_pack::has_tree(packed_tree::is_whole);
     let needs_acpi = !has_machine(&tree) && !is_tree_packed;
-    let record = make_record(needs_acpi)?;
+    let record = make_record(needs_acpi, requires_acpi)?;
     // All that the tables can be refused for is found here, while firmware can still go on.
     let acpi = if needs_acpi { Some(Acpi::open(record).map_err(refuse)?) } else { None };
     if let Some(acpi) = &acpi {
@@ -164,7 +165,7 @@ fn take_over() -> Result<Infallible, Status> {
 }
 
 /// A copy of firmware's tree, or one with only `/chosen` if ACPI is to describe the machine.
-fn open_tree() -> Result<Tree<'static>, Status> {
+fn open_tree(requires_acpi: bool) -> Result<Tree<'static>, Status> {
     let mut made_up = None;
     if let Some(original) = firmware_tree() {
         let copy = allocate_bytes(original.len())?;
@@ -172,7 +173,7 @@ fn open_tree() -> Result<Tree<'static>, Status> {
         let tree = Tree::open(copy).map_err(refuse)?;
         tree.check().map_err(refuse)?;
         check_chosen(&tree).map_err(refuse)?;
-        if has_machine(&tree) && !find_pack::has_tree(packed_tree::requires_acpi) {
+        if has_machine(&tree) && !requires_acpi {
             return Ok(tree);
         }
         made_up = Some(tree);
@@ -182,11 +183,10 @@ fn open_tree() -> Result<Tree<'static>, Status> {
     Tree::open(&mut stub[..size]).map_err(refuse)
 }
 
-fn make_record(needs_acpi: bool) -> Result<Record<'static>, Status> {
+fn make_record(needs_acpi: bool, requires_acpi: bool) -> Result<Record<'static>, Status> {
     let mut acpi = None;
     if needs_acpi {
-        let is_required = find_pack::has_tree(packed_tree::requires_acpi);
-        let lack = if is_required { NO_ACPI } else { NO_DESCRIPTION };
+        let lack = if requires_acpi { NO_ACPI } else { NO_DESCRIPTION };
         acpi = Some(efi_record::find_table(guest_uefi::ACPI).ok_or_else(|| refuse(lack))?);
     }
     let room = allocate_bytes(firmware_record::MAX_SIZE + efi_record::SCRATCH_SIZE)?;
