@@ -19,6 +19,8 @@ const LACKS_TRACING: &str = "note: this kernel has no function tracer, kprobes, 
     dumps. Those take signed branches with one key";
 
 const CRASH_DUMP: &str = "CONFIG_XOMVISOR_CRASH_DUMP";
+const DYNAMIC_FTRACE: &str = "CONFIG_DYNAMIC_FTRACE";
+const FUNCTION_TRACER: &str = "CONFIG_FUNCTION_TRACER";
 
 /// A build tree, and the means to run Kconfig there.
 pub struct Configurer<'a> {
@@ -125,8 +127,13 @@ fn layers(base: &Options, over: &Options) -> String {
     if kconfig::value(&base, "CONFIG_CRASH_DUMP") == "y" {
         base.entry(CRASH_DUMP.into()).or_insert("y".into());
     }
+    // Sealed code can be traced only at the sites of the dynamic tracer.
+    let is_traced = [&base, over].iter().any(|it| kconfig::value(it, FUNCTION_TRACER) == "y");
+    if is_traced && kconfig::value(over, "CONFIG_XOMVISOR") == "y" {
+        base.insert(DYNAMIC_FTRACE.into(), "y".into());
+    }
     // The base's would select the function tracer again.
-    if over.get("CONFIG_FUNCTION_TRACER").is_some_and(|value| value == "n") {
+    if over.get(FUNCTION_TRACER).is_some_and(|value| value == "n") {
         base.remove("CONFIG_STACK_TRACER");
     }
     base.retain(|option, _| !over.contains_key(option));
@@ -155,6 +162,16 @@ mod tests {
             let left_out = to_leave_out(&options(wanted), &options(actual)).unwrap();
             assert_eq!(left_out, expected, "{wanted}: {actual}");
         }
+    }
+
+    #[test]
+    fn a_protected_kernels_function_tracer_is_the_dynamic_one() {
+        let base = "CONFIG_FUNCTION_TRACER=y\n# CONFIG_DYNAMIC_FTRACE is not set";
+        let answer = |over: &str| {
+            let answers = layers(&kconfig::parse(base).unwrap(), &options(over));
+            kconfig::value(&kconfig::parse(&answers).unwrap(), DYNAMIC_FTRACE).to_owned()
+        };
+        assert_eq!([answer("XOMVISOR"), answer("NET")], ["y", "n"]);
     }
 
     #[test]
