@@ -29,7 +29,7 @@ fn assert_runs_locked(mut console: Console, model: &str) {
         console.log(),
         &format!(r"(?s)\[xomvisor\] guest: a stock.*{model}.*locked down"),
     );
-    assert_eq!(console.shell("nproc").unwrap().0, "4\n");
+    assert_eq!(shell(&mut console, "nproc").0, "4\n");
     assert!(!console.log().contains("violation"), "{}", console.log());
 }
 

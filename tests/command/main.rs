@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 use xomvisor::qemu::console::Console;
-use xomvisor_tests::{assert_matches, built, repository};
+use xomvisor_tests::{assert_matches, built, repository, shell};
 
 const PATIENCE: Duration = Duration::from_secs(180);
 

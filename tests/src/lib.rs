@@ -29,7 +29,7 @@ use xomvisor::qemu::{Machine, tree};
 pub use assemble::assemble;
 pub use bare::{Bare, Exception, LINEAR_MAP, Outcome, symbol};
 pub use edits::{NOP, approver, module, replace_instruction, trust_any_code};
-pub use linux::Linux;
+pub use linux::{Linux, shell};
 pub use own_module::build_module;
 pub use patched::PatchedLinux;
 pub use secrets::{has_keys, key_halves, occurrences};

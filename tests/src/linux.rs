@@ -4,8 +4,17 @@ use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 use regex::Regex;
+use xomvisor::qemu::console::Console;
 
 use crate::{Setup, Vm};
+
+/// [`Console::shell`], without the remark that the kernel makes at any moment when the host is busy.
+#[track_caller]
+pub fn shell(console: &mut Console, command: &str) -> (String, Option<i32>) {
+    let (output, status) = console.shell(command).unwrap();
+    let remark = Regex::new(r"(\[ *[0-9.]+\] )?hrtimer: interrupt took .*\n").unwrap();
+    (remark.replace(&output, "").into_owned(), status)
+}
 
 /// A Linux guest that has booted.
 pub struct Linux(Vm);
@@ -50,10 +59,7 @@ impl Linux {
     /// Runs a command. Returns what the console showed and the status, or `None` if the machine stopped.
     #[track_caller]
     pub fn attempt(&mut self, command: &str) -> (String, Option<i32>) {
-        let (output, status) = self.console().shell(command).unwrap();
-        // The kernel says this at any moment when the host is busy.
-        let remark = Regex::new(r"(\[ *[0-9.]+\] )?hrtimer: interrupt took .*\n").unwrap();
-        (remark.replace(&output, "").into_owned(), status)
+        shell(self.console(), command)
     }
 
     /// Runs a command that must succeed, and returns what the console showed.

@@ -8,7 +8,9 @@ const PACK: &str = r#"xomvisor pack --out packed --append 'console=ttyAMA0 from=
 
 fn assert_protected(console: &mut Console, command_line: &str) {
     console.await_shell().unwrap();
-    let (output, _) = console.shell("cat /proc/cmdline; cd /sys/kernel/xomvisor/protections; cat hidden_keys dma_confinement").unwrap();
+    let status =
+        "cat /proc/cmdline; cd /sys/kernel/xomvisor/protections; cat hidden_keys dma_confinement";
+    let (output, _) = shell(console, status);
     assert_eq!(output, format!("{command_line}\n1\n0\n"));
 }
 

@@ -23,7 +23,7 @@ fn with_packs() -> Desk {
 fn assert_protected(console: &mut Console, command_line: &str) {
     console.await_shell().unwrap();
     let status = "cat /proc/cmdline; cd /sys/kernel/xomvisor; cat protections/checked_code violations; nproc";
-    assert_eq!(console.shell(status).unwrap().0, format!("{command_line}\n1\n0\n2\n"));
+    assert_eq!(shell(console, status).0, format!("{command_line}\n1\n0\n2\n"));
 }
 
 #[test]
@@ -111,7 +111,7 @@ fn secure_boot_locks_debians_kernel_down_in_a_pack_too() {
         let mut console = desk.boot(&format!("{QEMU} {firmware} -kernel signed"));
         console.await_shell().unwrap();
         let status = "mount -t securityfs none /mnt; cat /mnt/lockdown /sys/module/module/parameters/sig_enforce";
-        assert_matches(&console.shell(status).unwrap().0, expected);
+        assert_matches(&shell(&mut console, status).0, expected);
     }
 }
 

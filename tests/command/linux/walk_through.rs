@@ -129,7 +129,7 @@ impl Reader {
 
     fn type_in_guest(&mut self, typed: &Typed) {
         let Some(guest) = &mut self.guest else { panic!("no guest runs at `{}`", typed.command) };
-        let (output, status) = guest.shell(typed.command).unwrap();
+        let (output, status) = shell(guest, typed.command);
         if typed.command == LEAVE {
             typed.assert_as_shown(guest.wait().unwrap().success(), &output);
             self.guest = None;

@@ -4,7 +4,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use xomvisor::qemu::console::Console;
-use xomvisor_tests::{Linux, Setup, Vm, assert_matches, built};
+use xomvisor_tests::{Linux, Setup, Vm, assert_matches, built, shell};
 
 #[test]
 fn the_plain_qemu_command_boots_to_a_shell() {
@@ -22,7 +22,7 @@ fn the_plain_qemu_command_boots_to_a_shell() {
         r"(?s)in force: .*hidden keys.*started at EL1.*\[xomvisor\] locked down.*Run /init",
     );
     let release = std::fs::read_to_string(built("build/include/config/kernel.release")).unwrap();
-    assert_eq!(console.shell("uname -r").unwrap().0, release);
+    assert_eq!(shell(&mut console, "uname -r").0, release);
 }
 
 #[test]
