@@ -24,6 +24,9 @@ const LOST: [&str; 8] = [
     "efibc",
 ];
 
+/// A module's name in Debian's 6.12.123, and in 6.12.122. Its kernel and our source can be a point release apart.
+const RENAMED: (&str, &str) = ("xor_neon_arm64", "xor_neon");
+
 static MODEL: LazyLock<Model> = LazyLock::new(|| Model::new("debian-cloud", add_package));
 
 fn add_package(folder: &Path) {
@@ -53,6 +56,7 @@ fn load_all(debian: &mut Linux) -> BTreeMap<String, String> {
     let mut outcomes = BTreeMap::new();
     for name in debian.run(list).lines() {
         let said = debian.run(&format!("modprobe {name} 2>&1 | sed -n '$s/.*: //p'"));
+        let name = if name == RENAMED.0 { RENAMED.1 } else { name };
         outcomes.insert(name.to_owned(), said);
     }
     outcomes
